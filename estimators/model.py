@@ -1,0 +1,78 @@
+"""A fitted model: immutable, and shared by all cells of a type."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.errors import ModelError
+
+
+class Envelope(NamedTuple):
+    """The conditions that the training data covered. Both currents are magnitudes."""
+
+    min_voltage_v: float
+    max_voltage_v: float
+    min_temperature_c: float
+    max_temperature_c: float
+    usual_temperature_c: float
+    max_charge_a: float
+    max_discharge_a: float
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one method learned: `settings` that JSON can hold, and numeric `arrays`."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        arrays = {name: np.array(values, order="C") for name, values in self.arrays.items()}
+        for values in arrays.values():
+            values.flags.writeable = False
+        object.__setattr__(self, "arrays", MappingProxyType(arrays))
+        object.__setattr__(self, "settings", MappingProxyType(dict(self.settings)))
+
+    def array(self, name: str, *shape: int | None, dtype: type = np.float64) -> NDArray[Any]:
+        """A private copy of an array, checked because compiled loops check no bounds. None matches any length but 0."""
+        if name not in self.arrays:
+            raise ModelError(f"the model lacks the array {name!r}; fit it again")
+        values = self.arrays[name]
+        if values.ndim != len(shape) or any(
+            found == 0 if wanted is None else found != wanted for found, wanted in zip(values.shape, shape, strict=True)
+        ):
+            raise ModelError(f"the model's array {name!r} has shape {values.shape} where {shape} is needed")
+        if not np.isfinite(values).all():
+            raise ModelError(f"the model's array {name!r} holds values that are not finite")
+        return values.astype(dtype)
+
+    def number(self, name: str) -> float:
+        value = self.settings.get(name)
+        if not isinstance(value, int | float) or not abs(value) < 1e300:
+            raise ModelError(f"the model's setting {name!r} must be a finite number, not {value!r}")
+        return float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`parts` holds the circuit, the health model and each method's parameters, by name."""
+
+    capacity_ah: float
+    envelope: Envelope
+    parts: Mapping[str, Part] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parts", MappingProxyType(dict(self.parts)))
+
+    def part(self, name: str) -> Part:
+        if name not in self.parts:
+            held = ", ".join(sorted(self.parts)) or "nothing"
+            raise ModelError(f"the model was not fitted for {name!r} (it holds: {held}); fit one that includes it")
+        return self.parts[name]
+
+    def with_part(self, name: str, part: Part) -> "Model":
+        return replace(self, parts={**self.parts, name: part})

@@ -1,0 +1,1 @@
+"""Everything that speaks Kafka: messages, agents, state, replay and metrics."""
