@@ -1,7 +1,9 @@
 """A fitted model: immutable, and shared by all cells of a type."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -66,7 +68,18 @@ class Model:
     parts: Mapping[str, Part] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "capacity_ah", float(self.capacity_ah))
+        object.__setattr__(self, "envelope", Envelope(*map(float, self.envelope)))
         object.__setattr__(self, "parts", MappingProxyType(dict(self.parts)))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells one fit from another, and survives saving and loading."""
+        digest = hashlib.sha256(repr((self.capacity_ah, tuple(self.envelope))).encode())
+        for name, part in sorted(self.parts.items()):
+            for key, values in sorted(part.arrays.items()):
+                digest.update(f"{name}/{key}".encode() + values.tobytes())
+        return digest.hexdigest()[:12]
 
     def part(self, name: str) -> Part:
         if name not in self.parts:

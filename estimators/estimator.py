@@ -1,0 +1,134 @@
+"""The one call that files and streams both make: `(model, states, samples) -> (states, estimates)`."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimators.compiled import compiled, inlined
+from estimators.errors import DataError, StateError
+from estimators.flags import Flag
+from estimators.interface import Estimates, Floats, Ints, Samples, Steps, floats
+from estimators.model import Envelope, Model
+from estimators.registry import DEFAULT, method_class
+from estimators.screening import Rows, Screen, slots
+from estimators.screening.counting import IGNORANT_STD
+
+HINT_STD = 0.002
+FULL_STD = 0.003
+
+# A state is these slots, then the screen's, then the method's. All but the method's mean the same to every estimator.
+_SOC, _SOC_STD, _STRAIN = range(3)
+_SCREEN = slice(4, 4 + Screen.state_size)
+_COMMON_SIZE = _SCREEN.stop
+
+_FULL, _CONVERGING = int(Flag.FULL), int(Flag.CONVERGING)
+_TEMPERATURE_OUT_OF_RANGE, _RATE_OUT_OF_RANGE = int(Flag.TEMPERATURE_OUT_OF_RANGE), int(Flag.RATE_OUT_OF_RANGE)
+
+
+class Estimator:
+    """One SoC method on one model, for any number of cells. Results do not depend on how samples are batched."""
+
+    def __init__(self, model: Model, name: str = DEFAULT) -> None:
+        self.model, self.name = model, name
+        self._screen = Screen(model)
+        self._method = method_class(name)(model)
+        self.state_size = _COMMON_SIZE + self._method.state_size
+        self.layout = f"{name}/{self._method.state_version}/{self.state_size}/{model.fingerprint}"
+        """Equal layouts mean that a saved state can be used whole; any other goes through `adopt`."""
+
+    def start(self, count: int = 1, initial_soc: ArrayLike | None = None) -> Floats:
+        """The states of `count` new cells. `initial_soc` is a strong hint, for all or for each; NaN gives none."""
+        hints = np.broadcast_to(floats(np.nan if initial_soc is None else initial_soc), count)
+        if ((hints < 0) | (hints > 1)).any():
+            raise DataError(f"initial_soc is a fraction from 0 to 1, not {initial_soc}")
+        given = ~np.isnan(hints)
+        states = np.zeros((count, self.state_size))
+        states[:, _SOC] = np.where(given, hints, 0.5)
+        states[:, _SOC_STD] = np.where(given, HINT_STD, IGNORANT_STD)
+        states[given, _SCREEN.start + slots.HINT_SOC] = hints[given]
+        states[given, _SCREEN.start + slots.HINT_STD] = HINT_STD
+        return states
+
+    def adopt(self, state: Floats) -> Floats:
+        """A cell's state under this estimator, from its state under any other estimator or model."""
+        if state.ndim != 1 or len(state) < _COMMON_SIZE:
+            raise StateError(f"a state has at least {_COMMON_SIZE} numbers in one row, not shape {state.shape}")
+        adopted = np.zeros(self.state_size)
+        adopted[:_COMMON_SIZE] = state[:_COMMON_SIZE]
+        screen = adopted[_SCREEN]
+        if screen[slots.BEGUN]:
+            screen[slots.HINT_SOC], screen[slots.HINT_STD] = state[_SOC], state[_SOC_STD]
+            screen[slots.BEGUN] = screen[slots.THROUGHPUT] = 0.0
+        return adopted
+
+    def step(self, states: Floats, samples: Samples) -> tuple[Floats, Estimates]:
+        """Advance each cell by its run of samples. Gives new states, and an estimate for every sample."""
+        if states.shape != (len(samples.bounds) - 1, self.state_size):
+            raise StateError(
+                f"{self.name} needs states of shape {(len(samples.bounds) - 1, self.state_size)} "
+                f"for these samples, not {states.shape}"
+            )
+        states = np.array(states, np.float64, order="C")
+        steps, rows = self._screen.sort(states[:, _SCREEN], samples)
+        _begin_at_full(steps)
+        own = np.ascontiguousarray(states[:, _COMMON_SIZE:])
+        found = self._method.advance(own, steps)
+        states[:, _COMMON_SIZE:] = own
+        estimates = Estimates(np.empty(len(rows.flags)), np.empty(len(rows.flags)), rows.flags)
+        _finish(states, self.model.envelope, self.model.capacity_ah, samples.bounds, steps, rows, found, estimates)
+        return states, estimates
+
+
+def _begin_at_full(steps: Steps) -> None:
+    full = np.flatnonzero(steps.flags & _FULL)
+    steps.begins[full], steps.hint_soc[full], steps.hint_std[full] = True, 1.0, FULL_STD
+
+
+@compiled
+def _finish(
+    states: Floats,
+    envelope: Envelope,
+    capacity_ah: float,
+    bounds: Ints,
+    steps: Steps,
+    rows: Rows,
+    found: Estimates,
+    estimates: Estimates,
+) -> None:
+    """Clip and widen the method's estimates, and carry the last one over the samples that were set aside."""
+    for cell in range(len(bounds) - 1):
+        state, step = states[cell], steps.bounds[cell]
+        for row in range(bounds[cell], bounds[cell + 1]):
+            if step < steps.bounds[cell + 1] and steps.rows[step] == row:
+                soc, std, flags = found.soc[step], found.soc_std[step], found.flags[step]
+                if steps.flags[step] & _FULL:
+                    soc, std, flags = 1.0, FULL_STD, flags & ~_CONVERGING
+                elif not (math.isfinite(soc) and std >= 0):
+                    soc, std = state[_SOC], IGNORANT_STD
+                doubt, reasons = _extrapolation(
+                    state, envelope, capacity_ah, steps.dt_s[step], steps.current_a[step], steps.temperature_c[step]
+                )
+                soc = state[_SOC] = min(max(soc, 0.0), 1.0)
+                std = state[_SOC_STD] = max(math.sqrt(std**2 + doubt**2), 1e-6)
+                estimates.flags[row] |= flags | reasons
+                step += 1
+            else:
+                soc = state[_SOC] + rows.charge_ah[row] / capacity_ah
+                unchecked_ah = math.hypot(rows.charge_std_ah[row], 0.05 * rows.charge_ah[row])
+                std = math.hypot(state[_SOC_STD], unchecked_ah / capacity_ah)
+            estimates.soc[row], estimates.soc_std[row] = min(max(soc, 0.0), 1.0), min(std, 0.5)
+
+
+@inlined
+def _extrapolation(
+    state: Floats, envelope: Envelope, capacity_ah: float, dt_s: float, current_a: float, temperature_c: float
+) -> tuple[float, int]:
+    """The standard deviation to add for conditions that the model was not fitted on, and the flags that say which."""
+    beyond_c = max(envelope.min_temperature_c - temperature_c, temperature_c - envelope.max_temperature_c) - 5
+    fitted_a = max(envelope.max_charge_a if current_a > 0 else envelope.max_discharge_a, capacity_ah / 2)
+    beyond_rate = abs(current_a) / fitted_a - 1.25
+    # An overload polarises the cell for minutes, so its doubt builds up and fades over that time.
+    state[_STRAIN] += dt_s / (dt_s + 120) * (min(max(beyond_rate, 0.0), 3.0) - state[_STRAIN])
+    flags = (_TEMPERATURE_OUT_OF_RANGE if beyond_c > 0 else 0) | (_RATE_OUT_OF_RANGE if beyond_rate > 0 else 0)
+    return 0.002 * max(beyond_c, 0.0) + 0.05 * state[_STRAIN], flags

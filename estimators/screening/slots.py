@@ -1,0 +1,67 @@
+"""Where the screen keeps what it knows of a cell, and the limits that it takes from the model.
+
+Saved states hold these slots in this order: add new ones in the spare room at the end.
+"""
+
+from typing import NamedTuple
+
+(
+    # the clock
+    TIMED,
+    LAST_TIME,
+    PREVIOUS_TIME,
+    USUAL_STEP,
+    STRAY_TIME,
+    STRAY_COUNT,
+    STRAY_CHARGE,
+    # the last readings as they came
+    RAW_VOLTAGE,
+    RAW_CURRENT,
+    CHANGE_RATE,
+    SAME_COUNT,
+    SAME_SECONDS,
+    # the last step
+    BEGUN,
+    VOLTAGE,
+    CURRENT,
+    RESISTANCE,
+    HAS_TEMPERATURE,
+    TEMPERATURE,
+    STUCK_TEMPERATURE,
+    # sign and units
+    MILLIVOLT_COUNT,
+    MILLIAMP_VOTES,
+    IN_MILLIAMPS,
+    SIGN_VOTES,
+    REVERSED,
+    ANCHOR_VOLTAGE,
+    ANCHOR_CURRENT,
+    ANCHOR_CHARGE,
+    # what has passed since the last step
+    PENDING_SECONDS,
+    PENDING_CHARGE,
+    PENDING_VARIANCE,
+    UNSEEN_SECONDS,
+    # the recent load
+    MEAN_CURRENT,
+    MEAN_SQUARE_CURRENT,
+    JITTER,
+    CHARGE_PEAK,
+    HOLD_VOLTAGE,
+    HOLD_SECONDS,
+    THROUGHPUT,
+    HINT_SOC,
+    HINT_STD,
+) = range(40)
+SIZE = 44
+
+
+class Limits(NamedTuple):
+    capacity_ah: float
+    lowest_voltage_v: float
+    """Below this no cell of the type is alive; `empty_voltage_v` is the lowest that it works at."""
+    highest_voltage_v: float
+    empty_voltage_v: float
+    full_voltage_v: float
+    highest_current_a: float
+    usual_temperature_c: float
