@@ -1,0 +1,40 @@
+"""The folder of public measurements that the reproductions and benchmarks read."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from cellgauge.logs import read_log
+from estimators.errors import DataError
+from estimators.interface import Recording
+
+
+@dataclass(frozen=True)
+class DataFolder:
+    """Holds `soc/<cell>/{cell.json,train/,test/}` and `soh/`."""
+
+    root: Path
+
+    def path(self, relative: str) -> Path:
+        path = self.root / relative
+        if not path.exists():
+            raise DataError(f"{path} is missing; docs/papers.md describes the data folder")
+        return path
+
+    def capacity_ah(self, cell: str) -> float:
+        path = self.path(f"soc/{cell}/cell.json")
+        try:
+            return float(json.loads(path.read_bytes())["capacity_ah"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise DataError(f'{path} must hold the capacity, as in {{"capacity_ah": 2.0}}') from error
+
+    def recording(self, cell: str, name: str) -> Recording:
+        """One log with its reference SoC, as in `recording("inr20r", "train/fuds80_25C")`."""
+        return read_log(self.path(f"soc/{cell}/{name}.bdf.csv")).recording
+
+    def recordings(self, cell: str, split: str) -> list[Recording]:
+        """Every log of `split`, which is "train" or "test", in order of name."""
+        paths = sorted(self.path(f"soc/{cell}/{split}").glob("*.bdf.csv"))
+        if not paths:
+            raise DataError(f"{self.root / 'soc' / cell / split} holds no .bdf.csv logs")
+        return [read_log(path).recording for path in paths]
