@@ -41,7 +41,9 @@ class Screen:
             highest_voltage_v=1.25 * max(envelope.max_voltage_v, full_voltage_v),
             empty_voltage_v=float(envelope.min_voltage_v),
             full_voltage_v=full_voltage_v,
-            highest_current_a=max(3.0 * envelope.max_discharge_a, 3.0 * envelope.max_charge_a, 20.0 * model.capacity_ah),
+            highest_current_a=max(
+                3.0 * envelope.max_discharge_a, 3.0 * envelope.max_charge_a, 20.0 * model.capacity_ah
+            ),
             usual_temperature_c=float(envelope.usual_temperature_c),
         )
 
@@ -84,7 +86,9 @@ def _screen(
             dt_s, flags = elapsed(state, samples.time_s[row], samples.voltage_v[row], samples.current_a[row])
             voltage_v, current_a, temperature_c = state[slots.VOLTAGE], state[slots.CURRENT], 0.0
             if dt_s >= 0:
-                voltage_v, current_a, faults = _read(state, limits, dt_s, samples.voltage_v[row], samples.current_a[row])
+                voltage_v, current_a, faults = _read(
+                    state, limits, dt_s, samples.voltage_v[row], samples.current_a[row]
+                )
                 temperature_c, probe = temperature(state, limits, dt_s, samples.temperature_c[row])
                 flags |= faults | probe
             charge_ah, charge_std_ah = pending(state, limits, current_a)

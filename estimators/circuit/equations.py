@@ -1,0 +1,189 @@
+"""The circuit's parameters and equations.
+
+    v = OCV + M h + M0 s + R0 i + K asinh(i / i0) + Σ Rj iRj
+
+Every coefficient is a table over temperature and SoC. The terms that they multiply, the cell's *drive*, follow from
+the current alone. The asinh term is the Butler-Volmer bend, which a cold cell shows plainly.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from estimators.compiled import compiled, inlined
+from estimators.errors import ModelError
+from estimators.interface import Floats, floats
+from estimators.model import Model
+
+BRANCHES = 4
+# The tables' channels, which are also the places in a drive vector.
+OCV, SIGN, SERIES, BEND, HYSTERESIS, BRANCH = range(6)
+CHANNELS = BRANCH + BRANCHES
+
+LOWEST_SOC, SOC_STEP, SOC_POINTS = -0.1, 0.005, 231
+SOC_GRID = LOWEST_SOC + SOC_STEP * np.arange(SOC_POINTS)
+BEND_RATE = 0.5
+"""i0, in multiples of the capacity."""
+
+
+class Circuit(NamedTuple):
+    table: Floats
+    """Coefficients by temperature, SoC and channel."""
+    error_v: Floats
+    """The voltage's RMS error on logs left out of the fit, by temperature and SoC."""
+    first_temperature_c: float
+    temperature_step_c: float
+    time_constants_s: Floats
+    hysteresis_rate: float
+    """Plett's γ: how often the dynamic hysteresis would relax by 1/e over one full capacity."""
+    efficiency: float
+    capacity_ah: float
+    usual_current_a: float
+    """The RMS current of the training logs under load."""
+
+    @classmethod
+    def of(cls, model: Model, name: str = "circuit") -> Self:
+        part = model.part(name)
+        table = part.array("table", None, SOC_POINTS, CHANNELS)
+        circuit = cls(
+            table,
+            part.array("error_v", len(table), SOC_POINTS),
+            part.number("first_temperature_c"),
+            part.number("temperature_step_c"),
+            part.array("time_constants_s", BRANCHES),
+            part.number("hysteresis_rate"),
+            part.number("efficiency"),
+            model.capacity_ah,
+            part.number("usual_current_a"),
+        )
+        positive = (circuit.temperature_step_c, circuit.efficiency, *circuit.time_constants_s, circuit.error_v.min())
+        if len(table) < 2 or min(positive) <= 0 or circuit.hysteresis_rate < 0:
+            raise ModelError("the model's circuit has parameters that no cell can have; fit it again")
+        return circuit
+
+    def curve(self, channel: int, temperature_c: float) -> Floats:
+        """One coefficient along `SOC_GRID`."""
+        layer, share = place_temperature(self, float(temperature_c))
+        return floats((1 - share) * self.table[layer, :, channel] + share * self.table[layer + 1, :, channel])
+
+
+@inlined
+def place_temperature(circuit: Circuit, temperature_c: float) -> tuple[int, float]:
+    """The table layer below a temperature and the share of the one above. The end layers hold beyond the ends."""
+    last = circuit.table.shape[0] - 1
+    position = min(max((temperature_c - circuit.first_temperature_c) / circuit.temperature_step_c, 0.0), last)
+    layer = min(max(int(position), 0), last - 1)
+    return layer, position - layer
+
+
+@inlined
+def place_soc(soc: float) -> tuple[int, float]:
+    position = min(max((soc - LOWEST_SOC) * (1 / SOC_STEP), 0.0), SOC_POINTS - 1.0)
+    point = min(max(int(position), 0), SOC_POINTS - 2)
+    return point, position - point
+
+
+@inlined
+def coefficient(table: Floats, layer: int, warm: float, point: int, up: float, channel: int) -> float:
+    cold_side = table[layer, point, channel] * (1 - up) + table[layer, point + 1, channel] * up
+    warm_side = table[layer + 1, point, channel] * (1 - up) + table[layer + 1, point + 1, channel] * up
+    return cold_side * (1 - warm) + warm_side * warm
+
+
+@inlined
+def voltage(table: Floats, layer: int, warm: float, soc: float, drive: Floats) -> float:
+    """The terminal voltage (the ensemble paper's equation 8)."""
+    point, up = place_soc(soc)
+    total = 0.0
+    for channel in range(CHANNELS):
+        total += coefficient(table, layer, warm, point, up, channel) * drive[channel]
+    return total
+
+
+@inlined
+def voltage_error(error_v: Floats, layer: int, warm: float, soc: float) -> float:
+    point, up = place_soc(soc)
+    cold_side = error_v[layer, point] * (1 - up) + error_v[layer, point + 1] * up
+    return cold_side * (1 - warm) + (error_v[layer + 1, point] * (1 - up) + error_v[layer + 1, point + 1] * up) * warm
+
+
+@inlined
+def stored(circuit: Circuit, charge_ah: float) -> float:
+    """The part of a charge that the cell keeps."""
+    return charge_ah * circuit.efficiency if charge_ah > 0 else charge_ah
+
+
+@inlined
+def set_current(drive: Floats, current_a: float, capacity_ah: float) -> None:
+    """Set the terms that follow the current at once. The sign holds through a rest."""
+    ratio = abs(current_a) / (BEND_RATE * capacity_ah)
+    drive[OCV], drive[SERIES] = 1.0, current_a
+    drive[BEND] = math.copysign(math.log(ratio + math.sqrt(ratio * ratio + 1)), current_a)
+    if abs(current_a) > capacity_ah / 100:
+        drive[SIGN] = math.copysign(1.0, current_a)
+
+
+@inlined
+def relax(circuit: Circuit, drive: Floats, kept: Floats, dt_s: float, current_a: float, charge_ah: float) -> None:
+    """Advance the drive by one step (equation 7), and put each lagging term's own decay into `kept`.
+
+    `kept[OCV]` remembers the step that the branches' decays are for, as most logs keep to one.
+    """
+    set_current(drive, current_a, circuit.capacity_ah)
+    if kept[OCV] != dt_s or dt_s == 0:
+        kept[OCV] = dt_s
+        for branch in range(BRANCHES):
+            kept[BRANCH + branch] = math.exp(-dt_s / circuit.time_constants_s[branch])
+    mean_a = charge_ah * 3600 / dt_s if dt_s > 0 else current_a
+    for branch in range(BRANCHES):
+        # Over a gap the quick branches have seen the last reading, and the slow ones the mean current.
+        share = kept[BRANCH + branch]
+        drive[BRANCH + branch] = share * drive[BRANCH + branch] + (1 - share) * (mean_a if share > 0.05 else current_a)
+    share = kept[HYSTERESIS] = math.exp(-circuit.hysteresis_rate * abs(charge_ah) / circuit.capacity_ah)
+    drive[HYSTERESIS] = share * drive[HYSTERESIS] + math.copysign(1 - share, charge_ah)
+
+
+@inlined
+def guess_drive(circuit: Circuit, drive: Floats, spread: Floats, current_a: float) -> None:
+    """The drive of a cell whose past is unknown, and each term's standard deviation."""
+    drive[:] = spread[:] = 0.0
+    set_current(drive, current_a, circuit.capacity_ah)
+    loaded = min(abs(current_a) * 10 / circuit.capacity_ah, 1.0)
+    drive[HYSTERESIS], spread[HYSTERESIS] = math.copysign(0.5 * loaded, current_a), 0.7
+    for branch in range(BRANCHES):
+        share = 1 / math.sqrt(1 + circuit.time_constants_s[branch] / 30)
+        drive[BRANCH + branch] = share * current_a
+        spread[BRANCH + branch] = 0.3 * abs(current_a) + (0.1 + 0.3 * loaded) * circuit.usual_current_a
+
+
+@compiled
+def soc_from_voltage(circuit: Circuit, voltage_v: float, current_a: float, temperature_c: float) -> tuple[float, float]:
+    """The mean and standard deviation of SoC given one sample and nothing else."""
+    drive, spread = np.empty(CHANNELS), np.empty(CHANNELS)
+    guess_drive(circuit, drive, spread, current_a)
+    layer, warm = place_temperature(circuit, temperature_c)
+    total = first = second = 0.0
+    for index in range(201):
+        soc = index / 200
+        point, up = place_soc(soc)
+        variance = voltage_error(circuit.error_v, layer, warm, soc) ** 2
+        for channel in range(HYSTERESIS, CHANNELS):
+            variance += (coefficient(circuit.table, layer, warm, point, up, channel) * spread[channel]) ** 2
+        miss = (voltage_v - voltage(circuit.table, layer, warm, soc, drive)) ** 2 / variance
+        weight = (1 + miss / 15) ** -8 / math.sqrt(variance)  # Student's t: some SoC always fits best
+        total, first, second = total + weight, first + weight * soc, second + weight * soc * soc
+    return first / total, math.sqrt(max(second / total - (first / total) ** 2, 0.0) + SOC_STEP**2)
+
+
+@compiled
+def drives(circuit: Circuit, dt_s: Floats, current_a: Floats, charge_ah: Floats, first_hysteresis: float) -> Floats:
+    """The drive at each step of a run that begins at rest."""
+    result = np.empty((len(dt_s), CHANNELS))
+    drive, kept = np.zeros(CHANNELS), np.zeros(CHANNELS)
+    drive[HYSTERESIS] = drive[SIGN] = first_hysteresis
+    for step in range(len(dt_s)):
+        relax(circuit, drive, kept, dt_s[step], current_a[step], charge_ah[step])
+        for channel in range(CHANNELS):
+            result[step, channel] = drive[channel]
+    return result

@@ -1,0 +1,177 @@
+"""Fit the circuit to labelled recordings, and measure its error on recordings left out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from estimators.circuit.equations import CHANNELS, OCV, SOC_GRID, SOC_POINTS, SOC_STEP, Circuit, drives
+from estimators.circuit.tables import Basis, Equations
+from estimators.interface import Floats, Recording, Report, Steps, floats
+from estimators.model import Model, Part
+from estimators.screening import steps_of
+
+TIME_CONSTANTS_S = (2.0, 10.0, 60.0, 400.0)
+HYSTERESIS_RATES = (10.0, 40.0, 160.0)
+SLOW_WEIGHT = 0.05
+"""Slow tests are often from another day or a sister cell, so they settle only what the dynamic ones leave open."""
+LAYER_STEP_C = 9.0
+MOST_FOLDS = 10
+
+
+class Run(NamedTuple):
+    """A recording, screened and weighted for the fit."""
+
+    steps: Steps
+    soc: Floats
+    weights: Floats
+    slow: bool
+
+
+class Fold(NamedTuple):
+    """A run, and a circuit that was fitted without it where other runs allowed that."""
+
+    run: Run
+    circuit: Circuit
+    residual_v: Floats
+
+
+class CircuitFit(NamedTuple):
+    part: Part
+    folds: list[Fold]
+
+
+def fit_circuit(
+    model: Model, recordings: Sequence[Recording], report: Report, channels: Sequence[int] = range(CHANNELS)
+) -> CircuitFit:
+    """Fit the terms named by `channels`, OCV first among them; the others stay zero."""
+    runs = [_prepare(model, recording) for recording in recordings]
+    if all(run.slow for run in runs):
+        runs = [run._replace(weights=run.weights / SLOW_WEIGHT, slow=False) for run in runs]
+    basis = Basis(_layers(model, runs), model.capacity_ah, channels)
+    loads_a = np.concatenate([run.steps.current_a for run in runs if not run.slow])
+    first, second = basis.temperatures_c[:2]
+    blank = Circuit(
+        np.zeros((2, SOC_POINTS, CHANNELS)), np.ones((2, SOC_POINTS)), float(first), float(second - first),
+        floats(TIME_CONSTANTS_S), 0.0, _efficiency(model, runs), model.capacity_ah,
+        float(np.sqrt(np.mean(loads_a[np.abs(loads_a) >= np.median(np.abs(loads_a)) / 10] ** 2))),
+    )  # fmt: skip
+    circuit = min(
+        (blank._replace(hysteresis_rate=rate) for rate in HYSTERESIS_RATES), key=lambda c: _cost(basis, c, runs)
+    )
+    designs = [_design(basis, circuit, run) for run in runs]
+    # A second pass weighs down what the first could not follow, such as the collapse at a cut-off.
+    solution = basis.solve(_equations(designs, runs))
+    runs = [_reweigh(run, run.steps.voltage_v - design @ solution) for run, design in zip(runs, designs, strict=True)]
+    whole = _equations(designs, runs)
+    solution = basis.solve(whole, solution)
+    circuit = circuit._replace(table=basis.table(solution))
+
+    dynamic = [index for index, run in enumerate(runs) if not run.slow]
+    folds = []
+    for group in (dynamic[start::MOST_FOLDS] for start in range(min(len(dynamic), MOST_FOLDS))):
+        own = solution
+        if len(dynamic) > 1:
+            left_out = _equations([designs[index] for index in group], [runs[index] for index in group])
+            own = basis.solve(Equations(whole.gram - left_out.gram, whole.moment - left_out.moment), solution, 3)
+        fold_circuit = circuit._replace(table=basis.table(own))
+        folds += [Fold(runs[i], fold_circuit, runs[i].steps.voltage_v - designs[i] @ own) for i in group]
+    # With one log there is nothing to leave out, and the error on the next log is about three times the fit's own.
+    error_v = _error_table(basis, folds) * (1 if len(dynamic) > 1 else 3)
+    fitted_v = np.concatenate([runs[i].steps.voltage_v - designs[i] @ solution for i in dynamic])
+    left_out_v = np.concatenate([fold.residual_v for fold in folds])
+    rmse_mv, left_out_mv = (1000 * float(np.sqrt(np.mean(residual**2))) for residual in (fitted_v, left_out_v))
+    report(
+        f"circuit: voltage error {rmse_mv:.1f} mV RMS" + f", {left_out_mv:.1f} mV on logs left out" * (len(dynamic) > 1)
+    )
+    settings = {name: value for name, value in circuit._asdict().items() if isinstance(value, float)}
+    del settings["capacity_ah"]
+    settings["full_voltage_v"] = float(np.interp(1.0, SOC_GRID, circuit.curve(OCV, model.envelope.usual_temperature_c)))
+    settings["voltage_rmse_v"] = rmse_mv / 1000
+    arrays = {"table": circuit.table, "error_v": error_v, "time_constants_s": circuit.time_constants_s}
+    return CircuitFit(Part(settings, arrays), [f._replace(circuit=f.circuit._replace(error_v=error_v)) for f in folds])
+
+
+def _prepare(model: Model, recording: Recording) -> Run:
+    steps = steps_of(model, recording)
+    soc = recording.soc[steps.rows]
+    slow = bool(np.abs(steps.current_a).max() < model.capacity_ah / 8)
+    # A row counts for its time, up to a few seconds: logging ten times as fast tells nothing more.
+    weights = np.clip(steps.dt_s, 0.05, 1.0 if slow else 3.0) * (SLOW_WEIGHT if slow else 1.0)
+    return Run(steps, _close_charge_branch(steps, soc) if slow else soc, weights, slow)
+
+
+def _close_charge_branch(steps: Steps, soc: Floats) -> Floats:
+    """Stretch a slow charge that reaches the voltage of the full cell while its counted SoC falls short."""
+    bottom = int(np.argmin(soc))
+    top = bottom + int(np.argmax(steps.voltage_v[bottom:]))
+    if soc[0] < 0.98 or steps.voltage_v[top] < steps.voltage_v[0] or not soc[bottom] + 0.5 < soc[top] < 0.98:
+        return soc
+    stretched = soc[bottom] + (soc[bottom:] - soc[bottom]) * (0.99 - soc[bottom]) / (soc[top] - soc[bottom])
+    return np.concatenate((soc[:bottom], stretched))
+
+
+def _efficiency(model: Model, runs: Sequence[Run]) -> float:
+    """The reference's rise for each charge put in, over its fall for each taken out."""
+    moved = np.concatenate([np.diff(run.soc) for run in runs if not run.slow])
+    charge = np.concatenate([run.steps.charge_ah[1:] for run in runs if not run.slow]) / model.capacity_ah
+    if min(charge[charge > 0].sum(), -charge[charge < 0].sum()) < 2:  # too little to tell from rounding
+        return 1.0
+    ratios = [moved[side].sum() / charge[side].sum() for side in (charge > 0, charge < 0)]
+    return float(np.clip(ratios[0] / ratios[1], 0.98, 1.0))
+
+
+def _layers(model: Model, runs: Sequence[Run]) -> Floats:
+    """Even temperatures over the range in which the cells were under load."""
+    loaded = [run.steps.temperature_c[np.abs(run.steps.current_a) > model.capacity_ah / 100] for run in runs]
+    low, high = np.percentile(np.concatenate(loaded), [0.2, 99.8])
+    high = max(high, low + LAYER_STEP_C)
+    return np.linspace(low, high, min(round((high - low) / LAYER_STEP_C), 8) + 1)
+
+
+def run_drives(circuit: Circuit, run: Run) -> Floats:
+    """A run's drive; one that begins full has just been charged."""
+    return drives(circuit, run.steps.dt_s, run.steps.current_a, run.steps.charge_ah, float(run.soc[0] > 0.97))
+
+
+def _design(basis: Basis, circuit: Circuit, run: Run, every: int = 1) -> sparse.csr_matrix:
+    return basis.design(run.soc[::every], run.steps.temperature_c[::every], run_drives(circuit, run)[::every])
+
+
+def _equations(designs: Sequence[sparse.csr_matrix], runs: Sequence[Run], every: int = 1) -> Equations:
+    design = sparse.vstack(designs, format="csr")
+    weighted = (sparse.diags(every * np.concatenate([run.weights[::every] for run in runs])) @ design).T.tocsr()
+    return Equations(
+        (weighted @ design).toarray(), weighted @ np.concatenate([r.steps.voltage_v[::every] for r in runs])
+    )
+
+
+def _cost(basis: Basis, circuit: Circuit, runs: Sequence[Run], every: int = 5) -> float:
+    designs = [_design(basis, circuit, run, every) for run in runs]
+    solution = basis.solve(_equations(designs, runs, every), rounds=3)
+    return sum(
+        float(run.weights[::every] @ np.abs(run.steps.voltage_v[::every] - design @ solution))
+        for run, design in zip(runs, designs, strict=True)
+    )
+
+
+def _reweigh(run: Run, residual_v: Floats) -> Run:
+    """Huber's weights."""
+    limit_v = max(3 * float(np.median(np.abs(residual_v))), 0.001)
+    return run._replace(weights=run.weights * limit_v / np.maximum(np.abs(residual_v), limit_v))
+
+
+def _error_table(basis: Basis, folds: Sequence[Fold]) -> Floats:
+    """The local RMS of the residuals, rising to a large one where no data lie near."""
+    soc = np.concatenate([fold.run.soc for fold in folds])
+    temperature_c = np.concatenate([fold.run.steps.temperature_c for fold in folds])
+    squares = np.concatenate([fold.residual_v for fold in folds]) ** 2
+    layer = np.rint(np.interp(temperature_c, basis.temperatures_c, np.arange(len(basis.temperatures_c)))).astype(int)
+    point = np.rint(np.interp(soc, SOC_GRID, np.arange(SOC_POINTS))).astype(int)
+    counts, sums = np.zeros((2, len(basis.temperatures_c), SOC_POINTS))
+    np.add.at(counts, (layer, point), 1.0)
+    np.add.at(sums, (layer, point), squares)
+    counts, sums = (ndimage.gaussian_filter(grid, (0.5, 0.015 / SOC_STEP), mode="nearest") for grid in (counts, sums))
+    doubt = 0.002 * counts[counts > 0].mean()
+    return np.sqrt((sums + doubt * (0.03**2 + 4 * squares.mean())) / (counts + doubt) + 0.001**2)
