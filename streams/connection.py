@@ -1,0 +1,135 @@
+"""Where the broker is and how to authenticate to it, for every client."""
+
+import asyncio
+import ssl
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from aiokafka.conn import create_conn
+from aiokafka.errors import KafkaError
+from aiokafka.protocol.metadata import MetadataRequest
+
+from estimators.errors import CellgaugeError
+
+DEFAULT_PORT = 9092
+
+
+class BrokerError(CellgaugeError):
+    """The broker cannot be reached, refuses us, or is not set up as needed."""
+
+
+class Cluster(NamedTuple):
+    brokers: int
+    embedded: bool
+    """True for librdkafka's mock cluster, which has no admin requests and keeps only 5 MiB of a partition."""
+
+
+@dataclass(frozen=True)
+class Connection:
+    """`broker` is HOST:PORT, or several with commas between. Any TLS file turns TLS on."""
+
+    broker: str
+    tls: bool = False
+    tls_ca: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_key_password: str | None = field(default=None, repr=False)
+    sasl_mechanism: str | None = None
+    sasl_username: str | None = None
+    sasl_password: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for address in self.broker.split(","):
+            _host_and_port(address)
+        if self.tls_key and not self.tls_cert:
+            raise BrokerError("--tls-key needs --tls-cert")
+        sasl = (self.sasl_mechanism, self.sasl_username, self.sasl_password)
+        if any(sasl) and not all(sasl):
+            raise BrokerError(
+                "SASL needs all of --sasl-mechanism, --sasl-username and a password "
+                "(CELLGAUGE_SASL_PASSWORD or --sasl-password-file)"
+            )
+
+    def client_options(self) -> dict[str, Any]:
+        """Keyword arguments for any aiokafka producer, consumer or admin client."""
+        servers = [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in self._addresses()]
+        return {"bootstrap_servers": servers, "client_id": "cellgauge", **self._security()}
+
+    async def probe(self, timeout_s: float = 10.0) -> Cluster:
+        """Ask the cluster what it is, or raise `BrokerError` with the reason why it does not answer."""
+        causes = []
+        for host, port in self._addresses():
+            try:
+                link = await create_conn(host, port, request_timeout_ms=int(timeout_s * 1000), **self._security())
+                try:
+                    metadata = await link.send(MetadataRequest([]))
+                finally:
+                    link.close()
+                    await asyncio.sleep(0)
+            except (OSError, KafkaError, ValueError) as error:
+                causes.append(self._explain(error))
+            else:
+                cluster_id = getattr(metadata, "cluster_id", None) or ""
+                return Cluster(len(metadata.brokers), cluster_id.startswith("mockCluster"))
+        raise BrokerError(f"cannot reach a Kafka broker at {self.broker}: {'; '.join(dict.fromkeys(causes))}")
+
+    def _addresses(self) -> list[tuple[str, int]]:
+        return [_host_and_port(address) for address in self.broker.split(",")]
+
+    def _security(self) -> dict[str, Any]:
+        protocol = "SSL" if self._ssl_context else "PLAINTEXT"
+        if not self.sasl_mechanism:
+            return {"security_protocol": protocol, "ssl_context": self._ssl_context}
+        return {
+            "security_protocol": f"SASL_{protocol}",
+            "ssl_context": self._ssl_context,
+            "sasl_mechanism": self.sasl_mechanism,
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": self.sasl_password,
+        }
+
+    @cached_property
+    def _ssl_context(self) -> ssl.SSLContext | None:
+        if not (self.tls or self.tls_ca or self.tls_cert):
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.tls_ca)
+        except OSError as error:
+            raise BrokerError(f"cannot read CA certificates in PEM form from {self.tls_ca}: {error}") from error
+        if self.tls_cert:
+            try:
+                # Without a password OpenSSL would ask for one on the terminal.
+                context.load_cert_chain(self.tls_cert, self.tls_key, self.tls_key_password or "")
+            except OSError as error:
+                raise BrokerError(
+                    f"cannot load the certificate {self.tls_cert} and its key; "
+                    f"both must be PEM, belong together, and have the right password if any: {error}"
+                ) from error
+        return context
+
+    def _explain(self, error: Exception) -> str:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return f"its certificate is not trusted ({error.verify_message}); check --tls-ca and the host name"
+        if isinstance(error, ConnectionRefusedError):
+            return "nothing listens there (`cellgauge broker` starts one for trying things out)"
+        if isinstance(error, TimeoutError):
+            return "it did not answer in time"
+        if "sasl" in type(error).__name__.lower():
+            return f"it refused the {self.sasl_mechanism} login of {self.sasl_username!r} ({type(error).__name__})"
+        if isinstance(error, KafkaError | ConnectionResetError | ssl.SSLError):
+            return "it closed the connection; check that the TLS and SASL options match its listener"
+        return str(error)
+
+
+def _host_and_port(address: str) -> tuple[str, int]:
+    address = address.strip().removeprefix("kafka://")
+    if "@" in address:  # not echoed: it may hold a password
+        raise BrokerError("a broker address takes no user or password; use the --sasl options")
+    host, colon, port = address.rpartition(":")
+    if not colon or address.endswith("]"):
+        host, port = address, str(DEFAULT_PORT)
+    if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise BrokerError(f"a broker address is HOST:PORT, not {address!r}")
+    return host.strip("[]"), int(port)

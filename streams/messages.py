@@ -1,0 +1,171 @@
+"""What travels on each topic, as JSON. Fields may be added within a `schema_version`, but never changed or removed.
+
+A float that is NaN is written as null.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+SCHEMA_VERSION = 1
+MAX_MESSAGE_BYTES = 512 * 1024
+MAX_FRAME_SAMPLES = 5000
+MAX_ID_LENGTH = 128
+
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+Fraction = Annotated[float, Meta(ge=0, le=1)]
+Readings = Annotated[list[float | None], Meta(min_length=1, max_length=MAX_FRAME_SAMPLES)]
+Offset = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Reason = Literal[
+    "tombstone",
+    "too_large",
+    "broken_json",
+    "missing_field",
+    "wrong_type",
+    "not_finite",
+    "out_of_range",
+    "bad_cell_id",
+    "missing_key",
+    "key_mismatch",
+    "empty_frame",
+    "frame_too_long",
+    "unequal_lengths",
+    "unknown_model",
+    "too_many_cells",
+]
+
+
+class Sample(Struct, omit_defaults=True, gc=False):
+    """One measurement of one cell, keyed by `cell_id`. Positive current charges, and flowed since the sample before.
+
+    Time, voltage and current must be finite. A sample that lacks one of them can go in a frame, even a frame of one.
+    """
+
+    cell_id: Name
+    time_s: float
+    voltage_v: float
+    current_a: float
+    temperature_c: float | None = None
+    model: Name | None = None
+    initial_soc: Fraction | None = None
+
+
+class Frame(Struct, omit_defaults=True, gc=False):
+    """Consecutive samples of one cell, as arrays of equal length. Null stands for a reading that is missing."""
+
+    cell_id: Name
+    time_s: Readings
+    voltage_v: Readings
+    current_a: Readings
+    temperature_c: Readings | None = None
+    model: Name | None = None
+    initial_soc: Fraction | None = None
+
+
+class Other(Struct, gc=False):
+    """The estimate of an estimator that runs beside the chosen one."""
+
+    soc: float
+    soc_std: float
+
+
+class OtherSeries(Struct, gc=False):
+    """The same for each sample of a frame."""
+
+    soc: list[float]
+    soc_std: list[float]
+
+
+class SocSeries(Struct, omit_defaults=True, gc=False):
+    """The measurements and estimates of each sample of a frame."""
+
+    time_s: list[float | None]
+    voltage_v: list[float | None]
+    current_a: list[float | None]
+    temperature_c: list[float | None]
+    soc: list[float]
+    soc_std: list[float]
+    flags: list[tuple[str, ...]]
+    others: dict[str, OtherSeries] | None = None
+
+
+class Soc(Struct, omit_defaults=True, gc=False):
+    """The state of charge after the newest sample of the input message at `source_offset` in the same partition."""
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    model: Name
+    estimator: str
+    time_s: float | None
+    voltage_v: float | None
+    current_a: float | None
+    temperature_c: float | None
+    soc: float
+    soc_std: float
+    flags: tuple[str, ...]
+    others: dict[str, Other] | None = None
+    series: SocSeries | None = None
+
+
+class WindowSeries(Struct, gc=False):
+    """The sliding-window estimates of each sample of a frame."""
+
+    time_s: list[float | None]
+    soc: list[float]
+    soc_std: list[float]
+    predicted_voltage_v: list[float | None]
+    residual_v: list[float | None]
+    retrains: list[int]
+
+
+class Window(Struct, omit_defaults=True, gc=False):
+    """What the cell's own sliding-window model makes of the newest sample. Voltages are null until it is trained."""
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    time_s: float | None
+    soc: float
+    soc_std: float
+    predicted_voltage_v: float | None
+    residual_v: float | None
+    retrains: int
+    series: WindowSeries | None = None
+
+
+class Soh(Struct, gc=False):
+    """State of health and remaining life, with 5 and 95 % bounds. What is not known is null, and `reason` says why.
+
+    `source_index` is the place, within the input message, of the sample that brought this update.
+    """
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    source_index: int
+    time_s: float | None
+    soh: float | None
+    soh_std: float | None
+    capacity_ah: float | None
+    resistance_ohm: float | None
+    equivalent_cycles: float | None
+    rul_cycles: float | None
+    rul_cycles_low: float | None
+    rul_cycles_high: float | None
+    evidence: tuple[str, ...]
+    reason: str | None
+
+
+class Rejected(Struct, gc=False):
+    """A message that was not used. `key` and `value` are its bytes in base64, cut short only if `truncated`."""
+
+    schema_version: int
+    reason: Reason
+    detail: str
+    source_topic: str
+    source_partition: int
+    source_offset: Offset
+    key: bytes | None
+    value: bytes | None
+    truncated: bool
