@@ -12,10 +12,12 @@ from estimators.interface import Floats, Recording, Report, Steps, floats
 from estimators.model import Model, Part
 from estimators.screening import steps_of
 
-TIME_CONSTANTS_S = (2.0, 10.0, 60.0, 400.0)
-HYSTERESIS_RATES = (10.0, 40.0, 160.0)
-SLOW_WEIGHT = 0.05
+TIME_CONSTANTS_S = (1.5, 8.0, 40.0, 250.0)
+HYSTERESIS_RATES = (10.0, 25.0, 60.0)
+SLOW_WEIGHT = 0.005
 """Slow tests are often from another day or a sister cell, so they settle only what the dynamic ones leave open."""
+BRANCH_GAP_V = 0.03
+"""How far a slow charge usually runs above a slow discharge, near full."""
 LAYER_STEP_C = 9.0
 MOST_FOLDS = 10
 
@@ -35,6 +37,8 @@ class Fold(NamedTuple):
     run: Run
     circuit: Circuit
     residual_v: Floats
+    fitted_residual_v: Floats
+    """The residual of the circuit that was fitted on all runs."""
 
 
 class CircuitFit(NamedTuple):
@@ -76,10 +80,13 @@ def fit_circuit(
             left_out = _equations([designs[index] for index in group], [runs[index] for index in group])
             own = basis.solve(Equations(whole.gram - left_out.gram, whole.moment - left_out.moment), solution, 3)
         fold_circuit = circuit._replace(table=basis.table(own))
-        folds += [Fold(runs[i], fold_circuit, runs[i].steps.voltage_v - designs[i] @ own) for i in group]
+        for index in group:
+            residuals = (runs[index].steps.voltage_v - designs[index] @ each for each in (own, solution))
+            folds.append(Fold(runs[index], fold_circuit, *residuals))
     # With one log there is nothing to leave out, and the error on the next log is about three times the fit's own.
-    error_v = _error_table(basis, folds) * (1 if len(dynamic) > 1 else 3)
-    fitted_v = np.concatenate([runs[i].steps.voltage_v - designs[i] @ solution for i in dynamic])
+    errors_v = [fold.residual_v * (1 if len(dynamic) > 1 else 3) for fold in folds]
+    error_v = error_table(circuit, [fold.run for fold in folds], errors_v, unknown_v=0.05)
+    fitted_v = np.concatenate([fold.fitted_residual_v for fold in folds])
     left_out_v = np.concatenate([fold.residual_v for fold in folds])
     rmse_mv, left_out_mv = (1000 * float(np.sqrt(np.mean(residual**2))) for residual in (fitted_v, left_out_v))
     report(
@@ -103,12 +110,13 @@ def _prepare(model: Model, recording: Recording) -> Run:
 
 
 def _close_charge_branch(steps: Steps, soc: Floats) -> Floats:
-    """Stretch a slow charge that reaches the voltage of the full cell while its counted SoC falls short."""
+    """Stretch a slow charge whose counted SoC falls well short of where the discharge had the same voltage."""
     bottom = int(np.argmin(soc))
     top = bottom + int(np.argmax(steps.voltage_v[bottom:]))
-    if soc[0] < 0.98 or steps.voltage_v[top] < steps.voltage_v[0] or not soc[bottom] + 0.5 < soc[top] < 0.98:
+    as_high = soc[: bottom + 1][steps.voltage_v[: bottom + 1] >= steps.voltage_v[top] - BRANCH_GAP_V]
+    if not len(as_high) or not soc[bottom] + 0.5 < soc[top] < as_high.min() - 0.03:
         return soc
-    stretched = soc[bottom] + (soc[bottom:] - soc[bottom]) * (0.99 - soc[bottom]) / (soc[top] - soc[bottom])
+    stretched = soc[bottom] + (soc[bottom:] - soc[bottom]) * (as_high.min() - soc[bottom]) / (soc[top] - soc[bottom])
     return np.concatenate((soc[:bottom], stretched))
 
 
@@ -162,16 +170,16 @@ def _reweigh(run: Run, residual_v: Floats) -> Run:
     return run._replace(weights=run.weights * limit_v / np.maximum(np.abs(residual_v), limit_v))
 
 
-def _error_table(basis: Basis, folds: Sequence[Fold]) -> Floats:
-    """The local RMS of the residuals, rising to a large one where no data lie near."""
-    soc = np.concatenate([fold.run.soc for fold in folds])
-    temperature_c = np.concatenate([fold.run.steps.temperature_c for fold in folds])
-    squares = np.concatenate([fold.residual_v for fold in folds]) ** 2
-    layer = np.rint(np.interp(temperature_c, basis.temperatures_c, np.arange(len(basis.temperatures_c)))).astype(int)
-    point = np.rint(np.interp(soc, SOC_GRID, np.arange(SOC_POINTS))).astype(int)
-    counts, sums = np.zeros((2, len(basis.temperatures_c), SOC_POINTS))
-    np.add.at(counts, (layer, point), 1.0)
-    np.add.at(sums, (layer, point), squares)
-    counts, sums = (ndimage.gaussian_filter(grid, (0.5, 0.015 / SOC_STEP), mode="nearest") for grid in (counts, sums))
-    doubt = 0.002 * counts[counts > 0].mean()
-    return np.sqrt((sums + doubt * (0.03**2 + 4 * squares.mean())) / (counts + doubt) + 0.001**2)
+def error_table(circuit: Circuit, runs: Sequence[Run], errors_v: Sequence[Floats], unknown_v: float) -> Floats:
+    """The local RMS of the runs' errors by temperature and SoC, rising to `unknown_v` where no data lie near."""
+    temperature_c = np.concatenate([run.steps.temperature_c for run in runs])
+    layers = len(circuit.table)
+    layer = np.clip((temperature_c - circuit.first_temperature_c) / circuit.temperature_step_c, 0, layers - 1)
+    point = np.interp(np.concatenate([run.soc for run in runs]), SOC_GRID, np.arange(SOC_POINTS))
+    where = np.rint(layer).astype(int), np.rint(point).astype(int)
+    counts, sums = np.zeros((2, layers, SOC_POINTS))
+    np.add.at(counts, where, 1.0)
+    np.add.at(sums, where, np.concatenate(errors_v) ** 2)
+    counts, sums = (ndimage.gaussian_filter(grid, (0.45, 0.02 / SOC_STEP), mode="nearest") for grid in (counts, sums))
+    doubt = 1e-3 * counts[counts > 0].mean()
+    return np.sqrt((sums + doubt * unknown_v**2) / (counts + doubt) + 0.0003**2)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from estimators.circuit.equations import CHANNELS, HYSTERESIS, OCV, SIGN, SOC_GRID
+from estimators.circuit.equations import BEND, CHANNELS, HYSTERESIS, OCV, SIGN, SOC_GRID
 from estimators.interface import Floats
 
 _OCV_KNOTS = np.concatenate(
@@ -15,18 +15,6 @@ _OCV_KNOTS = np.concatenate(
 _KNOTS = np.array([-0.1, 0.0, 0.03, 0.06, 0.1, 0.14, 0.18, 0.24, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1.05])
 _ENDS = np.array([-0.1, 1.05])
 _LEAST_OCV_SLOPE_V = 0.01
-
-# Penalties, in samples' worth of squared volts, on a table's bend and slope along SoC and along temperature.
-SMOOTHING = {
-    "ocv_bend": 1.0,
-    "bend": 3.0,
-    "slope": 1.0,
-    "warm_bend": 3.0,
-    "warm_slope": 0.3,
-    "ocv_warm": 30.0,
-    "size": 0.01,
-    "hyst": 1.0,
-}
 
 
 class Equations(NamedTuple):
@@ -88,28 +76,19 @@ class Basis:
         return np.maximum(table, 0.0)
 
     def _roughness(self, channel: int, capacity_ah: float) -> sparse.csr_matrix:
-        S = SMOOTHING
+        """Penalties in seconds' worth of squared volts, chosen on training logs left out in turn."""
         knots, layers = self._knots[channel], len(self.temperatures_c)
-        along_soc, along_warmth = sparse.eye(len(knots)), sparse.eye(layers)
-        terms = [(S["warm_bend"], sparse.kron(_difference(layers, 2), along_soc))]
+        each_soc, slope, bend = (_difference(len(knots), order) for order in range(3))
+        each_layer, warm_slope, warm_bend = (_difference(layers, order) for order in range(3))
+        terms = [(6.0, warm_bend, each_soc), (0.4, warm_slope, each_soc)]
         if channel == OCV:
-            slopes = sparse.diags(np.sqrt(np.diff(knots).min() / np.diff(knots))) @ _difference(len(knots), 1)
-            slopes = sparse.diags(0.01 / np.diff(knots)) @ _difference(len(knots), 1)
-            terms += [
-                (S["ocv_bend"], sparse.kron(along_warmth, _difference(len(knots) - 1, 1) @ slopes)),
-                (S["warm_slope"], sparse.kron(_difference(layers, 1), along_soc)),
-                (S["ocv_warm"], sparse.kron(_difference(layers, 1), _difference(len(knots), 1))),
-            ]
+            bend = _difference(len(knots) - 1, 1) @ sparse.diags(0.01 / np.diff(knots)) @ slope  # on uneven knots
+            terms += [(5.0, each_layer, bend), (200.0, warm_slope, slope)]
         else:
-            terms += [
-                (S["bend"], sparse.kron(along_warmth, _difference(len(knots), 2))),
-                (S["slope"], sparse.kron(along_warmth, _difference(len(knots), 1))),
-                (S["warm_slope"], sparse.kron(_difference(layers, 1), along_soc)),
-                (S["size"], sparse.kron(along_warmth, along_soc)),
-            ]
+            terms += [(1.0, each_layer, bend), (0.3, each_layer, slope), (0.01, each_layer, each_soc)]
         # A resistance is weighed by the voltage that it drops at 1C, so the size of the cell does not matter.
-        scale = S["hyst"] if channel in (SIGN, HYSTERESIS) else 1.0 if channel in (OCV, 3) else capacity_ah**2
-        return scale * sum(weight * (term.T @ term) for weight, term in terms)
+        scale = {OCV: 1.0, BEND: 1.0, SIGN: 30.0, HYSTERESIS: 30.0}.get(channel, capacity_ah**2)
+        return scale * sum(weight * sparse.kron(across.T @ across, along.T @ along) for weight, across, along in terms)
 
 
 def _difference(size: int, order: int) -> sparse.csr_matrix:
