@@ -33,7 +33,7 @@ class Trace(NamedTuple):
 
 
 class Discharges(NamedTuple):
-    """Each run from full to the cut-off: its first and last step, and its mean current and temperature."""
+    """Each run from full to the cut-off: its first and last step, its mean current and its first temperature."""
 
     first: Ints
     last: Ints
@@ -81,9 +81,9 @@ def full_discharges(trace: Trace, empty_v: float) -> Discharges:
         fall_v = steps.voltage_v[last - 1] - steps.voltage_v[last]
         overshoot = np.clip((empty_v - steps.voltage_v[last]) / max(fall_v, 1e-9), 0, 1)
         capacity_ah = trace.charge_ah[first] - trace.charge_ah[last] + overshoot * steps.charge_ah[last]
-        means = [np.average(column[rows], weights=loaded_s) for column in (steps.current_a, steps.temperature_c)]
+        current_a = np.average(steps.current_a[rows], weights=loaded_s)
         if capacity_ah > 0:
-            found.append((first, last, capacity_ah, *means))
+            found.append((first, last, capacity_ah, current_a, steps.temperature_c[rows][np.argmax(loaded_s > 0)]))
     table = np.array(found).reshape(-1, 5)
     # A cut-off that a stray load spike tripped gives far less than its neighbours.
     usual = [np.median(table[max(row - 3, 0) : row + 4, 2]) for row in range(len(table))]

@@ -1,0 +1,38 @@
+"""State of health and remaining life. Names load on first use, as the SoC estimators need `capacity` alone."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from estimators.health.evidence import Evidence, Reason, evidence_names, reason_text
+
+if TYPE_CHECKING:
+    from estimators.health.estimator import HealthEstimates, HealthEstimator
+    from estimators.health.fitting import fit_health
+    from estimators.health.pulse_fitting import Checkup, Pulse, fit_checkups
+
+__all__ = [
+    "Checkup",
+    "Evidence",
+    "HealthEstimates",
+    "HealthEstimator",
+    "Pulse",
+    "Reason",
+    "evidence_names",
+    "fit_checkups",
+    "fit_health",
+    "reason_text",
+]
+_MODULES = {
+    "HealthEstimates": "estimator",
+    "HealthEstimator": "estimator",
+    "fit_health": "fitting",
+    "Checkup": "pulse_fitting",
+    "Pulse": "pulse_fitting",
+    "fit_checkups": "pulse_fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,91 @@
+"""Pieces of constant-current curves: the start of a discharge from full, and voltage windows of a charge.
+
+Features are logarithms of differences along the curve. Resistance shifts a curve and leaves these alone, while a loss
+of capacity squeezes it, which adds the same amount to each.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from estimators.compiled import compiled, inlined
+from estimators.errors import ModelError
+from estimators.health.regression import FEATURES, Regressions
+from estimators.interface import Floats
+from estimators.model import Part
+
+POINTS = 16
+FIRST_DEPTH, DEPTH_STEP = 0.02, 0.04
+"""A discharge is read at these depths, in parts of the rated capacity."""
+SETTLING_S = 120.0
+
+_LAST_X, _LAST_Y, _CHARGE, _DIRECTION, EARLIEST, _NEXT, _VALUES = range(7)
+SIZE = _VALUES + POINTS
+FIRST, LAST, CURRENT, TEMPERATURE = range(4)
+
+
+class Grid(NamedTuple):
+    rated_ah: float
+    first_v: float
+    step_v: float
+    """A charge is read at these voltages."""
+
+    @classmethod
+    def of(cls, rated_ah: float, full_v: float, empty_v: float) -> Self:
+        step_v = (full_v - empty_v) / 40
+        return cls(rated_ah, full_v + 0.01 - (POINTS - 1) * step_v, step_v)
+
+
+class Curves(NamedTuple):
+    grid: Grid
+    windows: Floats
+    """For each regression: its first and last point, and the current and temperature that it was fitted at."""
+    regressions: Regressions
+
+    @classmethod
+    def of(cls, part: Part | None, rated_ah: float) -> Self:
+        if part is None or "curve_windows" not in part.arrays:
+            return cls(Grid(rated_ah, 0.0, 1.0), np.zeros((0, 4)), Regressions.of(None, "", 0))
+        windows = part.array("curve_windows", None, 4)
+        grid = Grid.of(rated_ah, part.number("full_voltage_v"), part.number("empty_voltage_v"))
+        if windows[:, :2].min() < 0 or windows[:, :2].max() >= POINTS or grid.step_v <= 0:
+            raise ModelError("the model's health curves lie outside their grid; fit it again")
+        return cls(grid, windows, Regressions.of(part, "curve", len(windows)))
+
+
+@inlined
+def follow(
+    state: Floats, grid: Grid, voltage_v: float, current_a: float, charge_ah: float, depth_ah: float, steady_s: float
+) -> int:
+    """Note the grid points that this step passed. Gives the last of them, or -1."""
+    state[_CHARGE] += charge_ah
+    if current_a < 0:
+        position, value = (depth_ah / grid.rated_ah - FIRST_DEPTH) / DEPTH_STEP, voltage_v
+        usable = steady_s > 0 and (state[_DIRECTION] < 0 or position < 1)
+    else:
+        position, value = (voltage_v - grid.first_v) / grid.step_v, state[_CHARGE]
+        usable = steady_s >= SETTLING_S
+    passed = -1
+    if not (usable and math.isfinite(position)):
+        state[_DIRECTION] = 0.0
+    elif state[_DIRECTION] == 0:
+        state[_DIRECTION] = math.copysign(1.0, current_a)
+        # The step before a discharge's first steady one was already under load, so it can be drawn through.
+        start = state[_LAST_X] if current_a < 0 and state[_LAST_X] < position else position
+        state[EARLIEST] = state[_NEXT] = min(max(math.floor(start) + 1.0, 0.0), POINTS)
+    while state[_DIRECTION] != 0 and state[_NEXT] <= min(position, POINTS - 1.0):
+        passed = int(state[_NEXT])
+        share = (passed - state[_LAST_X]) / (position - state[_LAST_X])
+        state[_VALUES + passed] = state[_LAST_Y] + share * (value - state[_LAST_Y])
+        state[_NEXT] += 1
+    state[_LAST_X], state[_LAST_Y] = position if math.isfinite(position) else POINTS, value
+    return passed
+
+
+@compiled
+def curve_features(state: Floats, first: int, last: int) -> Floats:
+    features = np.zeros(FEATURES)
+    for point in range(first, last):
+        features[point - first] = math.log(max(abs(state[_VALUES + point + 1] - state[_VALUES + point]), 1e-4))
+    return features

@@ -1,0 +1,265 @@
+"""State of health and remaining life from a stream: find the evidence, merge it by its uncertainty, and forecast."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.compiled import compiled, inlined
+from estimators.cycles import REST_RATE
+from estimators.errors import DataError, StateError
+from estimators.health import curves, life, pulses
+from estimators.health.capacity import CapacityTracker, Track, alike
+from estimators.health.capacity_filter import drift_variance
+from estimators.health.curves import Curves
+from estimators.health.evidence import Evidence, Reason
+from estimators.health.life import Fades
+from estimators.health.pulses import Pulses
+from estimators.health.regression import predict
+from estimators.interface import Floats, Ints, Samples, Steps
+from estimators.model import Model
+from estimators.screening import Screen
+
+STATE_VERSION = 1
+
+# A state is these slots, the sources, the history, the screen's, the tracker's, and last what depends on the fit.
+(
+    _SEEN,
+    _VOLTAGE,
+    _CURRENT,
+    _STEP_PRODUCT,
+    _STEP_SQUARE,
+    _CYCLES,
+    _FADE,
+    _ANCHORED,
+    _CAPACITY,
+    _VARIANCE,
+    _EVIDENCE,
+    _MERGED_CYCLES,
+    _FORECAST_CYCLES,
+    _END_LOW,
+    _END,
+    _END_HIGH,
+    _SOURCES,
+) = range(17)
+_COUNTED, _CURVE, _PULSE = range(_SOURCES, _SOURCES + 12, 4)
+_SOURCE_CAPACITY, _SOURCE_VARIANCE, _SOURCE_CYCLES, _SOURCE_EVIDENCE = range(4)
+_HISTORY = _PULSE + 4
+_SCREEN = _HISTORY + life.SIZE
+_TRACKER = _SCREEN + Screen.state_size
+_CURVE_STATE = _TRACKER + CapacityTracker.state_size
+_PULSE_STATE = _CURVE_STATE + curves.SIZE
+
+_DISCHARGE_CURVE, _CHARGE_CURVE, _PULSES = (
+    int(bit) for bit in (Evidence.DISCHARGE_CURVE, Evidence.CHARGE_CURVE, Evidence.PULSES)
+)
+_NO_KNOWN_SOC, _ONE_KNOWN_SOC, _NO_CHECKUP = (
+    int(code) for code in (Reason.NO_KNOWN_SOC, Reason.ONE_KNOWN_SOC, Reason.NO_CHECKUP)
+)
+
+
+class HealthEstimates(NamedTuple):
+    """One row for each sample, NaN where unknown. A cycle is the present capacity, once out and once in."""
+
+    soh: Floats
+    soh_std: Floats
+    capacity_ah: Floats
+    resistance_ohm: Floats
+    equivalent_cycles: Floats
+    rul_cycles: Floats
+    rul_cycles_low: Floats
+    rul_cycles_high: Floats
+    evidence: Ints
+    """Bits of `Evidence`."""
+    reason: Ints
+    """A `Reason` why `soh` is NaN, or 0."""
+    updated: NDArray[np.bool_]
+    """True on a cell's first sample, with new evidence, with the first resistance, and after each whole cycle."""
+
+
+class HealthEstimator:
+    """Health on one model, for any number of cells. Results do not depend on how samples are batched."""
+
+    def __init__(self, model: Model, end_of_life: float = 0.7) -> None:
+        if not 0 < end_of_life < 1:
+            raise DataError(f"the end of life is a state of health between 0 and 1, such as 0.7, not {end_of_life}")
+        self.model, self.end_of_life = model, end_of_life
+        part = model.parts.get("health")
+        self._screen, self._tracker = Screen(model), CapacityTracker(model)
+        self._curves, self._pulses = Curves.of(part, model.capacity_ah), Pulses.of(part)
+        self._fades = Fades.of(part, model.capacity_ah, end_of_life)
+        self.state_size = _CURVE_STATE
+        if len(self._pulses.currents_a):
+            self.state_size = _PULSE_STATE + pulses.SIZE
+        elif len(self._curves.windows):
+            self.state_size = _PULSE_STATE
+        self.layout = f"health/{STATE_VERSION}/{self.state_size}/{end_of_life:g}/{model.fingerprint}"
+        """Equal layouts mean that a saved state can be used whole; any other goes through `adopt`."""
+
+    def start(self, count: int = 1) -> Floats:
+        """The states of `count` new cells."""
+        return np.zeros((count, self.state_size))
+
+    def adopt(self, state: Floats) -> Floats:
+        """A cell's state under this model, from its state under any other. Only a curve or pulse under way is lost."""
+        if state.ndim != 1 or len(state) < _CURVE_STATE or not np.isfinite(state).all():
+            raise StateError(f"a health state is one row of at least {_CURVE_STATE} finite numbers, not {state.shape}")
+        adopted = np.zeros(self.state_size)
+        adopted[:_CURVE_STATE] = state[:_CURVE_STATE]
+        adopted[_SEEN] = 0.0  # so that the next sample forecasts and reports afresh
+        return adopted
+
+    def step(self, states: Floats, samples: Samples) -> tuple[Floats, HealthEstimates]:
+        """Advance each cell by its run of samples. Gives new states, and an estimate for every sample."""
+        shape, size = (len(samples.bounds) - 1, self.state_size), len(samples.time_s)
+        if states.shape != shape:
+            raise StateError(f"health needs states of shape {shape} for these samples, not {states.shape}")
+        states = np.array(states, np.float64, order="C")
+        steps = self._screen.advance(states[:, _SCREEN:_TRACKER], samples)
+        track = self._tracker.track(states[:, _TRACKER:_CURVE_STATE], steps)
+        learned = np.zeros((3, len(steps.dt_s)))
+        # Loops of their own, so that a model without ageing data never waits for them to compile.
+        if len(self._curves.windows):
+            _read_curves(states, self._curves, steps, track, learned)
+        if len(self._pulses.currents_a):
+            _read_pulses(states, self._pulses, REST_RATE * self.model.capacity_ah, steps, track.cycles, learned)
+        figures, codes, updated = np.empty((8, size)), np.empty((2, size), np.int64), np.empty(size, np.bool_)
+        waiting = _NO_KNOWN_SOC if "circuit" in self.model.parts or not len(self._pulses.currents_a) else _NO_CHECKUP
+        _merge(states, self._fades, waiting, samples.bounds, steps, track, learned, figures, codes, updated)
+        return states, HealthEstimates._make((*figures, *codes, updated))
+
+
+@compiled
+def _read_curves(states: Floats, model: Curves, steps: Steps, track: Track, learned: Floats) -> None:
+    """Put a capacity, its standard deviation and its kind of evidence into `learned` where a window is complete."""
+    windows = model.windows
+    for cell in range(len(states)):
+        state = states[cell, _CURVE_STATE:_PULSE_STATE]
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            current_a = steps.current_a[step]
+            passed = curves.follow(
+                state, model.grid, steps.voltage_v[step], current_a, steps.charge_ah[step], track.depth_ah[step],
+                track.steady_s[step],
+            )  # fmt: skip
+            for index in range(len(windows) if passed >= 0 else 0):
+                first = int(windows[index, curves.FIRST])
+                usual = alike(
+                    current_a, track.steady_c[step], windows[index, curves.CURRENT], windows[index, curves.TEMPERATURE]
+                )
+                if usual and windows[index, curves.LAST] == passed and state[curves.EARLIEST] <= first:
+                    capacity_ah, std_ah = predict(model.regressions, index, curves.curve_features(state, first, passed))
+                    if std_ah < (learned[1, step] or math.inf):
+                        learned[0, step], learned[1, step] = capacity_ah, std_ah
+                        learned[2, step] = _CHARGE_CURVE if current_a > 0 else _DISCHARGE_CURVE
+
+
+@compiled
+def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cycles: Floats, learned: Floats) -> None:
+    for cell in range(len(states)):
+        state, last_v = states[cell, _PULSE_STATE:], states[cell, _VOLTAGE]
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            if pulses.watch(
+                state, model.currents_a, model.step_s, rest_a, steps.dt_s[step], last_v, steps.voltage_v[step],
+                steps.current_a[step], steps.temperature_c[step],
+            ):  # fmt: skip
+                capacity_ah, std_ah = pulses.finish(state, model, cycles[step])
+                if std_ah < math.inf:
+                    learned[0, step], learned[1, step], learned[2, step] = capacity_ah, std_ah, _PULSES
+            last_v = steps.voltage_v[step]
+
+
+@compiled
+def _merge(
+    states: Floats, fades: Fades, waiting: int, bounds: Ints, steps: Steps, track: Track, learned: Floats,
+    figures: Floats, codes: Ints, updated: NDArray[np.bool_],
+) -> None:  # fmt: skip
+    rated_ah = fades.rated_ah
+    for cell in range(len(states)):
+        state, step = states[cell], steps.bounds[cell]
+        for row in range(bounds[cell], bounds[cell + 1]):
+            due, fresh = state[_SEEN] == 0, False
+            if step < steps.bounds[cell + 1] and steps.rows[step] == row:
+                due |= math.floor(track.cycles[step]) > state[_CYCLES]
+                due |= _measure_resistance(
+                    state, rated_ah, steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
+                )
+                state[_CYCLES], state[_FADE] = track.cycles[step], track.fade_ah[step]
+                state[_ANCHORED] = not math.isnan(track.depth_ah[step])
+                if track.evidence[step]:
+                    fresh = _offer(
+                        state, rated_ah, _COUNTED, track.capacity_ah[step], track.std_ah[step], track.evidence[step]
+                    )
+                if learned[2, step]:
+                    source = _PULSE if learned[2, step] == _PULSES else _CURVE
+                    fresh |= _offer(state, rated_ah, source, learned[0, step], learned[1, step], learned[2, step])
+                step += 1
+            if fresh or (state[_SEEN] == 0 and state[_EVIDENCE]):
+                _conclude(state, fades, fresh)
+            state[_SEEN], updated[row] = 1.0, due or fresh
+            cycles, known = state[_CYCLES], state[_EVIDENCE] > 0
+            capacity_ah = state[_CAPACITY] if known else math.nan
+            variance = state[_VARIANCE] + drift_variance(cycles - state[_MERGED_CYCLES], state[_FADE], rated_ah)
+            figures[0, row], figures[2, row], figures[4, row] = capacity_ah / rated_ah, capacity_ah, cycles
+            figures[1, row] = math.sqrt(variance) / rated_ah if known else math.nan
+            measured = state[_STEP_PRODUCT] > 0
+            figures[3, row] = state[_STEP_PRODUCT] / state[_STEP_SQUARE] if measured else math.nan
+            for column, slot in ((5, _END), (6, _END_LOW), (7, _END_HIGH)):
+                left = max(state[slot] - cycles, 0.0) if state[_END] else math.nan
+                figures[column, row] = 0.0 if capacity_ah <= fades.end_ah else left
+            codes[0, row] = int(state[_EVIDENCE])
+            codes[1, row] = 0 if known else _ONE_KNOWN_SOC if state[_ANCHORED] else waiting
+
+
+@inlined
+def _measure_resistance(state: Floats, rated_ah: float, dt_s: float, voltage_v: float, current_a: float) -> bool:
+    """Least squares through the last fifty or so current steps. True when that first gives a figure."""
+    jump_v, jump_a, unknown = voltage_v - state[_VOLTAGE], current_a - state[_CURRENT], state[_STEP_PRODUCT] <= 0
+    if state[_VOLTAGE] and 0 < dt_s <= 35 and abs(jump_a) > rated_ah / 5 and jump_v * jump_a > 0:
+        # A cycler's few steps a cycle are worth more each than a drive's many, so long intervals forget faster.
+        kept = 0.98 - dt_s / 200
+        state[_STEP_PRODUCT] = kept * state[_STEP_PRODUCT] + jump_v * jump_a
+        state[_STEP_SQUARE] = kept * state[_STEP_SQUARE] + jump_a**2
+    state[_VOLTAGE], state[_CURRENT] = voltage_v, current_a
+    return unknown and state[_STEP_PRODUCT] > 0
+
+
+@compiled
+def _offer(state: Floats, rated_ah: float, source: int, capacity_ah: float, std_ah: float, evidence: float) -> bool:
+    """Replace a source's figure. Windows of one curve share their errors, so of those the best is kept."""
+    age = state[_CYCLES] - state[source + _SOURCE_CYCLES]
+    held = state[source + _SOURCE_VARIANCE] + drift_variance(age, state[_FADE], rated_ah)
+    if source == _CURVE and state[source + _SOURCE_EVIDENCE] and age < 1 and held < std_ah**2:
+        return False
+    state[source + _SOURCE_CAPACITY], state[source + _SOURCE_VARIANCE] = capacity_ah, std_ah**2
+    state[source + _SOURCE_CYCLES], state[source + _SOURCE_EVIDENCE] = state[_CYCLES], evidence
+    return True
+
+
+@compiled
+def _conclude(state: Floats, fades: Fades, fresh: bool) -> None:
+    """Merge the sources by their inverse variances, each grown with its age, and forecast if that is due."""
+    cycles, weights = state[_CYCLES], np.zeros(3)
+    total = mean = scatter = 0.0
+    for index in range(3):
+        source = _SOURCES + 4 * index
+        if state[source + _SOURCE_EVIDENCE]:
+            drift = drift_variance(cycles - state[source + _SOURCE_CYCLES], state[_FADE], fades.rated_ah)
+            weights[index] = 1 / (state[source + _SOURCE_VARIANCE] + drift)
+            total, mean = total + weights[index], mean + weights[index] * state[source + _SOURCE_CAPACITY]
+    mean, evidence = mean / total, 0
+    for index in range(3):
+        source, share = _SOURCES + 4 * index, weights[index] / total
+        scatter += share * (1 - share) * (state[source + _SOURCE_CAPACITY] - mean) ** 2
+        evidence |= int(state[source + _SOURCE_EVIDENCE]) if share > 0.05 else 0
+    # Sources that disagree are worse than they claim.
+    variance = max(1 / total, scatter)
+    state[_CAPACITY], state[_VARIANCE], state[_EVIDENCE], state[_MERGED_CYCLES] = mean, variance, evidence, cycles
+    history = state[_HISTORY:_SCREEN]
+    if fresh:
+        life.remember(history, cycles, mean, math.sqrt(variance))
+    if not fresh or cycles - state[_FORECAST_CYCLES] >= max(0.3, 0.005 * cycles):
+        low, middle, high = life.forecast(history, fades, cycles, math.sqrt(variance))
+        state[_FORECAST_CYCLES], state[_END] = cycles, 0.0
+        if middle >= 0:
+            state[_END_LOW], state[_END], state[_END_HIGH] = cycles + low, cycles + middle, cycles + high
