@@ -29,6 +29,8 @@ REGISTRY = {
     "slm-ukf": Entry("estimators.slm", "SlmUkf", needs=("cdkf",)),
 }
 DEFAULT = "cdkf"
+CHEMISTRIES = ("nmc", "nca", "lfp")
+"""Those that have a starter model."""
 
 
 def method_class(name: str) -> "type[Method]":

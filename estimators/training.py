@@ -1,25 +1,22 @@
 """Fit a model from recordings."""
 
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from estimators.checks import check_conventions, check_coverage
 from estimators.circuit.fitting import fit_circuit
+from estimators.cycles import survey
+from estimators.errors import DataError
 from estimators.interface import Recording, Report
-from estimators.model import Envelope, Model
+from estimators.labelling import label
+from estimators.model import Model
+from estimators.preparation import envelope_of, prepare
 from estimators.registry import REGISTRY, method_class
-
-
-def envelope_of(recordings: Sequence[Recording]) -> Envelope:
-    voltage_v, current_a, temperature_c = (
-        np.concatenate([getattr(recording, name) for recording in recordings])
-        for name in ("voltage_v", "current_a", "temperature_c")
-    )
-    temperature_c = temperature_c[np.isfinite(temperature_c)] if np.isfinite(temperature_c).any() else np.array([25.0])
-    return Envelope(
-        voltage_v.min(), voltage_v.max(), temperature_c.min(), temperature_c.max(), float(np.median(temperature_c)),
-        max(current_a.max(), 0.0), max(-current_a.min(), 0.0),
-    )  # fmt: skip
 
 
 def fit(
@@ -27,12 +24,37 @@ def fit(
     capacity_ah: float,
     estimators: Sequence[str] | None = None,
     report: Report = lambda line: None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Model:
-    model = Model(capacity_ah, envelope_of(recordings))
-    model = model.with_part("circuit", fit_circuit(model, recordings, report).part)
-    wanted = set(REGISTRY if estimators is None else estimators)
-    wanted |= {needed for name in wanted for needed in REGISTRY[name].needs}
-    for name in (name for name in REGISTRY if name in wanted):
-        if (part := method_class(name).fit(model, recordings, report)) is not None:
+    """Fit the circuit, the named estimators (all by default) and, if the recordings show ageing, the health model.
+
+    Recordings with no reference SoC label themselves. `options` holds keyword arguments for each estimator's `fit`.
+    """
+    if not 0 < capacity_ah < math.inf:
+        raise DataError(f"the capacity must be a positive number of Ah, not {capacity_ah}")
+    if not recordings:
+        raise DataError("a fit needs at least one log")
+    methods = {name: method_class(name) for name in _with_needs(list(REGISTRY) if estimators is None else estimators)}
+    traces = survey(recordings, capacity_ah).traces
+    for recording, trace in zip(recordings, traces, strict=True):
+        check_conventions(recording, trace, capacity_ah)
+    prepared = prepare(label(recordings, capacity_ah, report), traces, capacity_ah, report)
+    check_coverage(prepared, capacity_ah, report)
+    model = Model(capacity_ah, envelope_of(prepared))
+    usual_c = model.envelope.usual_temperature_c
+    prepared = [replace(each, temperature_c=np.nan_to_num(each.temperature_c, nan=usual_c)) for each in prepared]
+    model = model.with_part("circuit", fit_circuit(model, prepared, report).part)
+    for name, method in methods.items():
+        started = time.monotonic()
+        if (part := method.fit(model, prepared, report, **(options or {}).get(name, {}))) is not None:
             model = model.with_part(name, part)
+            report(f"{name}: fitted in {time.monotonic() - started:.0f} s")
     return model
+
+
+def _with_needs(names: Sequence[str]) -> list[str]:
+    """The names, each after those that it runs."""
+    ordered: dict[str, None] = {}
+    for name in names:
+        ordered |= dict.fromkeys([*_with_needs(REGISTRY[name].needs if name in REGISTRY else ()), name])
+    return list(ordered)
