@@ -1,0 +1,34 @@
+"""Overrides of the reader's decisions."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the command line's flag of that name. None leaves the decision to the reader.
+
+    A column is given by its header or its number from 1; "none" leaves an optional column out.
+    """
+
+    time_column: str | None = None
+    voltage_column: str | None = None
+    current_column: str | None = None
+    temperature_column: str | None = None
+    soc_column: str | None = None
+    cell_column: str | None = None
+    state_column: str | None = None
+    time_unit: str | None = None
+    voltage_unit: str | None = None
+    current_unit: str | None = None
+    temperature_unit: str | None = None
+    soc_unit: str | None = None
+    current_sign: str | None = None
+    """One of "charge-positive", "discharge-positive" and "from-state"."""
+    date_order: str | None = None
+    """One of "dmy", "mdy" and "ymd"."""
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    keep_defects: bool = False
+    """Read a log with a suspect clock, sign or counter as it is, with a note in place of the error."""
