@@ -223,11 +223,7 @@ def _anchor(state: Floats, rated_ah: float, kind: float, soc: float, std: float)
         std_ah = max(span_std, 0.002) * max(capacity_ah, 0.5 * rated_ah)
         if plausible and capacity_filter.measure(state, rated_ah, state[_COUNT], span, state[_HOURS], std_ah, exact):
             evidence = _FULL_CYCLE if before != _RESTED and kind != _RESTED else _SOC_POINTS
-    elif (
-        kind == _RESTED
-        and anchored
-        and older_std < 1.5 * std + (0.01 if abs(span) > 0.03 else 0)
-    ):
+    elif kind == _RESTED and anchored and older_std < 1.5 * std + (0.01 if abs(span) > 0.03 else 0):
         if before != _RESTED or abs(span) > 0.03:
             return 0  # short trips add up to a span that is long enough
     state[_ANCHOR], state[_ANCHOR_SOC], state[_ANCHOR_STD] = kind, soc, std
