@@ -30,11 +30,11 @@ class DataFolder:
 
     def recording(self, cell: str, name: str) -> Recording:
         """One log with its reference SoC, as in `recording("inr20r", "train/fuds80_25C")`."""
-        return read_log(self.path(f"soc/{cell}/{name}.bdf.csv")).recording
+        return read_log(self.path(f"soc/{cell}/{name}.bdf.csv"))
 
     def recordings(self, cell: str, split: str) -> list[Recording]:
         """Every log of `split`, which is "train" or "test", in order of name."""
         paths = sorted(self.path(f"soc/{cell}/{split}").glob("*.bdf.csv"))
         if not paths:
             raise DataError(f"{self.root / 'soc' / cell / split} holds no .bdf.csv logs")
-        return [read_log(path).recording for path in paths]
+        return [read_log(path) for path in paths]
