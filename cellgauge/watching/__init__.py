@@ -1,0 +1,1 @@
+"""Live views of the output topics: a table in the terminal, JSON Lines and a web page."""

@@ -1,0 +1,162 @@
+"""What is known of each cell from the output topics, and which cells need attention first."""
+
+import math
+import time
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import msgspec
+from aiokafka import ConsumerRecord
+
+from streams.messages import Soc, Soh
+from streams.metrics_fleet import FAULTS, SILENT_S
+from streams.topics import Topics
+
+LOW_SOC = 0.1
+WORN_SOH = 0.75
+Z_95 = 1.96
+STATUSES = ("sensor fault", "silent", "low charge", "worn", "ok")
+"""Worst first."""
+
+TRACE = ("time_s", "soc", "soc_std", "voltage_v", "current_a")
+# All traces together stay near 80 MB up to 10,000 cells.
+_FLEET_POINTS, _FEWEST_POINTS, _MOST_POINTS = 2_000_000, 50, 2000
+_POINTS_PER_FRAME = 5
+_HEALTH_POINTS = 60
+
+_decode_soc, _decode_soh = msgspec.json.Decoder(Soc).decode, msgspec.json.Decoder(Soh).decode
+
+
+class Cell:
+    """A cell's newest results and a bounded trace of the earlier ones."""
+
+    __slots__ = ("cell_id", "charge", "flags_seen", "health", "health_trace", "heard_s", "trace")
+
+    def __init__(self, cell_id: str, heard_s: float) -> None:
+        self.cell_id, self.heard_s = cell_id, heard_s
+        self.charge: Soc | None = None
+        self.health: Soh | None = None
+        self.flags_seen: dict[str, float | None] = {}
+        """Each flag with the `time_s` of the last message that had it."""
+        self.trace = array("d")
+        """Rows of `TRACE`, end to end."""
+        self.health_trace: list[tuple[float, float, float]] = []
+        """Equivalent cycles, SoH and its standard deviation."""
+
+    def status(self, now_s: float) -> int:
+        """An index into `STATUSES`."""
+        if self.charge and self.charge.flags and not FAULTS.isdisjoint(self.charge.flags):
+            return 0
+        if now_s - self.heard_s > SILENT_S:
+            return 1
+        if self.charge and self.charge.soc < LOW_SOC:
+            return 2
+        return 3 if self.health and self.health.soh is not None and self.health.soh < WORN_SOH else 4
+
+
+SORT_KEYS: dict[str, Callable[[Cell], Any]] = {
+    "cell_id": lambda cell: cell.cell_id,
+    "soc": lambda cell: cell.charge and cell.charge.soc,
+    "voltage_v": lambda cell: cell.charge and cell.charge.voltage_v,
+    "current_a": lambda cell: cell.charge and cell.charge.current_a,
+    "soh": lambda cell: cell.health and cell.health.soh,
+    "rul_cycles": lambda cell: cell.health and cell.health.rul_cycles,
+}
+
+
+class Fleet:
+    """`on_soc` sees each new SoC message whole, with its series."""
+
+    def __init__(self, topics: Topics, on_soc: Callable[[Soc], None] = lambda message: None) -> None:
+        self._topics, self._on_soc, self._began_s = topics, on_soc, time.time()
+        self.cells: dict[str, Cell] = {}
+        self.samples = self.rejected = self.unreadable = 0
+        self.trouble: str | None = None
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return self._topics.soc, self._topics.soh, self._topics.rejected
+
+    def take(self, records: Iterable[ConsumerRecord]) -> None:
+        soc_topic, soh_topic, _ = self.sources
+        limit = len(TRACE) * min(max(_FLEET_POINTS // (len(self.cells) + 1), _FEWEST_POINTS), _MOST_POINTS)
+        for record in records:
+            try:
+                if record.topic == soc_topic:
+                    self._take_soc(_decode_soc(record.value or b""), record.timestamp / 1000, limit)
+                elif record.topic == soh_topic:
+                    self._take_soh(_decode_soh(record.value or b""))
+                else:
+                    self.rejected += 1
+            except (ValueError, RecursionError):  # not a worker's message
+                self.unreadable += 1
+
+    def ranked(self, sort: str = "status", descending: bool = False, search: str = "") -> list[Cell]:
+        """The cells whose id or status holds `search`. Those that lack the figure sorted by come last either way."""
+        now_s, cells = time.time(), list(self.cells.values())
+        if search := search.casefold():
+            named = {number for number, status in enumerate(STATUSES) if status == search}
+            cells = [cell for cell in cells if search in cell.cell_id.casefold() or cell.status(now_s) in named]
+        if sort == "status":
+            return sorted(cells, key=lambda cell: _urgency(cell, now_s), reverse=descending)
+        key = SORT_KEYS[sort]
+        known = sorted((cell for cell in cells if key(cell) is not None), key=key, reverse=descending)
+        return known + [cell for cell in cells if key(cell) is None]
+
+    def counts(self) -> dict[str, int]:
+        now_s = time.time()
+        found = Counter(cell.status(now_s) for cell in self.cells.values())
+        return {status: found[number] for number, status in enumerate(STATUSES)}
+
+    def _cell(self, cell_id: str) -> Cell:
+        if (cell := self.cells.get(cell_id)) is None:
+            cell = self.cells[cell_id] = Cell(cell_id, self._began_s)
+        return cell
+
+    def _take_soc(self, message: Soc, heard_s: float, limit: int) -> None:
+        cell, series = self._cell(message.cell_id), message.series
+        if cell.charge and message.source_offset <= cell.charge.source_offset:
+            return  # delivery is at least once
+        if series:
+            points = list(zip(*(getattr(series, name) for name in TRACE), strict=True))
+            count, flags = len(points), {flag for flags in set(series.flags) for flag in flags}
+            points = points[:: -(count // _POINTS_PER_FRAME or 1)][::-1]
+        else:
+            points = [(message.time_s, message.soc, message.soc_std, message.voltage_v, message.current_a)]
+            count, flags = 1, set(message.flags)
+        for point in points:
+            if point[0] is not None:
+                cell.trace.extend([math.nan if value is None else value for value in point] if None in point else point)
+        if len(cell.trace) > limit:
+            del cell.trace[: len(cell.trace) - limit // len(TRACE) * 9 // 10 * len(TRACE)]
+        for flag in flags:
+            cell.flags_seen[flag] = message.time_s
+        self._on_soc(message)
+        message.series = None
+        cell.charge, cell.heard_s = message, heard_s
+        self.samples += count
+
+    def _take_soh(self, message: Soh) -> None:
+        cell = self._cell(message.cell_id)
+        place = (message.source_offset, message.source_index)
+        if cell.health and place <= (cell.health.source_offset, cell.health.source_index):
+            return
+        cell.health = message
+        if message.soh is None or message.equivalent_cycles is None:
+            return
+        trace = cell.health_trace
+        # A whole life stays in view: the newest point moves on until it is far enough from the one before.
+        if len(trace) > 1 and trace[-1][0] - trace[-2][0] <= (trace[-1][0] - trace[0][0]) / _HEALTH_POINTS:
+            trace.pop()
+        trace.append((message.equivalent_cycles, message.soh, message.soh_std or 0.0))
+        if len(trace) > 2 * _HEALTH_POINTS:
+            del trace[1::2]
+
+
+def _urgency(cell: Cell, now_s: float) -> tuple[int, float]:
+    status = cell.status(now_s)
+    if STATUSES[status] == "worn":
+        return status, SORT_KEYS["soh"](cell)
+    return status, cell.charge.soc if cell.charge else math.inf

@@ -1,0 +1,47 @@
+"""A worker's log on standard error: lines of text for people, or one JSON object a line for collectors."""
+
+import json
+import logging
+import re
+from datetime import UTC, datetime
+
+_OURS = ("cellgauge", "estimators", "streams")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+def configure(format: str = "text", level: str = "info") -> None:
+    """Libraries are heard from warnings up, whatever the level: their debug output can hold whole requests."""
+    handler = logging.StreamHandler()
+    handler.setFormatter({"text": _Text, "json": _Json}[format]())
+    number = logging.getLevelNamesMapping()[level.upper()]
+    logging.basicConfig(level=max(number, logging.WARNING), handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    for name in _OURS:
+        logging.getLogger(name).setLevel(number)
+
+
+def printable(text: str) -> str:
+    """Text from outside with its control characters spelled out, so that it cannot forge a line or steer a terminal."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def _time(record: logging.LogRecord) -> str:
+    return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class _Text(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return f"{_time(record)} {record.levelname:<7} {record.name}: {printable(record.message)}"
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": _time(record),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            entry["exception"] = self.formatException(record.exc_info)
+        return json.dumps(entry)
