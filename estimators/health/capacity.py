@@ -40,7 +40,7 @@ _NONE, _RESTED, _FULL, _EMPTY, _TEST_END = map(float, range(5))  # numba would c
 LEAST_SPAN = 0.25
 SHORTEST_REST_S, LONG_REST_S = 300.0, 1800.0
 _WORST_STD = 0.06
-_FULL_FLAG, _GAP_FLAG = int(Flag.FULL), int(Flag.GAP)
+_FULL_FLAG, _GAP_FLAG, _RESTARTED_FLAG = int(Flag.FULL), int(Flag.GAP), int(Flag.RESTARTED)
 _FULL_CYCLE, _SOC_POINTS = int(Evidence.FULL_CYCLE), int(Evidence.SOC_POINTS)
 
 
@@ -110,74 +110,92 @@ def _track(states: Floats, cell: _Cell, circuit: Circuit, tests: Floats, steps: 
         state, drive = states[number], states[number, _DRIVE:]
         for step in range(steps.bounds[number], steps.bounds[number + 1]):
             dt_s, voltage_v, current_a = steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
-            temperature_c, charge_ah = steps.temperature_c[step], steps.charge_ah[step]
-            gap, resting, first = steps.flags[step] & _GAP_FLAG > 0, abs(current_a) < rest_a, state[_VOLTAGE] == 0
+            temperature_c, charge_ah, flags = steps.temperature_c[step], steps.charge_ah[step], steps.flags[step]
             rested_s, last_a, last_v = state[_REST_SECONDS], state[_CURRENT], state[_VOLTAGE]
-            if steps.begins[step] and not first and steps.flags[step] & _FULL_FLAG == 0 and dt_s == 0:
-                state[_ANCHOR] = _NONE  # the screen has changed its mind about the current's sign or unit
-            evidence, unseen_ah = 0, steps.charge_std_ah[step]
-            parked = gap and resting and abs(last_a) < rest_a
-
-            soc, std = 0.5, 1.0
-            if has_circuit and (parked or (rested_s >= SHORTEST_REST_S and not resting)):
-                soc, std = rested_soc(circuit, drive, last_v, temperature_c)
-                if not resting:
-                    evidence |= _anchor(state, rated_ah, _RESTED, soc, std)
+            gap, resting = flags & _GAP_FLAG > 0, abs(current_a) < rest_a
+            parked = gap and resting and abs(last_a) < 2 * rest_a
             steady = abs(current_a - state[_STEADY_CURRENT]) < 0.1 * abs(current_a) and not (gap or resting)
+            if flags & _RESTARTED_FLAG:
+                state[_ANCHOR] = _NONE  # the current has been read with the wrong sign or unit
+
+            # What ended before this step: a rest, or a discharge.
+            evidence, soc = 0, 0.5
+            rest_ended = rested_s >= SHORTEST_REST_S and not resting
+            if has_circuit and (parked or rest_ended):
+                soc, std = rested_soc(circuit, drive, last_v, temperature_c)
+                evidence |= _anchor(state, rated_ah, _RESTED, soc, std) if rest_ended else 0
             if state[_STEADY_SECONDS] >= 120 and last_a < 0 and last_v < cell.empty_v + 0.6:
                 evidence |= _cut_off(state, cell, tests, voltage_v, charge_ah, steady)
+
             if has_circuit:
                 relax(circuit, drive, kept, dt_s, current_a, charge_ah)
-            if parked:
-                # A logger that sleeps while the cell rests has missed nothing, if the voltage bears that out.
-                if state[_ANCHOR] == _FULL and abs(voltage_v - last_v) < 0.06 and voltage_v > cell.full_v - 0.08:
-                    unseen_ah = 0.0
-                elif has_circuit:
-                    later_soc, later_std = rested_soc(circuit, drive, voltage_v, temperature_c)
-                    unseen_ah = min(unseen_ah, max(abs(later_soc - soc), 0.5 * later_std) * rated_ah)
+            # A logger that sleeps while the cell rests has missed nothing, if the voltage bears that out.
+            unseen_ah = steps.charge_std_ah[step]
+            if parked and _is_full(state, rated_ah) and voltage_v > cell.full_v - 0.09:
+                charge_ah = unseen_ah = 0.0
+            elif parked and has_circuit:
+                later_soc, later_std = rested_soc(circuit, drive, voltage_v, temperature_c)
+                unseen_ah = min(unseen_ah, max(abs(later_soc - soc), 0.5 * later_std) * rated_ah)
             state[_COUNT] += charge_ah
             state[_COUNT_VARIANCE] += unseen_ah**2
             state[_HOURS] += 0.0 if gap else dt_s / 3600
             state[CYCLES] += 0.0 if resting else abs(charge_ah) / (2 * (state[CAPACITY] or rated_ah))
 
-            now_rested_s = rested_s + dt_s if resting and (parked or not gap) else 0.0
-            tapered = steps.flags[step] & _FULL_FLAG > 0 or (
-                rest_a / 4 < current_a < 2 * rest_a and current_a < 1.5 * last_a < 6 * rest_a and not resting
-                and voltage_v > cell.full_v + 0.02 and len(tests) > 0
-            )  # fmt: skip
-            if tapered or (resting and voltage_v >= cell.full_v and (first or now_rested_s >= 60)):
-                if state[_ANCHOR] == _FULL and abs(state[_COUNT]) < 0.02 * rated_ah and not unseen_ah > 0.01 * rated_ah:
-                    if tapered or len(tests) > 0:
-                        state[_COUNT] = state[_COUNT_VARIANCE] = state[_HOURS] = 0.0
-                    elif now_rested_s >= LONG_REST_S > rested_s:
-                        state[_COUNT_VARIANCE] = 0.0
-                else:
+            # What this step shows: a full cell, or one that has rested for long.
+            state[_REST_SECONDS] = rested_s + dt_s if resting and (parked or not gap) else 0.0
+            # A tester that ends each charge alike, even short of the screen's taper, has its own kind of full.
+            as_tested = len(tests) > 0 and voltage_v > cell.full_v + 0.02 and rest_a <= current_a <= last_a < 2 * rest_a
+            tapered = flags & _FULL_FLAG > 0 or as_tested
+            settled = state[_REST_SECONDS] >= 60 and voltage_v >= cell.full_v
+            if tapered or settled or (last_v == 0 and resting and voltage_v >= cell.full_v - 0.02):
+                if not _is_full(state, rated_ah):
                     evidence |= _anchor(state, rated_ah, _FULL, 1.0, 0.006 if tapered else 0.012)
-            elif has_circuit and now_rested_s >= LONG_REST_S > rested_s:
+                elif tapered or len(tests) > 0:
+                    state[_COUNT] = state[_COUNT_VARIANCE] = state[_HOURS] = 0.0
+            elif has_circuit and state[_REST_SECONDS] >= LONG_REST_S > rested_s:
                 soc, std = rested_soc(circuit, drive, voltage_v, temperature_c)
                 evidence |= _anchor(state, rated_ah, _RESTED, soc, std)
 
-            if steady:
-                state[_STEADY_SECONDS] += dt_s
-                state[_STEADY_CURRENT] += dt_s / (dt_s + 300) * (current_a - state[_STEADY_CURRENT])
-                if charge_ah < 0:
-                    state[_FALL] += dt_s / (dt_s + 5) * ((voltage_v - last_v) / charge_ah - state[_FALL])
-            else:
-                state[_STEADY_SECONDS], state[_STEADY_CURRENT], state[_FALL] = 0.0, current_a, 0.0
-                state[_STEADY_TEMPERATURE] = temperature_c
-            smoothing = dt_s / (dt_s + 20) if now_rested_s > 100 else 1.0
-            state[_VOLTAGE] = last_v + smoothing * (voltage_v - last_v)
-            state[_CURRENT], state[_REST_SECONDS] = current_a, now_rested_s
+            _note_load(state, steady, dt_s, voltage_v, current_a, temperature_c, charge_ah)
+            _write(state, rated_ah, evidence, columns, step)
 
-            variance = (FIRST_STD * rated_ah) ** 2
-            if state[CAPACITY]:
-                variance = capacity_filter.drift_variance(state[CYCLES] - state[MEASURED_CYCLES], state[FADE], rated_ah)
-                variance += state[COVARIANCE] + state[BIAS] ** 2
-            columns[0, step], columns[1, step] = state[CAPACITY] or rated_ah, math.sqrt(variance)
-            columns[2, step], columns[3, step], columns[4, step] = evidence, state[FADE], state[CYCLES]
-            counted = state[_ANCHOR] == _FULL and state[_COUNT_VARIANCE] < (0.01 * rated_ah) ** 2
-            columns[5, step] = -state[_COUNT] if counted else math.inf if state[_ANCHOR] else math.nan
-            columns[6, step], columns[7, step] = state[_STEADY_SECONDS], state[_STEADY_TEMPERATURE]
+
+@inlined
+def _is_full(state: Floats, rated_ah: float) -> bool:
+    """Whether the last anchor is a full charge, and next to nothing has flowed since."""
+    return state[_ANCHOR] == _FULL and state[_COUNT] ** 2 + 4 * state[_COUNT_VARIANCE] < (0.02 * rated_ah) ** 2
+
+
+@inlined
+def _note_load(
+    state: Floats, steady: bool, dt_s: float, voltage_v: float, current_a: float, temperature_c: float, charge_ah: float
+) -> None:
+    if steady:
+        state[_STEADY_SECONDS] += dt_s
+        state[_STEADY_CURRENT] += dt_s / (dt_s + 300) * (current_a - state[_STEADY_CURRENT])
+        if charge_ah < 0:
+            state[_FALL] += dt_s / (dt_s + 5) * ((voltage_v - state[_VOLTAGE]) / charge_ah - state[_FALL])
+    else:
+        state[_STEADY_SECONDS], state[_STEADY_CURRENT], state[_FALL] = 0.0, current_a, 0.0
+        state[_STEADY_TEMPERATURE] = temperature_c
+    smoothing = dt_s / (dt_s + 20) if state[_REST_SECONDS] > 100 else 1.0
+    state[_VOLTAGE] += smoothing * (voltage_v - state[_VOLTAGE])
+    state[_CURRENT] = current_a
+
+
+@inlined
+def _write(state: Floats, rated_ah: float, evidence: int, columns: Floats, step: int) -> None:
+    """Fill in one row of a `Track`."""
+    capacity_ah, variance, fade_ah = rated_ah, (FIRST_STD * rated_ah) ** 2, capacity_filter.sure_fade_ah(state)
+    if state[CAPACITY]:
+        cycles = state[CYCLES] - state[MEASURED_CYCLES]
+        capacity_ah = capacity_filter.faded(state[CAPACITY], cycles, fade_ah)
+        variance = state[COVARIANCE] + state[BIAS] ** 2 + capacity_filter.drift_variance(cycles, fade_ah, rated_ah)
+    counted = state[_ANCHOR] == _FULL and state[_COUNT_VARIANCE] < (0.01 * rated_ah) ** 2
+    columns[0, step], columns[1, step], columns[2, step] = capacity_ah, math.sqrt(variance), evidence
+    columns[3, step], columns[4, step] = fade_ah, state[CYCLES]
+    columns[5, step] = -state[_COUNT] if counted else math.inf if state[_ANCHOR] else math.nan
+    columns[6, step], columns[7, step] = state[_STEADY_SECONDS], state[_STEADY_TEMPERATURE]
 
 
 @compiled
@@ -223,9 +241,8 @@ def _anchor(state: Floats, rated_ah: float, kind: float, soc: float, std: float)
         std_ah = max(span_std, 0.002) * max(capacity_ah, 0.5 * rated_ah)
         if plausible and capacity_filter.measure(state, rated_ah, state[_COUNT], span, state[_HOURS], std_ah, exact):
             evidence = _FULL_CYCLE if before != _RESTED and kind != _RESTED else _SOC_POINTS
-    elif kind == _RESTED and anchored and older_std < 1.5 * std + (0.01 if abs(span) > 0.03 else 0):
-        if before != _RESTED or abs(span) > 0.03:
-            return 0  # short trips add up to a span that is long enough
+    elif kind == _RESTED and anchored and (older_std < std or (abs(span) > 0.03 and older_std < 1.5 * std + 0.01)):
+        return 0  # the older anchor is the better one, or short trips are adding up to a span that is long enough
     state[_ANCHOR], state[_ANCHOR_SOC], state[_ANCHOR_STD] = kind, soc, std
     state[_COUNT] = state[_COUNT_VARIANCE] = state[_HOURS] = 0.0
     return evidence

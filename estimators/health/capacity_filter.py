@@ -14,7 +14,7 @@ CAPACITY, FADE, OFFSET, BIAS, SUSPECT, CYCLES, MEASURED_CYCLES, COVARIANCE = ran
 SIZE = COVARIANCE + 9
 
 # In parts of the rated capacity, and for each cycle.
-FIRST_STD, _FIRST_FADE_STD, _OFFSET_STD = 0.1, 0.004, 0.004
+FIRST_STD, _FIRST_FADE_STD, _OFFSET_STD = 0.1, 0.007, 0.004
 WANDER, _FADE_WANDER = 0.006, 0.0006
 _MOST_CYCLES_AHEAD = 10.0
 
@@ -23,6 +23,19 @@ _MOST_CYCLES_AHEAD = 10.0
 def drift_variance(cycles: float, fade_ah: float, rated_ah: float) -> float:
     """How far a capacity may have moved in the `cycles` since it was measured."""
     return min((WANDER * rated_ah) ** 2 * cycles + (fade_ah * cycles) ** 2, (2 * FIRST_STD * rated_ah) ** 2)
+
+
+@inlined
+def sure_fade_ah(state: Floats) -> float:
+    """The fade for each cycle, shrunk to nothing unless it stands out from its own noise."""
+    fade_ah = min(state[FADE], 0.0)
+    return fade_ah * max(1 - state[COVARIANCE + 4 * FADE] / fade_ah**2, 0.0) if fade_ah else 0.0
+
+
+@inlined
+def faded(capacity_ah: float, cycles: float, fade_ah: float) -> float:
+    """A capacity that was measured `cycles` ago, carried forward no further than the next evidence is usually due."""
+    return capacity_ah + max(fade_ah * min(cycles, 2.0), -0.1 * capacity_ah)
 
 
 @compiled

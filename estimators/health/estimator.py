@@ -11,7 +11,7 @@ from estimators.cycles import REST_RATE
 from estimators.errors import DataError, StateError
 from estimators.health import curves, life, pulses
 from estimators.health.capacity import CapacityTracker, Track, alike
-from estimators.health.capacity_filter import drift_variance
+from estimators.health.capacity_filter import drift_variance, faded
 from estimators.health.curves import Curves
 from estimators.health.evidence import Evidence, Reason
 from estimators.health.life import Fades
@@ -198,7 +198,7 @@ def _merge(
                 _conclude(state, fades, fresh)
             state[_SEEN], updated[row] = 1.0, due or fresh
             cycles, known = state[_CYCLES], state[_EVIDENCE] > 0
-            capacity_ah = state[_CAPACITY] if known else math.nan
+            capacity_ah = faded(state[_CAPACITY], cycles - state[_MERGED_CYCLES], state[_FADE]) if known else math.nan
             variance = state[_VARIANCE] + drift_variance(cycles - state[_MERGED_CYCLES], state[_FADE], rated_ah)
             figures[0, row], figures[2, row], figures[4, row] = capacity_ah / rated_ah, capacity_ah, cycles
             figures[1, row] = math.sqrt(variance) / rated_ah if known else math.nan
@@ -224,7 +224,7 @@ def _measure_resistance(state: Floats, rated_ah: float, dt_s: float, voltage_v: 
     return unknown and state[_STEP_PRODUCT] > 0
 
 
-@compiled
+@inlined
 def _offer(state: Floats, rated_ah: float, source: int, capacity_ah: float, std_ah: float, evidence: float) -> bool:
     """Replace a source's figure. Windows of one curve share their errors, so of those the best is kept."""
     age = state[_CYCLES] - state[source + _SOURCE_CYCLES]
@@ -239,19 +239,20 @@ def _offer(state: Floats, rated_ah: float, source: int, capacity_ah: float, std_
 @compiled
 def _conclude(state: Floats, fades: Fades, fresh: bool) -> None:
     """Merge the sources by their inverse variances, each grown with its age, and forecast if that is due."""
-    cycles, weights = state[_CYCLES], np.zeros(3)
+    cycles, weights, capacities_ah = state[_CYCLES], np.zeros(3), np.zeros(3)
     total = mean = scatter = 0.0
     for index in range(3):
         source = _SOURCES + 4 * index
         if state[source + _SOURCE_EVIDENCE]:
-            drift = drift_variance(cycles - state[source + _SOURCE_CYCLES], state[_FADE], fades.rated_ah)
-            weights[index] = 1 / (state[source + _SOURCE_VARIANCE] + drift)
-            total, mean = total + weights[index], mean + weights[index] * state[source + _SOURCE_CAPACITY]
+            age = cycles - state[source + _SOURCE_CYCLES]
+            weights[index] = 1 / (state[source + _SOURCE_VARIANCE] + drift_variance(age, state[_FADE], fades.rated_ah))
+            capacities_ah[index] = faded(state[source + _SOURCE_CAPACITY], age, state[_FADE])
+            total, mean = total + weights[index], mean + weights[index] * capacities_ah[index]
     mean, evidence = mean / total, 0
     for index in range(3):
-        source, share = _SOURCES + 4 * index, weights[index] / total
-        scatter += share * (1 - share) * (state[source + _SOURCE_CAPACITY] - mean) ** 2
-        evidence |= int(state[source + _SOURCE_EVIDENCE]) if share > 0.05 else 0
+        share = weights[index] / total
+        scatter += share * (1 - share) * (capacities_ah[index] - mean) ** 2
+        evidence |= int(state[_SOURCES + 4 * index + _SOURCE_EVIDENCE]) if share > 0.05 else 0
     # Sources that disagree are worse than they claim.
     variance = max(1 / total, scatter)
     state[_CAPACITY], state[_VARIANCE], state[_EVIDENCE], state[_MERGED_CYCLES] = mean, variance, evidence, cycles

@@ -21,7 +21,7 @@ LEAST_FADE = 0.03
 MOST_FADES = 12
 LOWEST_SOH = 0.5
 """Curves are fitted above this. Further down they change their shape, and no one needs to know."""
-CURVE_RECIPE = Recipe(whitening=0.01, width=0.0, penalty=0.01)
+CURVE_RECIPE = Recipe(whitening=1.0, width=0.0, penalty=1e-4)
 _DISCHARGE_WINDOWS = [(0, 3), (0, 7), (0, 11), (0, 15)]
 _CHARGE_WINDOWS = [(last - length, last) for length in (3, 6) for last in range(15, length - 1, -2)]
 
@@ -136,14 +136,9 @@ def _fit_curves(examples: dict[tuple[bool, int, int], Floats]) -> dict[str, Floa
         for usual in _usual(table[:, :2]):
             rows = table[[alike(*row, *usual) for row in table[:, :2]]]
             cells, capacity_ah, features = rows[:, 2].astype(np.int64), rows[:, 3], rows[:, 4:]
-            if (
-                len(rows) >= 2 * LEAST_LIFE_CYCLES
-                and np.bincount(cells).max() < len(rows) - 3
-                or len(set(cells)) == 1
-                and len(rows) >= 2 * LEAST_LIFE_CYCLES
-            ):
+            if len(rows) >= 2 * LEAST_LIFE_CYCLES:
                 fitted = fit_regression(features, capacity_ah, cells, CURVE_RECIPE)
-                if fitted.scalars[0, ERROR] < 0.8 * np.log(capacity_ah).std():
+                if fitted.scalars[0, ERROR] < 0.9 * np.log(capacity_ah).std():
                     windows.append((first, last, *usual))
                     regressions.append(fitted)
     return {"curve_windows": np.array(windows), **stacked("curve", regressions)} if windows else {}

@@ -1,7 +1,7 @@
 """Remaining life from a bounded history of capacities, by weighing shapes of fade that may bend into a knee.
 
 A hypothesis is a shape and a life: capacity = end of life + amplitude × (1 − shape(age / life)). The shapes are a
-straight line, a square root and knees, and the training cells' own, which also bring their lives as a prior.
+straight line, a fade that slows, several knees, and the training cells' own. Those cells' lives are the prior.
 """
 
 import math
@@ -18,10 +18,11 @@ _WIDTH, _WEIGHTS, _CYCLES, _CAPACITIES = 0, 1, 1 + BINS, 1 + 2 * BINS
 SIZE = 1 + 3 * BINS
 
 LEAST_CYCLES = 3.0
-_INDEPENDENT_POINTS = 6.0
+_INDEPENDENT_POINTS = 6
 """A history's departures from any smooth curve last long, so it is worth only a few independent points."""
+_SHAPE_ERROR = 0.03
 _LIFE_SPREAD = 0.2
-_TRAINED_SHARE = 0.9
+_TRAINED_SHARE = 0.3
 
 
 class Fades(NamedTuple):
@@ -29,24 +30,33 @@ class Fades(NamedTuple):
     rated_ah: float
     shapes: Floats
     """Each rises from 0, new, to 1 at the end of life."""
-    lives: Floats
-    """In cycles, or 0 for a shape that no training cell stands behind."""
-    first_ah: Floats
+    shares: Floats
+    new_ah: float
+    usual_life: float
+    """Of the training cells, in cycles, or 0 if there were none."""
+    life_spread: float
 
     @classmethod
     def of(cls, part: Part | None, rated_ah: float, end_of_life: float) -> Self:
         age, end_ah = np.linspace(0, 1, SHAPE_POINTS), end_of_life * rated_ah
-        rows = [((1 - knee) * age**power + knee * age**6, 0.0, 0.0) for power in (0.65, 1.0) for knee in (0, 0.25, 0.5)]
-        if part is not None and "fades" in part.arrays:
-            for cycles, capacity_ah in part.array("fades", None, 2, SHAPE_POINTS):
-                life = _crossing(cycles, capacity_ah, end_ah)
-                if life > 0:
-                    course_ah = np.interp(age * life, [*cycles, cycles[-1] + life], [*capacity_ah, capacity_ah[-1]])
-                    if life > cycles[-1]:
-                        course_ah = np.interp(age * life, [*cycles, life], [*capacity_ah, end_ah])
-                    rows.append(((capacity_ah[0] - course_ah) / (capacity_ah[0] - end_ah), life, capacity_ah[0]))
-        shapes, lives, first_ah = (np.array(column) for column in zip(*rows, strict=True))
-        return cls(end_ah, rated_ah, shapes, lives, first_ah)
+        common = [(1 - knee) * age**power + knee * age**4 for power in (0.7, 1.0) for knee in (0, 0.3, 0.6)]
+        common.append(age**1.5)
+        own, log_lives, new_ah = [], [], []
+        courses = part.array("fades", None, 2, SHAPE_POINTS) if part and "fades" in part.arrays else np.zeros((0, 2, 0))
+        for cycles, capacity_ah in courses:
+            if (life := _crossing(cycles, capacity_ah, end_ah)) > 0:
+                before = cycles < life
+                course_ah = np.interp(age * life, [*cycles[before], life], [*capacity_ah[before], end_ah])
+                own.append((capacity_ah[0] - course_ah) / (capacity_ah[0] - end_ah))
+                log_lives.append(math.log(life))
+                new_ah.append(capacity_ah[0])
+        shares = [(1 - _TRAINED_SHARE) / len(common)] * len(common) + [_TRAINED_SHARE / len(own) for _ in own]
+        shapes = (end_ah, rated_ah, np.array(common + own), np.array(shares))
+        if not own:
+            return cls(*shapes, rated_ah, 0.0, 1.0)
+        # A few cells understate how far lives differ, so their spread is pooled with a usual one.
+        spread = math.sqrt((2 * _LIFE_SPREAD**2 + 1.5 * len(own) * np.var(log_lives)) / (len(own) + 1))
+        return cls(*shapes, float(np.mean(new_ah)), math.exp(np.mean(log_lives)), spread)
 
 
 def _crossing(cycles: Floats, capacity_ah: Floats, end_ah: float) -> float:
@@ -78,54 +88,50 @@ def remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float) 
 
 @compiled
 def forecast(history: Floats, fades: Fades, cycles: float, std_ah: float) -> tuple[float, float, float]:
-    """The cycles left: their 5th, 50th and 95th percentile. NaN until a fade shows or the training cells supply one."""
+    """The cycles left: the 5th percentile, the best guess and the 95th. NaN until there is a fade to go by."""
     ages, heights, weights = np.empty(BINS), np.empty(BINS), np.empty(BINS)
-    count = 0
+    count, total, height_square = 0, 0.0, 0.0
     for index in range(BINS):
         weight = history[_WEIGHTS + index]
         if weight > 0:
             ages[count] = history[_CYCLES + index] / weight
             heights[count] = history[_CAPACITIES + index] / weight - fades.end_ah
-            weights[count] = 0.15 + (ages[count] / max(cycles, 1e-9)) ** 2  # the recent past says most
+            weights[count] = 0.1 + (ages[count] / max(cycles, 1e-9)) ** 5  # the recent past says most
+            total += weights[count]
+            height_square += weights[count] * heights[count] ** 2
             count += 1
-    trained, longest = 0, 40 * cycles
-    for known in fades.lives:
-        trained += 1 if known > 0 else 0
-        longest = max(longest, 5 * known)
     if count < 3 or ages[count - 1] - ages[0] < LEAST_CYCLES:
         return math.nan, math.nan, math.nan
-    if not trained and heights[0] + heights[1] - heights[count - 2] - heights[count - 1] < 2 * max(
-        std_ah, 0.01 * fades.rated_ah
-    ):
+    fallen_ah = (heights[0] + heights[1] - heights[count - 2] - heights[count - 1]) / 2
+    if fades.usual_life == 0 and fallen_ah < 1.5 * max(std_ah, 0.01 * fades.rated_ah):
         return math.nan, math.nan, math.nan
-    shortest, chances = 0.01 * cycles, np.zeros(_LIVES)
-    stride = math.log(longest / shortest) / (_LIVES - 1)
-    floor = (0.003 * fades.rated_ah) ** 2 + (0.3 * std_ah) ** 2
-    for shape in range(len(fades.shapes)):
-        spent = 0.0
-        if fades.lives[shape] > 0:
-            # A cell that is first seen well below a new one's capacity joins the shape part of the way along.
-            faded = 1 - (heights[0] + 0.08 * fades.rated_ah) / (fades.first_ah[shape] - fades.end_ah)
-            while spent < 0.9 and _along(fades.shapes, shape, spent) < faded:
-                spent += 1 / 32
-        for index in range(_LIVES):
-            left = shortest * math.exp(stride * index)
-            life = cycles + left
-            total = shape_square = product = height_square = 0.0
+    # A cell that is first seen well below a new one's capacity has part of the usual life behind it.
+    unspent = min(max((heights[0] + 0.08 * fades.rated_ah) / (fades.new_ah - fades.end_ah), 0.1), 1.0)
+    shortest, chances, guesses = 0.01 * cycles, np.empty(_LIVES), np.empty(_LIVES)
+    stride = math.log(max(40 * cycles, 5 * fades.usual_life) / shortest) / (_LIVES - 1)
+    floor = (_SHAPE_ERROR * heights[0]) ** 2 + (0.002 * fades.rated_ah) ** 2 + (0.3 * std_ah) ** 2
+    for index in range(_LIVES):
+        left = shortest * math.exp(stride * index)
+        life, likelihood = cycles + left, 0.0
+        for shape in range(len(fades.shapes)):
+            shape_square = product = 0.0
             for point in range(count):
-                share = 1 - _along(fades.shapes, shape, spent + (1 - spent) * ages[point] / life)
-                total += weights[point]
+                share = 1 - _along(fades.shapes, shape, ages[point] / life)
                 shape_square += weights[point] * share * share
                 product += weights[point] * share * heights[point]
-                height_square += weights[point] * heights[point] ** 2
             misfit = (height_square - max(product, 0.0) ** 2 / max(shape_square, 1e-12)) / total
-            prior = (1 - _TRAINED_SHARE) / 5 / (len(fades.shapes) - trained)  # flat over five e-folds of life
-            if fades.lives[shape] > 0:
-                surprise = math.log(life / (fades.lives[shape] * (1 - spent))) / _LIFE_SPREAD
-                prior = _TRAINED_SHARE / trained * 0.375 / _LIFE_SPREAD * (1 + surprise**2 / 4) ** -2.5  # Student's t
-            chances[index] += prior * left / life * (1 + misfit / floor) ** (-_INDEPENDENT_POINTS / 2)
-    low, middle, high = _percentile(chances, 0.05), _percentile(chances, 0.5), _percentile(chances, 0.95)
-    return shortest * math.exp(stride * low), shortest * math.exp(stride * middle), shortest * math.exp(stride * high)
+            likelihood += fades.shares[shape] / (1 + misfit / floor) ** (_INDEPENDENT_POINTS // 2)
+        prior = 0.1 / 5  # a tenth of the belief lies flat over five e-folds of life
+        if fades.usual_life > 0:
+            spread = fades.life_spread + 0.5 * (1 - unspent)
+            surprise = math.log(life / (fades.usual_life * unspent)) / spread
+            prior += 0.9 * 0.375 / spread * (1 + surprise**2 / 4) ** -2.5  # Student's t
+        chances[index] = prior * likelihood * left / life
+        # The median under these weights has the least error as a share of the cell's life.
+        guesses[index] = chances[index] / life
+    low, high = _percentile(chances, 0.05), _percentile(chances, 0.95)
+    best = max(_percentile(guesses, 0.5), low)
+    return shortest * math.exp(stride * low), shortest * math.exp(stride * best), shortest * math.exp(stride * high)
 
 
 @inlined

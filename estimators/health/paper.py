@@ -1,10 +1,13 @@
 """The entropy paper's capacity models and its straight-line forecast, against which the default is measured."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.errors import DataError
-from estimators.health.sparse_bayes import SparseBayes, fit_sparse_bayes
+from estimators.health.entropy import TOLERANCE, sample_entropy
+from estimators.health.sparse_bayes import fit_sparse_bayes
 from estimators.interface import Floats, floats
 
 BOOTSTRAP_SAMPLES = 100
@@ -12,21 +15,40 @@ _WIDTHS = (1.0, 2.0, 4.0)
 
 
 class EntropyModel:
-    """Capacity from sample entropy, or from rows of sample entropy and temperature (the paper's section IV-B)."""
+    """Capacity from a voltage sequence's sample entropy and, in the form of section IV-B, its temperature.
 
-    def __init__(self, inputs: ArrayLike, capacity_ah: ArrayLike) -> None:
-        rows = floats(inputs)
+    The paper gives neither the basis width nor whether r = 0.1 is in volts or in standard deviations. The marginal
+    likelihood of the training data chooses both.
+    """
+
+    def __init__(self, entropies: Floats, capacity_ah: ArrayLike, temperature_c: ArrayLike | None = None) -> None:
+        """`entropies` is what `both_entropies` gives."""
+        rows = _rows(entropies, temperature_c)
         self._mean, self._spread = rows.mean(axis=0), np.maximum(rows.std(axis=0), 1e-12)
-        fits = [fit_sparse_bayes(self.scaled(rows), capacity_ah, width, most_centres=120) for width in _WIDTHS]
-        self.regression: SparseBayes = max(fits, key=lambda fit: fit.log_evidence)
-        """The paper does not give its width, so the marginal likelihood chooses that too."""
+        scaled = (rows - self._mean) / self._spread
+        fits = [
+            (unused, fit_sparse_bayes(np.delete(scaled, unused, 1), capacity_ah, width, most_centres=60))
+            for unused in (0, 1)
+            for width in _WIDTHS
+        ]
+        self._unused, self.regression = max(fits, key=lambda fit: fit[1].log_evidence)
 
-    def scaled(self, inputs: ArrayLike) -> Floats:
-        return (floats(inputs) - self._mean) / self._spread
+    def inputs(self, entropies: Floats, temperature_c: ArrayLike | None = None) -> Floats:
+        """The standardised rows that the regression sees."""
+        return np.delete((_rows(entropies, temperature_c) - self._mean) / self._spread, self._unused, 1)
 
-    def predict(self, inputs: ArrayLike) -> tuple[Floats, Floats]:
+    def predict(self, entropies: Floats, temperature_c: ArrayLike | None = None) -> tuple[Floats, Floats]:
         """Capacity and its standard deviation, in Ah."""
-        return self.regression.predict(self.scaled(inputs))
+        return self.regression.predict(self.inputs(entropies, temperature_c))
+
+
+def both_entropies(sequences: Iterable[ArrayLike]) -> Floats:
+    """A row for each sequence: its sample entropy with r in standard deviations, and with r in volts."""
+    return np.array([(sample_entropy(each), sample_entropy(each, tolerance=TOLERANCE)) for each in sequences])
+
+
+def _rows(entropies: Floats, temperature_c: ArrayLike | None) -> Floats:
+    return entropies if temperature_c is None else np.column_stack((entropies, floats(temperature_c)))
 
 
 def linear_life(cycles: ArrayLike, soh: ArrayLike, end_of_life: float = 0.7, seed: int = 0) -> Floats:

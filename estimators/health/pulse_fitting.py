@@ -15,7 +15,8 @@ from estimators.interface import Floats, Ints, Report
 from estimators.model import Model, Part
 
 LEAST_CHECKUPS = 8
-PULSE_RECIPE = Recipe(whitening=0.1, width=1.2, penalty=0.02)
+_WHITENING = 0.1
+PULSE_RECIPE = Recipe(_WHITENING, width=1.2, penalty=0.02)
 Kind = tuple[int, float]
 
 
@@ -83,8 +84,10 @@ def fit_checkups(model: Model, checkups: Sequence[Checkup], report: Report) -> P
     # A missing pulse is rare, and stands at its kind's mean.
     whole = np.where(present[:, :, None], table, np.nanmean(table, axis=0)).reshape(len(table), -1)
     variances, axes = principal_axes(whole)
-    joint = axes[:, :FEATURES] / np.sqrt(variances[:FEATURES] + PULSE_RECIPE.whitening * len(kinds) ** 0.5)
-    regressions.append(fit_regression(whole @ joint, capacity_ah, cells, PULSE_RECIPE._replace(whitening=-1)))
+    # With fewer check-ups than features most axes are chance, and stretching them would drown the real ones.
+    floor = _WHITENING * len(kinds) ** 0.5 * max(whole.shape[1] / len(whole), 1.0) ** 2
+    joint = axes[:, :FEATURES] / np.sqrt(variances[:FEATURES] + floor)
+    regressions.append(fit_regression(whole @ joint, capacity_ah, cells, PULSE_RECIPE._replace(whitening=None)))
     report(
         f"health: {len(checkups)} check-ups of {cells.max() + 1} cells, {len(kinds)} kinds of pulse; capacity within "
         f"{single.min():.1%} to {single.max():.1%} from one, {regressions[-1].scalars[0, ERROR]:.1%} from all"

@@ -147,9 +147,10 @@ def merge(state: Floats, pulses: Pulses, kind: int, features: Floats, cycles: fl
     for feature in range(FEATURES):
         for axis in range(FEATURES):
             state[_JOINT + axis] += features[feature] * pulses.joint[kind, feature, axis]
+    # The pulses of one cell share most of their error.
+    mean_ah, mean_std_ah = state[_SUM] / state[_WEIGHT], math.sqrt((0.7 * state[_COUNT] + 0.3) / state[_WEIGHT])
     if state[_SEEN] == (1 << kinds) - 1:
         capacity_ah, std_ah = predict(pulses.regressions, kinds, state[_JOINT:_VOLTAGES])
-        if std_ah < math.inf:
+        if std_ah < 1.2 * mean_std_ah:
             return capacity_ah, std_ah
-    # The pulses of one cell share most of their error.
-    return state[_SUM] / state[_WEIGHT], math.sqrt((0.7 * state[_COUNT] + 0.3) / state[_WEIGHT])
+    return mean_ah, mean_std_ah

@@ -16,8 +16,8 @@ _CELL_SPREAD = 0.03
 
 
 class Recipe(NamedTuple):
-    whitening: float
-    """Directions with less variance than this, in standardised features, are not stretched any further."""
+    whitening: float | None
+    """Directions with less variance than this are not stretched further. None takes the features as they come."""
     width: float
     """Of a basis function, in radii of the data. 0 leaves the linear trend alone."""
     penalty: float
@@ -28,8 +28,10 @@ def fit_regression(features: Floats, capacity_ah: Floats, cells: Ints, recipe: R
     features = np.pad(features, ((0, 0), (0, FEATURES - features.shape[1])))
     numbers = np.unique(cells, return_inverse=True)[1]
     count = numbers.max() + 1
-    # A single cell can only be tested against other parts of its own life.
-    folds = numbers % _FOLDS if count > 1 else np.arange(len(cells)) * 8 // len(cells) % _FOLDS
+    folds = numbers % _FOLDS
+    if np.bincount(folds).max() > len(folds) - 4:
+        # A single cell can only be tested against other parts of its own life.
+        count, folds = 1, np.arange(len(cells)) * 8 // len(cells) % _FOLDS
     misses: list[float] = []
     for fold in np.unique(folds):
         fitted = _solve(features[folds != fold], capacity_ah[folds != fold], recipe)
@@ -51,7 +53,7 @@ def principal_axes(features: Floats) -> tuple[Floats, Floats]:
 
 def _solve(features: Floats, capacity_ah: Floats, recipe: Recipe) -> Regressions:
     mean, target = features.mean(axis=0), np.log(capacity_ah)
-    if recipe.whitening < 0:
+    if recipe.whitening is None:
         projection = np.eye(FEATURES)
     else:
         variances, axes = principal_axes(features)
