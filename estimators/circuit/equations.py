@@ -116,11 +116,11 @@ def stored(circuit: Circuit, charge_ah: float) -> float:
 
 @inlined
 def set_current(drive: Floats, current_a: float, capacity_ah: float) -> None:
-    """Set the terms that follow the current at once. The sign holds through a rest."""
+    """Set the terms that follow the current at once. The sign holds through a rest, and through a sensor's offset."""
     ratio = abs(current_a) / (BEND_RATE * capacity_ah)
     drive[OCV], drive[SERIES] = 1.0, current_a
     drive[BEND] = math.copysign(math.log(ratio + math.sqrt(ratio * ratio + 1)), current_a)
-    if abs(current_a) > capacity_ah / 100:
+    if abs(current_a) > capacity_ah / 15:
         drive[SIGN] = math.copysign(1.0, current_a)
 
 

@@ -14,7 +14,7 @@ from estimators.screening import steps_of
 
 TIME_CONSTANTS_S = (1.5, 8.0, 40.0, 250.0)
 HYSTERESIS_RATES = (10.0, 25.0, 60.0)
-SLOW_WEIGHT = 0.005
+SLOW_WEIGHT = 0.04
 """Slow tests are often from another day or a sister cell, so they settle only what the dynamic ones leave open."""
 BRANCH_GAP_V = 0.03
 """How far a slow charge usually runs above a slow discharge, near full."""
@@ -44,6 +44,7 @@ class Fold(NamedTuple):
 class CircuitFit(NamedTuple):
     part: Part
     folds: list[Fold]
+    slow_residual_v: Floats
 
 
 def fit_circuit(
@@ -97,7 +98,9 @@ def fit_circuit(
     settings["full_voltage_v"] = float(np.interp(1.0, SOC_GRID, circuit.curve(OCV, model.envelope.usual_temperature_c)))
     settings["voltage_rmse_v"] = rmse_mv / 1000
     arrays = {"table": circuit.table, "error_v": error_v, "time_constants_s": circuit.time_constants_s}
-    return CircuitFit(Part(settings, arrays), [f._replace(circuit=f.circuit._replace(error_v=error_v)) for f in folds])
+    slow_v = [run.steps.voltage_v - design @ solution for run, design in zip(runs, designs, strict=True) if run.slow]
+    folds = [f._replace(circuit=f.circuit._replace(error_v=error_v)) for f in folds]
+    return CircuitFit(Part(settings, arrays), folds, np.concatenate([np.zeros(0), *slow_v]))
 
 
 def _prepare(model: Model, recording: Recording) -> Run:

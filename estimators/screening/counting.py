@@ -30,12 +30,12 @@ def count(state: Floats, limits: Limits, dt_s: float, current_a: float) -> None:
         share = dt_s / (dt_s + LOAD_MEMORY_S)
         state[slots.MEAN_CURRENT] += share * (current_a - state[slots.MEAN_CURRENT])
         state[slots.MEAN_SQUARE_CURRENT] += share * (current_a**2 - state[slots.MEAN_SQUARE_CURRENT])
-    state[slots.JITTER] += 0.1 * (jump_a**2 - state[slots.JITTER])
     state[slots.PENDING_CHARGE] += charge_ah
     state[slots.THROUGHPUT] += abs(charge_ah)
     # A load holds still for a second or two, so one reading stands for a longer interval less and less.
     missed = 0.5 * dt_s**2 / (dt_s**2 + 25)
     state[slots.PENDING_VARIANCE] += state[slots.JITTER] * (missed * dt_s / 3600) ** 2
+    state[slots.JITTER] += 0.05 * (jump_a**2 - state[slots.JITTER])
 
 
 @inlined
