@@ -1,0 +1,141 @@
+import logging
+import re
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from cellgauge.commands.kafka_options import kafka_options
+from estimators.registry import DEFAULT, REGISTRY
+
+if TYPE_CHECKING:
+    from estimators.model import Model
+    from streams.connection import Connection
+    from streams.topics import Topics
+
+_ESTIMATOR = click.Choice(list(REGISTRY))
+_POSITIVE = click.FloatRange(0, min_open=True)
+
+
+@click.command()
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    metavar="[NAME=]DIR",
+    help="A fitted model, named after its folder unless NAME is given. Repeat it for a mixed fleet; "
+    "the first serves the cells that name none.",
+)
+@click.option("--chemistry", type=click.Choice(["nmc", "nca", "lfp"]), help="Use a starter model in place of --model.")
+@click.option("--capacity", type=_POSITIVE, metavar="AH", help="The cells' rated capacity, for --chemistry.")
+@click.option("--estimator", type=_ESTIMATOR, default=DEFAULT, metavar="NAME", help=f"One of {', '.join(REGISTRY)}.")
+@click.option("--also", type=_ESTIMATOR, multiple=True, metavar="NAME", help="Publish this estimator beside it.")
+@click.option(
+    "--end-of-life",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.7,
+    metavar="SOH",
+    help="The SoH at which remaining life ends.",
+)
+@kafka_options
+@click.option("--partitions", type=click.IntRange(1), default=12, metavar="N", help="For the topics that it creates.")
+@click.option(
+    "--replication", type=click.IntRange(1), metavar="N", help="For those too.  [default: 3, or all brokers if fewer]"
+)
+@click.option("--max-cells", type=click.IntRange(1), default=250_000, metavar="N", help="Refuse cells beyond these.")
+@click.option("--expire-after", type=_POSITIVE, metavar="SECONDS", help="Forget a cell that is silent for this long.")
+@click.option(
+    "--checkpoint-interval",
+    type=_POSITIVE,
+    metavar="SECONDS",
+    help="Time between saves of state; a crash repeats this much work.  [default: 10; 1 on the embedded broker]",
+)
+@click.option(
+    "--session-timeout",
+    type=click.FloatRange(1, 600),
+    default=10,
+    metavar="SECONDS",
+    help="How long the group waits for a silent worker before others take its cells.",
+)
+@click.option("--metrics-host", default="127.0.0.1", metavar="HOST", help="Where to serve /metrics, /livez, /readyz.")
+@click.option(
+    "--metrics-port", type=click.IntRange(0, 65535), default=0, metavar="PORT", help="0 takes a free one, and logs it."
+)
+@click.option(
+    "--metrics-cells", type=click.IntRange(0), default=200, metavar="N", help="The worst N get series of their own."
+)
+@click.option("--log-format", type=click.Choice(["text", "json"]), default="text", help="Logs go to standard error.")
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
+def command(
+    connection: "Connection",
+    topics: "Topics",
+    models: tuple[str, ...],
+    chemistry: str | None,
+    capacity: float | None,
+    estimator: str,
+    also: tuple[str, ...],
+    end_of_life: float,
+    partitions: int,
+    replication: int | None,
+    max_cells: int,
+    expire_after: float | None,
+    checkpoint_interval: float | None,
+    session_timeout: float,
+    metrics_host: str,
+    metrics_port: int,
+    metrics_cells: int,
+    log_format: str,
+    log_level: str,
+) -> None:
+    """Estimate SoC, SoH and remaining life live, from the samples topic.
+
+    Start more workers with the same options to share the cells between them.
+    """
+    loaded = _load(models, chemistry, capacity)
+
+    from streams import logs
+    from streams.launch import Settings, run_worker
+    from streams.metrics import Metrics
+
+    settings = Settings(
+        models=loaded,
+        estimators=list(dict.fromkeys((estimator, *also))),
+        end_of_life=end_of_life,
+        partitions=partitions,
+        replication=replication,
+        max_cells=max_cells,
+        checkpoint_s=checkpoint_interval,
+        session_timeout_s=session_timeout,
+        expire_after_s=expire_after,
+    )
+    logs.configure(log_format, log_level)
+    with closing(Metrics(metrics_cells)) as metrics:
+        port = metrics.serve(metrics_host, metrics_port)
+        logging.getLogger(__name__).info("Metrics at http://%s:%d/metrics", metrics_host, port)
+        run_worker(connection, topics, settings, metrics)
+
+
+def _load(models: tuple[str, ...], chemistry: str | None, capacity_ah: float | None) -> "dict[str, Model]":
+    if chemistry and capacity_ah and not models:
+        from estimators.starter import starter_model
+
+        return {chemistry: starter_model(chemistry, capacity_ah)}
+    if chemistry or capacity_ah or not models:
+        raise click.UsageError("give either --model, or --chemistry with --capacity")
+
+    from estimators.store import load_model
+    from streams.messages import MAX_ID_LENGTH
+
+    loaded = {}
+    for option in models:
+        named = None if Path(option).exists() else re.fullmatch(r"([^=/\\]+)=(.+)", option)
+        folder = Path(named[2] if named else option).expanduser()
+        name = named[1] if named else folder.absolute().name or "default"
+        if name in loaded or len(name) > MAX_ID_LENGTH:
+            raise click.UsageError(
+                f"each model needs a name of its own, of at most {MAX_ID_LENGTH} characters, "
+                f"which {name!r} is not; use --model NAME=DIR"
+            )
+        loaded[name] = load_model(folder)
+    return loaded

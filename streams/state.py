@@ -1,0 +1,130 @@
+"""Cells' state in memory, and its records in a compacted changelog.
+
+A record's key is `WRITER:CELL_ID`, with a new writer for each takeover of a partition. So a worker that wakes after
+it was replaced can overwrite only its own records. Of a cell's records, the one with the highest offset counts.
+"""
+
+import logging
+import secrets
+import zlib
+from collections.abc import Iterator
+
+import msgspec
+
+from estimators.errors import StateError
+
+STATE_VERSION = 1
+_MAGIC = b"cg"
+
+log = logging.getLogger(__name__)
+
+KeyValue = tuple[bytes | None, bytes | None]
+
+
+class NewerStateError(StateError):
+    """The state was written by a later release."""
+
+
+class Cell(msgspec.Struct, array_like=True, gc=False):
+    """What one agent knows of one cell. The order of the fields is the stored format."""
+
+    offset: int = -1
+    """Offset, in the samples topic, of the last message that was applied."""
+    seen_s: float = 0.0
+    model: str | None = None
+    """The model that the cell's messages last named."""
+    layouts: tuple[str, ...] = ()
+    rows: tuple[bytes, ...] = ()
+    """For each layout, a row of little-endian float64."""
+    retrains: int = 0
+
+    def holds(self, offset: int) -> bool:
+        """The check that keeps a message from being applied twice."""
+        return offset <= self.offset
+
+
+_encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Cell).decode
+
+
+def encode_cell(cell: Cell) -> bytes:
+    """Two magic bytes, the version, a CRC-32 of the rest, and the cell as MessagePack."""
+    body = _encode(cell)
+    return b"%b%c%b%b" % (_MAGIC, STATE_VERSION, zlib.crc32(body).to_bytes(4), body)
+
+
+def decode_cell(value: bytes) -> Cell:
+    """Raises `StateError`, and nothing else, whatever the bytes."""
+    if len(value) < 8 or value[:2] != _MAGIC or not value[2]:
+        raise StateError("it is not cellgauge state")
+    if value[2] > STATE_VERSION:
+        raise NewerStateError(
+            f"the saved state has format version {value[2]}, and this release reads up to {STATE_VERSION}; "
+            "upgrade cellgauge"
+        )
+    body = memoryview(value)[7:]
+    if zlib.crc32(body) != int.from_bytes(value[3:7]):
+        raise StateError("its checksum is wrong")
+    try:
+        cell = _decode(body)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise StateError(f"it cannot be decoded: {error}") from None
+    if not cell.rows or len(cell.rows) != len(cell.layouts) or any(len(row) % 8 for row in cell.rows):
+        raise StateError("its rows do not match its layouts")
+    return cell
+
+
+class Shard:
+    """One agent's cells in one partition. They hold every message before `position`."""
+
+    def __init__(self, position: int, changelog_end: int = 0) -> None:
+        self.cells: dict[str, Cell] = {}
+        self.changed: set[str] = set()
+        self.position = self.committed = position
+        self.changelog_end: int | None = changelog_end
+        """Where the changelog ends, as far as these cells account for all of it; None once another has written."""
+        self._writer = secrets.token_hex(4).encode()
+        self._inherited: dict[str, tuple[bytes, ...]] = {}
+        self._superseded: list[bytes] = []
+
+    def restore(self, records: dict[bytes, bytes]) -> None:
+        """Take over the newest value of each key in the changelog. `records` is emptied on the way."""
+        while records:
+            key, value = records.popitem()
+            try:
+                cell, cell_id = decode_cell(value), key.partition(b":")[2].decode()
+            except NewerStateError:
+                raise
+            except (StateError, UnicodeError) as error:
+                log.error("Ignoring the saved state %r, so that cell starts afresh: %s", key[:200], error)
+                self._superseded.append(key)
+                continue
+            self._inherited[cell_id] = (*self._inherited.get(cell_id, ()), key)
+            if known := self.cells.get(cell_id):
+                # One of its writers may yet delete the other's record, so it needs a record of our own.
+                self.changed.add(cell_id)
+                cell = max(cell, known, key=lambda each: each.offset)
+            self.cells[cell_id] = cell
+
+    def take_changes(self) -> Iterator[KeyValue]:
+        """A record for each cell that changed since the last call."""
+        while self.changed:
+            cell_id = self.changed.pop()
+            self._superseded += self._inherited.pop(cell_id, ())
+            yield self._key(cell_id), encode_cell(self.cells[cell_id])
+
+    def expire(self, before_s: float) -> list[str]:
+        """Forget the cells that were last seen before that time, and give their ids."""
+        idle = [cell_id for cell_id, cell in self.cells.items() if cell.seen_s < before_s]
+        for cell_id in idle:
+            del self.cells[cell_id]
+            self.changed.discard(cell_id)
+            self._superseded += (self._key(cell_id), *self._inherited.pop(cell_id, ()))
+        return idle
+
+    def take_tombstones(self) -> list[KeyValue]:
+        """Deletions of superseded and expired records. Send them only after a commit has proved us the owner."""
+        keys, self._superseded = self._superseded, []
+        return [(key, None) for key in keys]
+
+    def _key(self, cell_id: str) -> bytes:
+        return b"%b:%b" % (self._writer, cell_id.encode())

@@ -1,0 +1,202 @@
+"""Fleets to send, the results that they must give, and plain third-party clients to send and read them with."""
+
+import asyncio
+import json
+import math
+import zlib
+from collections import defaultdict
+
+import confluent_kafka
+import numpy as np
+
+from estimators import simulator
+from estimators.estimator import Estimator
+from estimators.flags import flag_names
+from estimators.health import HealthEstimator
+from estimators.interface import Recording
+from estimators.registry import DEFAULT
+from estimators.slm import WindowLearner
+from streams.connection import Connection
+from streams.topics import create_topics
+from tests.brokers import wait_for
+
+MEASUREMENTS = ("time_s", "voltage_v", "current_a", "temperature_c")
+SOC_FIELDS = (*MEASUREMENTS, "soc", "soc_std", "flags")
+WINDOW_FIELDS = ("time_s", "soc", "soc_std", "predicted_voltage_v", "residual_v", "retrains")
+SOH_FIELDS = ("soh", "soh_std", "capacity_ah", "resistance_ohm", "equivalent_cycles", "rul_cycles")
+
+
+def fleet(cells, samples, seed=0):
+    """Simulated cells by id, each with a stretch of a drive of its own."""
+    random = np.random.default_rng(seed)
+    drives = [simulator.simulate(samples + 600, seed=seed + k, initial_soc=0.9).recording for k in range(min(cells, 8))]
+    starts = random.integers(0, 600, cells)
+    return {f"cell-{k:04}": drives[k % len(drives)][start : start + samples] for k, start in enumerate(starts)}
+
+
+def message(cell_id, recording: Recording, rows, **extra):
+    """The key and value of a sample if `rows` is an index, or of a frame if it is a slice."""
+    fields = {name: getattr(recording, name)[rows].tolist() for name in MEASUREMENTS}
+    return cell_id.encode(), json.dumps({"cell_id": cell_id, **fields, **extra}).encode()
+
+
+def messages(cells, seed=0, sizes=(1, 1, 1, 7, 30)):
+    """All the cells' samples, interleaved in order of time, as a mix of single samples and frames."""
+    random, found = np.random.default_rng(seed), []
+    for cell_id, recording in cells.items():
+        row = 0
+        while row < len(recording):
+            size = sizes[random.integers(len(sizes))]
+            found.append((row, message(cell_id, recording, row if size == 1 else slice(row, row + size))))
+            row += size
+    return [each for _, each in sorted(found, key=lambda pair: pair[0])]
+
+
+def offline(model, recording, estimator=DEFAULT, initial_soc=None):
+    """What the three output topics must say of one cell, from one call each on its whole log."""
+    method, learner, health = Estimator(model, estimator), WindowLearner(model), HealthEstimator(model)
+    _, soc = method.step(method.start(1, initial_soc), recording.samples)
+    _, window = learner.step(learner.start(1), recording.samples, soc.soc, soc.soc_std)
+    _, soh = health.step(health.start(1), recording.samples)
+    flags = [list(flag_names(int(bits))) for bits in soc.flags]
+    measured = [getattr(recording, name) for name in MEASUREMENTS]
+    learned = (recording.time_s, window.soc, window.soc_std, window.voltage_v, window.residual_v, window.retrains)
+    return {
+        "soc": dict(zip(SOC_FIELDS, (*measured, soc.soc, soc.soc_std, flags), strict=True)),
+        "window": dict(zip(WINDOW_FIELDS, learned, strict=True)),
+        "soh": {"time_s": recording.time_s[soh.updated], **{k: getattr(soh, k)[soh.updated] for k in SOH_FIELDS}},
+    }
+
+
+def columns(results, fields):
+    """One cell's messages as a list for each field, with a row for each sample."""
+    return {
+        name: [value for each in results for value in (each["series"][name] if "series" in each else [each[name]])]
+        for name in fields
+    }
+
+
+def assert_equal(results, expected, what):
+    for name, found in columns(results, expected).items():
+        assert len(found) == len(expected[name]), f"{what} has {len(found)} rows, not {len(expected[name])}"
+        if name == "flags":
+            assert found == expected[name], f"{what}: flags"
+        else:
+            found = [math.nan if value is None else value for value in found]
+            np.testing.assert_allclose(found, expected[name], rtol=1e-9, atol=1e-9, err_msg=f"{what}: {name}")
+
+
+class Pipeline:
+    """Both ends of a pipeline, through librdkafka. Reading asserts that every repeat is identical."""
+
+    def __init__(self, broker, topics, partitions=4, replication=None):
+        self.broker, self.topics = broker, topics
+        self.partitions = asyncio.run(create_topics(Connection(broker), topics, partitions, replication))
+        self._common = {"bootstrap.servers": broker, "log_level": 0, "reconnect.backoff.max.ms": 500}
+        self._producer = self.producer()
+        self._consumer = confluent_kafka.Consumer(
+            {**self._common, "group.id": topics.group, "enable.auto.commit": False, "fetch.wait.max.ms": 50}
+        )
+        self._kinds = {topics.soc: "soc", topics.window: "window", topics.soh: "soh", topics.rejected: "rejected"}
+        self._consumer.assign([each for topic in self._kinds for each in self.partitions_of(topic, 0)])
+        self._seen = {}
+        self.results = {kind: defaultdict(list) for kind in self._kinds.values()}
+        self.counts = dict.fromkeys(self._kinds.values(), 0)
+        self.repeats = self.sent = 0
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._consumer.close()
+        self._producer.purge()
+        del self._producer
+
+    def producer(self, **settings):
+        settings = {name.replace("_", "."): value for name, value in settings.items()}
+        return confluent_kafka.Producer({**self._common, "enable.idempotence": True, **settings})
+
+    def partitions_of(self, topic, offset=confluent_kafka.OFFSET_INVALID):
+        return [confluent_kafka.TopicPartition(topic, number, offset) for number in range(self.partitions)]
+
+    def send(self, records, producer=None, topic=None, answered=True):
+        """`answered` says that the records are good ones, whose results `wait` is to wait for."""
+        producer, errors = self._producer if producer is None else producer, []
+        for key, value in records:
+            partition = zlib.crc32(key or b"") % self.partitions
+            producer.produce(
+                topic or self.topics.samples, value, key, partition, on_delivery=lambda e, _: e and errors.append(e)
+            )
+            producer.poll(0)
+            self.sent += answered
+        assert producer.flush(240) == 0
+        assert not errors
+
+    def poll(self):
+        while batch := self._consumer.consume(5000, 0.05):
+            for record in batch:
+                if record.error():
+                    continue  # a broker is away, and the client tries again by itself
+                kind, result = self._kinds[record.topic()], json.loads(record.value())
+                identity = (kind, record.partition(), result["source_offset"], result.get("source_index"))
+                if identity in self._seen:
+                    assert self._seen[identity] == hash(record.value()), f"a repeat differs: {identity}"
+                    self.repeats += 1
+                else:
+                    self._seen[identity] = hash(record.value())
+                    self.results[kind][result.get("cell_id")].append(result)
+                    self.counts[kind] += 1
+        return self.counts
+
+    def wait_until(self, condition, what, workers=(), timeout_s=240):
+        def met():
+            self.poll()
+            if not (done := condition()):
+                for worker in workers:
+                    assert worker.running, f"a worker ended:\n{worker.log}"
+            return done
+
+        logs = lambda: "\n".join(worker.log[-3000:] for worker in workers)  # noqa: E731
+        wait_for(met, lambda: f"{what}; sent {self.sent}, got {self.counts}\n{logs()}", timeout_s)
+
+    def wait(self, *workers, timeout_s=240):
+        """Until both agents have answered all that was sent."""
+        answered = lambda: min(self.counts["soc"], self.counts["window"]) >= self.sent  # noqa: E731
+        self.wait_until(answered, "all results", workers, timeout_s)
+
+    def committed(self):
+        """Whether the workers' checkpoints cover both agents' input."""
+        inputs = self.partitions_of(self.topics.samples) + self.partitions_of(self.topics.soc)
+        try:
+            return all(
+                max(each.offset, 0) >= self._consumer.get_watermark_offsets(each, 10)[1]
+                for each in self._consumer.committed(inputs, 10)
+            )
+        except confluent_kafka.KafkaException:
+            return False
+
+    def written(self, topic):
+        return sum(self._consumer.get_watermark_offsets(each, 120)[1] for each in self.partitions_of(topic))
+
+    def read(self, topic):
+        """All that a topic holds now, as (key, value)."""
+        reader = confluent_kafka.Consumer({**self._common, "group.id": "reader", "enable.partition.eof": True})
+        reader.assign(self.partitions_of(topic, confluent_kafka.OFFSET_BEGINNING))
+        found, ended = [], set()
+        while len(ended) < self.partitions:
+            record = reader.poll(120)
+            if not record.error():
+                found.append((record.key(), record.value()))
+            elif record.error().code() == confluent_kafka.KafkaError._PARTITION_EOF:
+                ended.add(record.partition())
+        reader.close()
+        return found
+
+    def check(self, model, cells, estimator=DEFAULT):
+        """The oracle: but for identical repeats, each output topic equals the offline result, in order."""
+        expected = {cell_id: offline(model, recording, estimator) for cell_id, recording in cells.items()}
+        updates = {cell_id: len(each["soh"]["time_s"]) for cell_id, each in expected.items()}
+        self.wait_until(lambda: all(len(self.results["soh"][k]) >= n for k, n in updates.items()), "health", (), 30)
+        for cell_id, topics in expected.items():
+            for kind, fields in topics.items():
+                assert_equal(self.results[kind][cell_id], fields, f"{kind} of {cell_id}")
