@@ -1,1 +1,59 @@
-"""Live state of charge, state of health and remaining life for lithium-ion cells."""
+"""Live state of charge, state of health and remaining life for lithium-ion cells.
+
+Units are s, V, A, °C and Ah; positive current charges. Names load on first use, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cellgauge.estimation import estimate as estimate
+    from cellgauge.logs import ReadOptions as ReadOptions
+    from cellgauge.logs import read_cells as read_cells
+    from cellgauge.logs import read_log as read_log
+    from cellgauge.plots import plot_estimates as plot_estimates
+    from estimators.errors import CellgaugeError as CellgaugeError
+    from estimators.estimator import Estimator as Estimator
+    from estimators.flags import Flag as Flag
+    from estimators.flags import flag_names as flag_names
+    from estimators.health import HealthEstimates as HealthEstimates
+    from estimators.health import HealthEstimator as HealthEstimator
+    from estimators.interface import Estimates as Estimates
+    from estimators.interface import Recording as Recording
+    from estimators.interface import Samples as Samples
+    from estimators.model import Model as Model
+    from estimators.simulator import simulate as simulate
+    from estimators.starter import starter_model as starter_model
+    from estimators.store import load_model as load_model
+    from estimators.store import save_model as save_model
+    from estimators.training import fit as fit
+
+_NAMES = {
+    "cellgauge.estimation": ("estimate",),
+    "cellgauge.logs": ("ReadOptions", "read_cells", "read_log"),
+    "cellgauge.plots": ("plot_estimates",),
+    "estimators.errors": ("CellgaugeError",),
+    "estimators.estimator": ("Estimator",),
+    "estimators.flags": ("Flag", "flag_names"),
+    "estimators.health": ("HealthEstimates", "HealthEstimator"),
+    "estimators.interface": ("Estimates", "Recording", "Samples"),
+    "estimators.model": ("Model",),
+    "estimators.simulator": ("simulate",),
+    "estimators.starter": ("starter_model",),
+    "estimators.store": ("load_model", "save_model"),
+    "estimators.training": ("fit",),
+}
+_MODULES = {name: module for module, names in _NAMES.items() for name in names}
+__all__ = sorted(_MODULES)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'cellgauge' has no attribute {name!r}")
+        return getattr(import_module(_MODULES[name]), name)

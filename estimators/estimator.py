@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from estimators.compiled import compiled, inlined
 from estimators.errors import DataError, StateError
 from estimators.flags import Flag
+from estimators.health.capacity import CapacityTracker
 from estimators.interface import Estimates, Floats, Ints, Samples, Steps, floats
 from estimators.model import Envelope, Model
 from estimators.registry import DEFAULT, method_class
@@ -17,10 +18,12 @@ from estimators.screening.counting import IGNORANT_STD
 HINT_STD = 0.002
 FULL_STD = 0.003
 
-# A state is these slots, then the screen's, then the method's. All but the method's mean the same to every estimator.
+# A state is these slots, the screen's, the capacity tracker's and the method's.
+# All but the method's mean the same to every estimator.
 _SOC, _SOC_STD, _STRAIN = range(3)
 _SCREEN = slice(4, 4 + Screen.state_size)
-_COMMON_SIZE = _SCREEN.stop
+_TRACKER = slice(_SCREEN.stop, _SCREEN.stop + CapacityTracker.state_size)
+_COMMON_SIZE = _TRACKER.stop
 
 _FULL, _CONVERGING = int(Flag.FULL), int(Flag.CONVERGING)
 _TEMPERATURE_OUT_OF_RANGE, _RATE_OUT_OF_RANGE = int(Flag.TEMPERATURE_OUT_OF_RANGE), int(Flag.RATE_OUT_OF_RANGE)
@@ -31,7 +34,7 @@ class Estimator:
 
     def __init__(self, model: Model, name: str = DEFAULT) -> None:
         self.model, self.name = model, name
-        self._screen = Screen(model)
+        self._screen, self._tracker = Screen(model), CapacityTracker(model)
         self._method = method_class(name)(model)
         self.state_size = _COMMON_SIZE + self._method.state_size
         self.layout = f"{name}/{self._method.state_version}/{self.state_size}/{model.fingerprint}"
@@ -71,6 +74,7 @@ class Estimator:
             )
         states = np.array(states, np.float64, order="C")
         steps, rows = self._screen.sort(states[:, _SCREEN], samples)
+        steps.capacity_ah[:] = self._tracker.advance(states[:, _TRACKER], steps)[0]
         _begin_at_full(steps)
         own = np.ascontiguousarray(states[:, _COMMON_SIZE:])
         found = self._method.advance(own, steps)

@@ -12,11 +12,14 @@ from estimators.checks import check_conventions, check_coverage
 from estimators.circuit.fitting import fit_circuit
 from estimators.cycles import survey
 from estimators.errors import DataError
+from estimators.health import fit_health
 from estimators.interface import Recording, Report
 from estimators.labelling import label
 from estimators.model import Model
 from estimators.preparation import envelope_of, prepare
 from estimators.registry import REGISTRY, method_class
+
+Options = Mapping[str, Mapping[str, Any]]
 
 
 def fit(
@@ -24,7 +27,7 @@ def fit(
     capacity_ah: float,
     estimators: Sequence[str] | None = None,
     report: Report = lambda line: None,
-    options: Mapping[str, Mapping[str, Any]] | None = None,
+    options: Options | None = None,
 ) -> Model:
     """Fit the circuit, the named estimators (all by default) and, if the recordings show ageing, the health model.
 
@@ -49,7 +52,8 @@ def fit(
         if (part := method.fit(model, prepared, report, **(options or {}).get(name, {}))) is not None:
             model = model.with_part(name, part)
             report(f"{name}: fitted in {time.monotonic() - started:.0f} s")
-    return model
+    health = fit_health(model, recordings, report)
+    return model if health is None else model.with_part("health", health)
 
 
 def _with_needs(names: Sequence[str]) -> list[str]:

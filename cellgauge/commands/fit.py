@@ -1,0 +1,119 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from cellgauge.commands.log_options import log_options
+from cellgauge.commands.model_options import CAPACITY
+from estimators.registry import CHEMISTRIES, DEFAULT, REGISTRY
+
+if TYPE_CHECKING:
+    from cellgauge.logs import ReadOptions
+    from estimators.interface import Recording
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _names(context: click.Context, option: click.Parameter, text: str | None) -> list[str] | None:
+    names = None if text is None else [name.strip() for name in text.split(",")]
+    for name in names or ():
+        if name not in REGISTRY:
+            raise click.BadParameter(f"there is no estimator {name!r}; choose from {', '.join(REGISTRY)}")
+    return names
+
+
+@click.command("fit")
+@click.argument("logs", nargs=-1, metavar="LOG...", type=_FILE)
+@click.option("--capacity", type=CAPACITY, metavar="AH", help="The cell's rated capacity.  [required]")
+@click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="The model folder to write.")
+@click.option(
+    "--estimators", metavar="A,B", callback=_names, help=f"Fit only these, such as {DEFAULT}.  [default: all]"
+)
+@click.option(
+    "--gpr-taps", type=click.IntRange(1, 2), default=1, help="Earlier estimates that gpr-recurrent feeds back."
+)
+@click.option(
+    "--xgboost-form",
+    type=click.Choice(["history", "paper"]),
+    default="history",
+    help="The paper's form sees voltage and current alone.",
+)
+@click.option(
+    "--checkups", multiple=True, type=_FILE, help="A file of check-up pulses to learn health from; repeatable."
+)
+@click.option("--capacities", type=_FILE, help="A table of the capacity measured at each check-up.")
+@click.option(
+    "--chemistry",
+    type=click.Choice(CHEMISTRIES, case_sensitive=False),
+    help="With check-ups and no logs: the starter model that gives SoC.",
+)
+@click.option("--simulated", is_flag=True, help="Fit the demo's simulated cell, in place of logs and --capacity.")
+@log_options
+def command(
+    logs: tuple[Path, ...],
+    capacity: float | None,
+    out: Path,
+    estimators: list[str] | None,
+    gpr_taps: int,
+    xgboost_form: str,
+    checkups: tuple[Path, ...],
+    capacities: Path | None,
+    chemistry: str | None,
+    simulated: bool,
+    read_options: "ReadOptions",
+) -> None:
+    """Fit a model of one cell type from its logs.
+
+    Logs with no SoC column label themselves from their full and empty points. Logs of cells as they age also train
+    the health model.
+    """
+    from estimators.store import check_destination, save_model
+
+    if simulated and (logs or capacity):
+        raise click.UsageError("--simulated takes neither logs nor --capacity")
+    if not (simulated or logs or checkups):
+        raise click.UsageError("give at least one log")
+    if not simulated and capacity is None:
+        raise click.UsageError("Missing option '--capacity'.")
+    if not (logs or simulated) and chemistry is None:
+        raise click.UsageError("check-ups tell nothing of SoC: add logs, or --chemistry to use a starter model for it")
+    if capacities and not checkups:
+        raise click.UsageError("--capacities goes with --checkups")
+    check_destination(out)
+
+    from cellgauge.checkups import read_checkups
+    from estimators import simulator, training
+    from estimators.health import fit_checkups
+    from estimators.starter import starter_model
+
+    capacity = capacity or simulator.CAPACITY_AH
+    pulses = read_checkups(checkups, capacity, capacities) if checkups else []
+    if chemistry and not (logs or simulated):
+        model = starter_model(chemistry, capacity)
+    else:
+        recordings = (
+            simulator.laboratory() if simulated else [cell for log in logs for cell in _read(log, read_options)]
+        )
+        options: training.Options = {"gpr-recurrent": {"taps": gpr_taps}, "xgboost": {"form": xgboost_form}}
+        model = training.fit(recordings, capacity, estimators or ([DEFAULT] if simulated else None), _report, options)
+    if pulses:
+        model = model.with_part("health", fit_checkups(model, pulses, _report))
+    save_model(model, out)
+    error_mv = 1000 * model.part("circuit").number("voltage_rmse_v")
+    click.echo(
+        f"{click.format_filename(out)}: saved" + (f"; voltage error {error_mv:.1f} mV RMS" if logs or simulated else "")
+    )
+
+
+def _report(line: str) -> None:
+    click.echo(line, err=True)
+
+
+def _read(path: Path, options: "ReadOptions") -> "list[Recording]":
+    from cellgauge.logs import open_log
+    from cellgauge.progress import report_log
+
+    log = open_log(path, options)
+    recordings = log.recordings()
+    report_log(log)
+    return recordings

@@ -1,0 +1,60 @@
+"""Estimate logs: a whole recording at once, or a file of any length chunk by chunk."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from cellgauge.logs import Chunk
+from estimators.estimator import Estimator
+from estimators.health import HealthEstimates, HealthEstimator
+from estimators.interface import Estimates, Ints, Recording, Samples
+from estimators.model import Model
+from estimators.registry import DEFAULT
+
+Columns = TypeVar("Columns", Estimates, HealthEstimates)
+
+
+def estimate(
+    recording: Recording, model: Model, estimator: str = DEFAULT, initial_soc: float | None = None
+) -> Estimates:
+    """The SoC of one cell at every row of its recording."""
+    chosen = Estimator(model, estimator)
+    return chosen.step(chosen.start(initial_soc=initial_soc), recording.samples)[1]
+
+
+class LogEstimation:
+    """SoC and health for the chunks of one log, whose rows may belong to many cells in any order."""
+
+    def __init__(self, estimator: Estimator, health: HealthEstimator, initial_soc: float | None) -> None:
+        self._estimator, self._health, self._initial_soc = estimator, health, initial_soc
+        self._numbers: dict[str, int] = {}
+        self._soc_states, self._health_states = estimator.start(0), health.start(0)
+
+    def step(self, chunk: Chunk) -> tuple[Estimates, HealthEstimates]:
+        """One row for each of the chunk's, in its order."""
+        numbers = self._cell_numbers(chunk)
+        order = np.argsort(numbers, kind="stable")
+        cells, lengths = np.unique(numbers, return_counts=True)
+        columns = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c)
+        time_s, voltage_v, current_a, temperature_c = (column[order] for column in columns)
+        samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths)
+        self._soc_states[cells], estimates = self._estimator.step(self._soc_states[cells], samples)
+        self._health_states[cells], health = self._health.step(self._health_states[cells], samples)
+        back = np.argsort(order, kind="stable")
+        return rows_of(estimates, back), rows_of(health, back)
+
+    def _cell_numbers(self, chunk: Chunk) -> Ints:
+        if chunk.cell_ids is None:
+            numbers = np.zeros(len(chunk), np.int64)
+        else:
+            numbers = np.array(
+                [self._numbers.setdefault(cell, len(self._numbers)) for cell in chunk.cell_ids], np.int64
+            )
+        if (new := max(len(self._numbers), 1) - len(self._soc_states)) > 0:
+            self._soc_states = np.concatenate((self._soc_states, self._estimator.start(new, self._initial_soc)))
+            self._health_states = np.concatenate((self._health_states, self._health.start(new)))
+        return numbers
+
+
+def rows_of(columns: Columns, rows: Ints | slice) -> Columns:
+    return columns._make(column[rows] for column in columns)
