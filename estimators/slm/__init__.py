@@ -1,4 +1,4 @@
-"""The sparse learning machine of Zhang et al. (2020), retrained on a sliding window, and its unscented Kalman filter."""
+"""The sparse learning machine of Zhang et al. (2020) on a sliding window, and its unscented Kalman filter."""
 
 from estimators.slm.learner import SlmUkf, WindowLearner
 from estimators.slm.machine import PAPER, STREAM, Settings

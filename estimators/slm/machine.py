@@ -16,7 +16,8 @@ from estimators.interface import Floats
 Singles = NDArray[np.float32]
 
 FEATURES = 4
-POPULATION = 8
+POPULATION, GENERATIONS = 8, 20
+OLDEST_WEIGHT, NEWEST_WEIGHT = 5.5, 10.0
 # A feature: its centre and its width in scaled SoC and current, which are its genes, and then its weight.
 CENTRE_SOC, CENTRE_CURRENT, WIDTH_SOC, WIDTH_CURRENT, WEIGHT = range(5)
 GENES, FEATURE_SIZE = WEIGHT, WEIGHT + 1
@@ -29,37 +30,32 @@ _MUTATION, _CROSSOVER = (0.08, 0.08, 0.8, 0.8), (0.2, 0.2, 0.6, 0.6)
 # The rows of the search's table, which has a column for each sample.
 _SOC, _CURRENT, _ROOT_WEIGHT, _UNEXPLAINED, _FIRST_Q = range(5)
 _LANES = 16
+_LEAST_SOC_REACH, _LEAST_RATE_REACH = 0.0005, 0.05
 
 
 class Settings(NamedTuple):
-    """The defaults are the paper's."""
-
-    window: int = 10
-    generations: int = 20
-    regularisation: float = 3.2
-    oldest_weight: float = 5.5
-    newest_weight: float = 10.0
-    baseline: bool = False
-    """Learn only what the circuit's instant response to the current leaves unexplained."""
+    window: int
+    regularisation: float
 
 
-PAPER = Settings()
-STREAM = Settings(window=16, generations=5, baseline=True)
+PAPER = Settings(window=10, regularisation=3.2)
+STREAM = Settings(window=16, regularisation=0.03)
+"""The paper's search, with the window and the regularisation that did best on training logs."""
 
 
 @compiled
 def train(
-    machine: Floats, soc: Floats, current_a: Floats, target: Floats, least_reach: Floats, settings: Settings, seed: int
+    machine: Floats, soc: Floats, current_a: Floats, target: Floats, capacity_ah: float, settings: Settings, seed: int
 ) -> None:
-    """Fit `machine` to a window, oldest sample first. `least_reach` keeps inputs with no spread from being magnified."""
+    """Fit `machine` to a window, oldest sample first."""
     count = len(target)
     table = np.zeros((_FIRST_Q + FEATURES, (count + _LANES - 1) // _LANES * _LANES), np.float32)
-    machine[MIDDLE_SOC], machine[REACH_SOC] = _span(soc, least_reach[0])
-    machine[MIDDLE_CURRENT], machine[REACH_CURRENT] = _span(current_a, least_reach[1])
+    machine[MIDDLE_SOC], machine[REACH_SOC] = _span(soc, _LEAST_SOC_REACH)
+    machine[MIDDLE_CURRENT], machine[REACH_CURRENT] = _span(current_a, _LEAST_RATE_REACH * capacity_ah)
     middle, reach = _span(target, 1e-9)
     roots, residual, feature = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):  # equation 56, onto −1 to 1
-        weight = settings.oldest_weight + (settings.newest_weight - settings.oldest_weight) * row / max(count - 1, 1)
+        weight = OLDEST_WEIGHT + (NEWEST_WEIGHT - OLDEST_WEIGHT) * row / max(count - 1, 1)
         table[_SOC, row] = (soc[row] - machine[MIDDLE_SOC]) / machine[REACH_SOC]
         table[_CURRENT, row] = (current_a[row] - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT]
         table[_ROOT_WEIGHT, row] = roots[row] = math.sqrt(weight / settings.regularisation)
@@ -73,7 +69,7 @@ def train(
     for chosen in range(FEATURES + 1):
         at = FIRST_FEATURE + (chosen - 1) * FEATURE_SIZE
         if chosen:
-            best, random = _evolve(table, count, population, settings.generations, random)
+            best, random = _evolve(table, count, population, random)
             for gene in range(GENES):
                 machine[at + gene] = population[best, gene]
         for row in range(count):
@@ -116,6 +112,7 @@ def _height(machine: Floats, at: int, x: float, y: float) -> float:
 
 @compiled
 def _span(values: Floats, least_reach: float) -> tuple[float, float]:
+    """The middle and half the span. The floor keeps the noise of a window at rest from being magnified."""
     low = high = values[0]
     for value in values:
         low, high = min(low, value), max(high, value)
@@ -131,9 +128,7 @@ def _dot(rows: Floats, row: int, other: Floats) -> float:
 
 
 @compiled
-def _evolve(
-    table: Singles, count: int, population: Singles, generations: int, random: np.uint64
-) -> tuple[int, np.uint64]:
+def _evolve(table: Singles, count: int, population: Singles, random: np.uint64) -> tuple[int, np.uint64]:
     """Differential evolution of one feature (section III C). Gives the best row of `population`.
 
     A row holds a member's genes and its worth; the second half of the rows holds the trials.
@@ -146,8 +141,8 @@ def _evolve(
         for gene in range(WIDTH_SOC, GENES):
             share = ((bits >> (8 * gene)) & 255) / 255
             population[member, gene] = _LOWEST[gene] + share * (_HIGHEST[gene] - _LOWEST[gene])
-    _weigh(table, population, np.int64(0))
-    for _ in range(generations):
+    _weigh(table, population, np.int64(0))  # a bare number would be compiled for on its own
+    for _ in range(GENERATIONS):
         for member in range(POPULATION):
             random, bits = _draw(random)
             first, second, third = _three_others(member, bits >> 34)
@@ -170,7 +165,7 @@ def _evolve(
 
 
 @vectorised
-def _weigh(table: Singles, population: Singles, first: int) -> None:
+def _weigh(table: Singles, population: Singles, first: np.int64) -> None:
     """Equation 33, the net contribution of each of a population of candidates. The loop over samples uses SIMD."""
     one, eighth = np.float32(1), np.float32(1 / 8)
     for member in range(first, first + POPULATION):

@@ -1,4 +1,7 @@
-"""One cell's sliding window, and the augmented UKF that uses what was learned from it (the paper's section IV)."""
+"""One cell's sliding window, and the augmented UKF that uses what was learned from it (the paper's section IV).
+
+The measurement equation is the circuit's open-circuit voltage and instant drop, plus a machine for all that is left.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -23,14 +26,13 @@ from estimators.slm import machine
 from estimators.slm.machine import Settings
 
 RETRAIN_EVERY = 10
-SOC_DRIFT = 2e-6
+SOC_DRIFT = 2e-7
 """Process noise on SoC for each root second."""
 NOISE_FACTOR = 5.0
 """A machine's error lasts until the next retrain, so each sample counts as if it were this many times noisier."""
 LEAST_NOISE_V = 0.001
-LEAST_SOC_REACH, LEAST_RATE_REACH = 0.005, 0.05
 
-# A cell's state: these, the machine, and then the window's SoC, current and voltage, each oldest first.
+# A cell's state: these, the machine, and then the window's SoC, current and unexplained voltage, each oldest first.
 SOC, STD, VARIANCE, HINTED, LABEL, NOISE, FILLED, WAITING, RETRAINS, _MACHINE = range(10)
 _WINDOW = _MACHINE + machine.SIZE
 _GAP = int(Flag.GAP)
@@ -64,8 +66,7 @@ def advance(
     found: WindowEstimates,
 ) -> None:  # fmt: skip
     """Advance `states` in place, and give each step its row in `found`."""
-    least_reach, room = np.empty(2), settings.window + RETRAIN_EVERY
-    least_reach[0], least_reach[1] = LEAST_SOC_REACH, LEAST_RATE_REACH * circuit.capacity_ah
+    room = settings.window + RETRAIN_EVERY
     for cell in range(len(states)):
         state = states[cell]
         learned = state[_MACHINE:_WINDOW]
@@ -82,7 +83,7 @@ def advance(
             state[SOC], state[LABEL] = state[SOC] + moved, label  # equation 2
 
             layer, warm = place_temperature(circuit, steps.temperature_c[step])
-            instant_v = _instant_v(circuit, layer, warm, label, current_a) if settings.baseline else 0.0
+            instant_v = _instant_v(circuit, layer, warm, label, current_a)
             label_v = _open_circuit_v(circuit.table, layer, warm, label)
             if state[RETRAINS]:
                 error_v = voltage_v - instant_v - label_v - machine.predict(learned, label, current_a)
@@ -99,7 +100,7 @@ def advance(
             state[end], state[end + room], state[end + 2 * room] = label, current_a, voltage_v - instant_v - label_v
             state[FILLED], state[WAITING] = state[FILLED] + 1, state[WAITING] + 1
             if state[WAITING] >= RETRAIN_EVERY:
-                _retrain(state, settings, least_reach)
+                _retrain(state, settings, circuit.capacity_ah)
                 # The filter's variance is about the labels, and may not stay below its plain distance from them.
                 state[VARIANCE] = max(state[VARIANCE], (state[SOC] - label) ** 2)
             # The machine believes its labels, so their error is ours too, and no voltage can shrink it.
@@ -109,7 +110,7 @@ def advance(
 
 
 @compiled
-def _retrain(state: Floats, settings: Settings, least_reach: Floats) -> None:
+def _retrain(state: Floats, settings: Settings, capacity_ah: float) -> None:
     room, count = settings.window + RETRAIN_EVERY, min(int(state[FILLED]), settings.window)
     soc, current, voltage, dropped = _WINDOW, _WINDOW + room, _WINDOW + 2 * room, int(state[FILLED]) - count
     for first in range(_WINDOW, _WINDOW + 3 * room, room):
@@ -118,7 +119,7 @@ def _retrain(state: Floats, settings: Settings, least_reach: Floats) -> None:
     state[FILLED], state[WAITING], state[RETRAINS] = count, 0.0, state[RETRAINS] + 1
     machine.train(
         state[_MACHINE:_WINDOW], state[soc : soc + count], state[current : current + count],
-        state[voltage : voltage + count], least_reach, settings, int(state[RETRAINS]),
+        state[voltage : voltage + count], capacity_ah, settings, int(state[RETRAINS]),
     )  # fmt: skip
 
 
