@@ -13,7 +13,7 @@ from estimators.compiled import compiled, inlined
 from estimators.cycles import KNEE_SHARE, REST_RATE
 from estimators.flags import Flag
 from estimators.health import capacity_filter
-from estimators.health.capacity_filter import BIAS, CAPACITY, COVARIANCE, CYCLES, FADE, FIRST_STD, MEASURED_CYCLES
+from estimators.health.capacity_filter import BIAS, CAPACITY, COVARIANCE, CYCLES, FIRST_STD, MEASURED_CYCLES
 from estimators.health.evidence import Evidence
 from estimators.health.rests import NO_CIRCUIT, rested_soc
 from estimators.interface import Floats, Steps

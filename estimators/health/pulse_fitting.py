@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.errors import DataError
 from estimators.health import pulses
-from estimators.health.pulses import ENTROPY, POINTS, REST_VOLTAGE, TEMPERATURE, Pulses
+from estimators.health.pulses import POINTS, REST_VOLTAGE, TEMPERATURE, Pulses
 from estimators.health.regression import ERROR, FEATURES, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression, principal_axes
 from estimators.interface import Floats, Ints, Report

@@ -1,0 +1,79 @@
+"""The public ageing data, and the voltage sequences that the entropy paper's method reads in them."""
+
+import csv
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge.checkups import read_checkups
+from cellgauge.logs import read_log
+from cellgauge.reproduction.data import DataFolder
+from estimators.health.pulse_fitting import Checkup
+from estimators.interface import Floats, Recording
+
+UCONN_AH = {"nmc": 2.25, "lfp": 1.2}
+NASA_CELLS = {24: ("B0005", "B0006", "B0007"), 43: ("B0029", "B0030", "B0031"), 4: ("B0046", "B0047", "B0048")}
+"""By chamber temperature."""
+SEQUENCE_SAMPLES = 600
+EXCERPT_S = 1200.0
+
+
+class Life(NamedTuple):
+    """One cell's log, and the laboratory's table of its discharges."""
+
+    recording: Recording
+    start_s: Floats
+    end_s: Floats
+    capacity_ah: Floats
+
+    def discharges(self, seconds: float = np.inf) -> list[Recording]:
+        """Each discharge's first `seconds`, from the last sample at rest."""
+        time_s = self.recording.time_s
+        firsts = np.searchsorted(time_s, self.start_s - 0.01)
+        firsts -= self.recording.current_a[firsts] < -0.1
+        lasts = np.searchsorted(time_s, np.minimum(self.end_s + 0.01, time_s[firsts] + seconds))
+        return [self.recording[first:last] for first, last in zip(firsts, lasts, strict=True)]
+
+
+def life(data: DataFolder, folder: str, cell: str) -> Life:
+    """Discharges that the table gives a capacity of 0 are left out of it."""
+    with data.path(f"soh/{folder}/capacity.csv").open(newline="", encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["cell"] == cell and float(row["capacity_ah"]) > 0]
+    columns = (np.array([float(row[name]) for row in rows]) for name in ("start_s", "end_s", "capacity_ah"))
+    return Life(read_log(data.path(f"soh/{folder}/{cell}.bdf.parquet")), *columns)
+
+
+def uconn(data: DataFolder, chemistry: str) -> list[Checkup]:
+    """The check-ups at which a cell had 70 % or more of its first capacity."""
+    checkups = read_checkups([data.path(f"soh/uconn/{chemistry}_pulses.parquet")], UCONN_AH[chemistry])
+    first_ah: dict[str, float] = {}
+    return [each for each in checkups if each.capacity_ah >= 0.7 * first_ah.setdefault(each.cell, each.capacity_ah)]
+
+
+def training_cells(checkups: Sequence[Checkup], count: int | None = None) -> list[set[str]]:
+    """Seeded splits: four that each leave a quarter of the cells out, or disjoint sets of `count` training cells."""
+    cells = np.random.default_rng(0).permutation(sorted({checkup.cell for checkup in checkups})).tolist()
+    if count is None:
+        return [set(cells) - set(cells[fold::4]) for fold in range(4)]
+    return [set(cells[start : start + count]) for start in range(0, len(cells) - count + 1, count)]
+
+
+def pulse_sequence(checkup: Checkup) -> Floats:
+    """The voltage changes of a check-up's pulses end to end; of a long one, those at 20, 50 and 90 % SoC."""
+    chosen = [pulse for pulse in checkup.pulses if round(100 * pulse.soc) in (20, 50, 90)] or checkup.pulses
+    ordered = sorted(chosen, key=lambda pulse: (pulse.soc, round(float(pulse.current_a.mean()), 1)))
+    series = np.concatenate([pulse.voltage_v - pulse.voltage_v[0] for pulse in ordered])
+    return series[np.linspace(0, len(series) - 1, SEQUENCE_SAMPLES).round().astype(int)]
+
+
+def discharge_sequence(discharge: Recording) -> Floats:
+    good = np.isfinite(discharge.voltage_v)
+    time_s = np.linspace(discharge.time_s[0], discharge.time_s[-1], SEQUENCE_SAMPLES)
+    return np.interp(time_s, discharge.time_s[good], discharge.voltage_v[good])
+
+
+def relative_error(found_ah: Floats, true_ah: Floats) -> float:
+    """The paper's measure, in percent, over the rows that have a figure."""
+    errors = np.abs(found_ah / true_ah - 1)
+    return float(100 * errors[np.isfinite(errors)].mean()) if np.isfinite(errors).any() else np.nan
