@@ -1,6 +1,7 @@
 """Turn recordings into sample messages, each with the time at which it is due."""
 
 import heapq
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -119,7 +120,6 @@ class _Cell:
 def _key(name: str, what: str) -> bytes:
     if not 0 < len(name) <= MAX_ID_LENGTH:
         raise DataError(f"{what} must have 1 to {MAX_ID_LENGTH} characters, and {name[:40]!r} has {len(name)}")
-    try:
-        return name.encode()
-    except UnicodeEncodeError:
-        raise DataError(f"{what} must be valid Unicode, and {name!r} is not") from None
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
+        raise DataError(f"{what} must be text with no control characters, and {name!r} is not")
+    return name.encode()

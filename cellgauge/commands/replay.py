@@ -57,7 +57,7 @@ def command(
     from cellgauge.interruption import run_until_signal
     from cellgauge.progress import progress_bar, report_log
     from streams.replay import Sent, replay
-    from streams.replay_schedule import Feed, Framing, Message
+    from streams.replay_schedule import Framing, Message
 
     framing, sent = Framing(frame_size or (1 if speed else 100), initial_soc, model_name), Sent()
 
@@ -69,7 +69,7 @@ def command(
     if simulated:
         from cellgauge.simulated_fleet import endless_fleet
 
-        feeds: list[Feed] = [([cycle] for cycle in cell) for cell in endless_fleet(cells or 30)]
+        feeds = endless_fleet(cells or 30)
         click.echo(f"Sending {cells or 30} simulated cells to {topics.samples} until stopped.", err=True)
         send(playlist.messages(feeds, framing, cells, together=True))
         status = 0  # being stopped is how it ends

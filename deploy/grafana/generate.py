@@ -1,0 +1,183 @@
+"""Write the dashboards: `python deploy/grafana/generate.py`. Edit them here, not in the JSON files."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as styles
+from grafana_foundation_sdk.models import dashboard as models
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+FOLDER = Path(__file__).parent / "dashboards"
+SOURCE = models.DataSourceRef(type_val="prometheus", uid="prometheus")
+FRACTION = "percentunit"
+
+
+def query(expression: str, legend: str = "", name: str = "A") -> prometheus.Dataquery:
+    return prometheus.Dataquery().datasource(SOURCE).expr(expression).legend_format(legend).ref_id(name)
+
+
+def sized(panel: Any, title: str, unit: str, width: int, height: int) -> Any:
+    return panel.title(title).datasource(SOURCE).unit(unit).span(width).height(height)
+
+
+def colours(base: str, *steps: tuple[float, str]) -> dashboard.ThresholdsConfig:
+    levels = [models.Threshold(value, colour) for value, colour in ((None, base), *steps)]
+    return dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(levels)
+
+
+def newest() -> common.ReduceDataOptions:
+    return common.ReduceDataOptions().calcs(["lastNotNull"])
+
+
+def figure(title: str, expression: str, unit: str = "short", trouble: bool = False) -> stat.Panel:
+    """`trouble` turns the figure red unless it is zero."""
+    thresholds = colours("green", (1, "red")) if trouble else colours("text")
+    panel = stat.Panel().with_target(query(expression).instant()).reduce_options(newest()).thresholds(thresholds)
+    return sized(panel, title, unit, 4, 4)
+
+
+def graph(title: str, unit: str, lines: dict[str, str], width: int = 12) -> timeseries.Panel:
+    """`lines` maps each legend to its query."""
+    legend = common.VizLegendOptions().show_legend(True).display_mode(styles.LegendDisplayMode.LIST)
+    panel = timeseries.Panel().legend(legend.placement(styles.LegendPlacement.BOTTOM))
+    for index, (name, expression) in enumerate(lines.items()):
+        panel.with_target(query(expression, name, chr(ord("A") + index)).range())
+    return sized(panel, title, unit, width, 8)
+
+
+def banded(title: str, unit: str, middle: str, low: str, high: str, width: int = 12) -> timeseries.Panel:
+    panel = graph(title, unit, {"estimate": middle, "low": low, "high": high}, width)
+    panel.color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("blue"))
+    edge = {"custom.lineWidth": 0, "custom.showPoints": "never"}
+    for name, settings in (("low", edge), ("high", {**edge, "custom.fillBelowTo": "low", "custom.fillOpacity": 20})):
+        panel.override_by_name(name, [models.DynamicConfigValue(*setting) for setting in settings.items()])
+    return panel
+
+
+def distribution(title: str, metric: str) -> bargauge.Panel:
+    buckets = query(f"sum by (le) ({metric}_bucket)", "{{le}}").instant().format(PromQueryFormat.HEATMAP)
+    panel = bargauge.Panel().with_target(buckets).orientation(styles.VizOrientation.VERTICAL)
+    return sized(panel.min(0).reduce_options(newest()).thresholds(colours("blue")), title, "short", 12, 8)
+
+
+def lowest(title: str, metric: str, unit: str, thresholds: dashboard.ThresholdsConfig) -> bargauge.Panel:
+    cells = query(f"sort(bottomk(10, min by (cell_id) ({metric})))", "{{cell_id}}").instant()
+    link = dashboard.DashboardLink("This cell").url(
+        "/d/cellgauge-cell?var-cell=${__field.labels.cell_id:percentencode}"
+    )
+    panel = bargauge.Panel().with_target(cells).orientation(styles.VizOrientation.HORIZONTAL).data_links([link])
+    return sized(panel.min(0).reduce_options(newest()).thresholds(thresholds), title, unit, 8, 10)
+
+
+def rate(metric: str, by: str) -> str:
+    return f"sum by ({by}) (rate(cellgauge_{metric}[$__rate_interval]))"
+
+
+def quantiles(metric: str) -> dict[str, str]:
+    buckets = rate(f"{metric}_bucket", "agent, le")
+    return {f"{{{{agent}}}} {share:.0%}": f"histogram_quantile({share}, {buckets})" for share in (0.5, 0.99)}
+
+
+def cell(name: str) -> str:
+    return f'max(cellgauge_cell_{name}{{cell_id="$cell"}})'
+
+
+def interval(name: str) -> tuple[str, str, str]:
+    half = f"1.96 * {cell(f'{name}_std')}"
+    return cell(name), f"{cell(name)} - {half}", f"{cell(name)} + {half}"
+
+
+def board(name: str, title: str, *panels: Any) -> dashboard.Dashboard:
+    others = dashboard.DashboardLink("cellgauge").type(models.DashboardLinkType.DASHBOARDS).tags(["cellgauge"])
+    made = dashboard.Dashboard(title).uid(f"cellgauge-{name}").tags(["cellgauge"]).link(others.keep_time(True))
+    for number, panel in enumerate(panels, 1):
+        made.with_panel(panel.id(number))
+    return made.refresh("10s").time("now-30m", "now").readonly()
+
+
+def fleet_overview() -> dashboard.Dashboard:
+    return board(
+        "fleet",
+        "Fleet overview",
+        figure("Cells", 'sum(cellgauge_cells_tracked{agent="soc"})'),
+        figure("Mean SoC", "sum(cellgauge_fleet_soc_gsum) / sum(cellgauge_fleet_soc_gcount)", FRACTION),
+        figure("Mean SoH", "sum(cellgauge_fleet_soh_gsum) / sum(cellgauge_fleet_soh_gcount)", FRACTION),
+        figure("Under 10 % SoC", 'sum(cellgauge_fleet_soc_bucket{le="0.1"})', trouble=True),
+        figure("Sensor faults", "sum(cellgauge_fleet_faulty_cells)", trouble=True),
+        figure("Silent", "sum(cellgauge_fleet_silent_cells)", trouble=True),
+        distribution("Cells by SoC, up to each bound", "cellgauge_fleet_soc"),
+        distribution("Cells by SoH, up to each bound", "cellgauge_fleet_soh"),
+        lowest("Lowest SoC", "cellgauge_cell_soc", FRACTION, colours("red", (0.1, "green"))).max(1),
+        lowest("Lowest SoH", "cellgauge_cell_soh", FRACTION, colours("red", (0.75, "green"))).max(1),
+        lowest("Fewest cycles left", "cellgauge_cell_rul_cycles", "short", colours("blue")),
+        graph("Flagged samples a second", "short", {"{{flag}}": rate("flagged_samples_total", "flag") + " > 0"}, 24),
+    )
+
+
+def one_cell() -> dashboard.Dashboard:
+    choice = dashboard.QueryVariable("cell").label("Cell").datasource(SOURCE)
+    choice.query("label_values(cellgauge_cell_soc, cell_id)").sort(models.VariableSort.ALPHABETICAL_ASC)
+    choice.description("Each worker has series for its worst cells only (--metrics-cells). The live page has all.")
+    return board(
+        "cell",
+        "One cell",
+        figure("SoC", cell("soc"), FRACTION),
+        figure("SoC ±, 95 %", f"1.96 * {cell('soc_std')}", FRACTION),
+        figure("SoH", cell("soh"), FRACTION),
+        figure("Cycles left", cell("rul_cycles")),
+        figure("Sensor fault", cell("sensor_fault"), "bool_yes_no", trouble=True),
+        figure("Since its last message", cell("silent_seconds"), "s"),
+        banded("State of charge, with its 95 % band", FRACTION, *interval("soc"), width=24),
+        graph("Voltage", "volt", {"voltage": cell("voltage_volts")}),
+        graph("Current; positive charges", "amp", {"current": cell("current_amperes")}),
+        banded("State of health, with its 95 % band", FRACTION, *interval("soh")),
+        banded("Cycles left, 5 to 95 %", "short", cell("rul_cycles"), cell("rul_cycles_low"), cell("rul_cycles_high")),
+    ).with_variable(choice.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED))
+
+
+def pipeline_health() -> dashboard.Dashboard:
+    def mean(metric: str) -> str:
+        return f"sum(cellgauge_{metric}_sum) / sum(cellgauge_{metric}_count)"
+
+    def each_worker(title: str, unit: str, expression: str) -> timeseries.Panel:
+        return graph(title, unit, {"{{instance}}": expression}, 8)
+
+    through = {f"{{{{agent}}}} {way}": rate(f"samples_{way}_total", "agent") for way in ("in", "out")}
+    return board(
+        "pipeline",
+        "Pipeline health",
+        figure("Workers ready", "sum(cellgauge_ready)").thresholds(colours("red", (1, "green"))),
+        figure("Lag, messages", "sum(cellgauge_lag_messages)"),
+        figure("Rejected, last hour", "sum(increase(cellgauge_rejected_messages_total[1h]))", trouble=True),
+        figure("Lost to retention, last hour", "sum(increase(cellgauge_lost_messages_total[1h]))", trouble=True),
+        figure("Mean recovery", mean("recovery_seconds"), "s"),
+        figure("Mean checkpoint", mean("checkpoint_seconds"), "s"),
+        graph("Samples a second", "short", through),
+        graph("Lag, messages", "short", {"{{agent}}": "sum by (agent) (cellgauge_lag_messages)"}),
+        graph("Latency, from input to result", "s", quantiles("latency_seconds")),
+        graph("Batch time", "s", quantiles("batch_seconds")),
+        graph("Rejected messages a second", "short", {"{{reason}}": rate("rejected_messages_total", "reason")}),
+        graph("Repeated messages a second", "short", {"{{agent}}": rate("repeated_messages_total", "agent")}),
+        each_worker("Retrains a second", "short", rate("retrains_total", "instance")),
+        each_worker("Time in retraining", FRACTION, rate("retrain_seconds_total", "instance")),
+        each_worker("State written", "Bps", rate("checkpoint_bytes_total", "instance")),
+        each_worker("Cells", "short", 'cellgauge_cells_tracked{agent="soc"}'),
+        each_worker("CPU", FRACTION, 'rate(process_cpu_seconds_total{job="cellgauge"}[$__rate_interval])'),
+        each_worker("Memory", "bytes", 'process_resident_memory_bytes{job="cellgauge"}'),
+    )
+
+
+def documents() -> dict[str, str]:
+    boards = {"fleet": fleet_overview(), "cell": one_cell(), "pipeline": pipeline_health()}
+    return {
+        f"{name}.json": json.dumps(made.build(), cls=JSONEncoder, indent=1, ensure_ascii=False) + "\n"
+        for name, made in boards.items()
+    }
+
+
+if __name__ == "__main__":
+    for file_name, text in documents().items():
+        (FOLDER / file_name).write_text(text, encoding="utf-8")

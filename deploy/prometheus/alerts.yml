@@ -1,0 +1,61 @@
+# Alerts of one cell drop the worker's labels, so that they keep firing when the cell moves to another worker.
+groups:
+  - name: cells
+    rules:
+      - alert: CellLowCharge
+        expr: min by (cell_id) (cellgauge_cell_soc) < 0.1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Cell {{ $labels.cell_id }} is at {{ $value | humanizePercentage }} charge."
+      - alert: CellNearEndOfLife
+        expr: min by (cell_id) (cellgauge_cell_soh) < 0.75
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Cell {{ $labels.cell_id }} has {{ $value | humanizePercentage }} of its rated capacity left."
+      # Averaged, so that a loose contact, which comes and goes, is noticed too.
+      - alert: CellSensorFault
+        expr: max by (cell_id) (avg_over_time(cellgauge_cell_sensor_fault[5m])) > 0.25
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Cell {{ $labels.cell_id }} has a sensor fault; its flags on the SoC topic say which."
+      - alert: CellsSilent
+        expr: sum(cellgauge_fleet_silent_cells) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Cells that have sent nothing for 10 minutes: {{ $value }}."
+
+  - name: pipeline
+    rules:
+      - alert: WorkersLagging
+        expr: sum by (agent) (cellgauge_lag_messages) > 10000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.agent }} agent is {{ $value | humanize }} messages behind; add workers."
+      - alert: MessagesRejected
+        expr: sum by (reason) (increase(cellgauge_rejected_messages_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages are rejected as {{ $labels.reason }}; the rejected topic holds them."
+      - alert: InputLost
+        expr: sum by (agent) (increase(cellgauge_lost_messages_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Retention deleted messages before the {{ $labels.agent }} agent read them."
+      - alert: WorkerDown
+        expr: up{job="cellgauge"} == 0 or cellgauge_ready == 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "Worker {{ $labels.instance }} is down, stalled or cut off from Kafka."
+      # A stopped container leaves DNS, and so has no `up` series that could be 0.
+      - alert: NoWorker
+        expr: absent(cellgauge_ready == 1)
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker is processing samples.

@@ -1,0 +1,76 @@
+"""The messages as JSON Schemas and an AsyncAPI document. `python -m streams.schemas docs/schemas` writes them."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from streams.messages import SCHEMA_VERSION, Frame, Rejected, Sample, Soc, Soh, Window
+from streams.topics import Topics
+
+# By the attribute of `Topics`: what the worker does with the topic, its messages, and what they are.
+_CHANNELS: dict[str, tuple[str, tuple[type, ...], str]] = {
+    "samples": ("receive", (Sample, Frame), "Measurements. All of a cell's messages must go to one partition."),
+    "soc": ("send", (Soc,), "One message for each accepted input message."),
+    "window": ("send", (Window,), "The sliding-window estimate, one message for each accepted input message."),
+    "soh": ("send", (Soh,), "A message whenever there is news of a cell's health."),
+    "rejected": ("send", (Rejected,), "Each message that was refused, with the reason."),
+}
+_TYPES = [kind for _, kinds, _ in _CHANNELS.values() for kind in kinds]
+
+
+def json_schema(kind: type) -> dict[str, Any]:
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **msgspec.json.schema(kind)}
+
+
+def asyncapi() -> dict[str, Any]:
+    """The worker as an AsyncAPI 3.0 application."""
+    payloads, schemas = msgspec.json.schema_components(_TYPES, ref_template="#/components/schemas/{name}")
+    key = {
+        "kafka": {"key": {"type": "string", "description": "The cell id in UTF-8; if rejected, the key that it had."}}
+    }
+    channels, operations, topics = {}, {}, Topics()
+    for name, (action, kinds, description) in _CHANNELS.items():
+        channels[name] = {
+            "address": "{prefix}" + getattr(topics, name).removeprefix(topics.prefix),
+            "description": description,
+            "parameters": {"prefix": {"description": "The --prefix option.", "default": topics.prefix}},
+            "messages": {kind.__name__: {"$ref": f"#/components/messages/{kind.__name__}"} for kind in kinds},
+        }
+        operations[f"{action}{name.title()}"] = {"action": action, "channel": {"$ref": f"#/channels/{name}"}}
+    return {
+        "asyncapi": "3.0.0",
+        "info": {
+            "title": "cellgauge worker",
+            "version": str(SCHEMA_VERSION),
+            "description": "Units are s, V, A, °C and Ah, and positive current charges. "
+            "Delivery is at least once, and a repeat is identical.",
+            "license": {"name": "Apache-2.0"},
+        },
+        "defaultContentType": "application/json",
+        "servers": {"compose": {"host": "127.0.0.1:9092", "protocol": "kafka"}},
+        "channels": channels,
+        "operations": operations,
+        "components": {
+            "messages": {
+                kind.__name__: {"payload": payload, "bindings": key}
+                for kind, payload in zip(_TYPES, payloads, strict=True)
+            },
+            "schemas": schemas,
+        },
+    }
+
+
+def documents() -> dict[str, str]:
+    """Each file's text, by its name."""
+    made = {f"{kind.__name__.lower()}.schema.json": json_schema(kind) for kind in _TYPES} | {
+        "asyncapi.json": asyncapi()
+    }
+    return {name: json.dumps(document, indent=1, ensure_ascii=False) + "\n" for name, document in made.items()}
+
+
+if __name__ == "__main__":
+    for file_name, text in documents().items():
+        Path(sys.argv[1], file_name).write_text(text, encoding="utf-8")

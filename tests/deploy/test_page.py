@@ -1,0 +1,104 @@
+"""The live page in Chromium, on 10,000 made-up cells."""
+
+import json
+import re
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from streams.embedded import embedded_broker
+from streams.topics import Topics
+from tests.brokers import wait_for
+from tests.clients import CELLGAUGE, get, publish, running, soc, soh
+from tests.deploy.tools import needed
+
+pytestmark = pytest.mark.deploy
+expect.set_options(timeout=60_000)
+TOPICS = Topics()
+MARKUP = "<img src=x onerror=alert(1)>&id=#/'\" ü"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = needed("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--no-proxy-server"])
+
+
+@pytest.fixture(scope="module")
+def site(browser, tmp_path_factory):
+    cells = [soc(f"cell-{number:04}", 0.2 + number / 20_000) for number in range(9999)]
+    history = [soc(MARKUP, 0.9 - offset / 1000, offset, ("gap",) * (offset == 10)) for offset in range(300)]
+    health = [soh(MARKUP, 1 - offset / 500, offset) for offset in range(50)]
+    with embedded_broker() as broker:
+        publish(broker, TOPICS, [*cells, *history, soc(MARKUP, 0.6, 300, ("frozen",)), *health, soh("cell-0007", None)])
+        options = ("--broker", broker, "--from-start", "--web", "--web-port", 0)
+        with running(tmp_path_factory.mktemp("page") / "log", *CELLGAUGE, "watch", *options) as process:
+            address = process.says("http://").split()[0]
+            wait_for(lambda: json.loads(get(f"{address}api/fleet")[1])["cells"] == 10_000, "all cells")
+            yield broker, address
+
+
+@pytest.fixture
+def page(browser, site):
+    """Fails a test in which the page meets an error, opens a dialog, or asks for anything from elsewhere."""
+    troubles, page = [], browser.new_page(viewport={"width": 1400, "height": 850})
+    page.on("pageerror", troubles.append)
+    page.on("dialog", troubles.append)
+    page.on("console", lambda message: "ERR_FAILED" in message.text or troubles.append(message.text))
+    page.on("request", lambda request: request.url.startswith(site[1]) or troubles.append(request.url))
+    page.goto(site[1])
+    yield page
+    page.close()
+    assert not troubles
+
+
+def first_cell(page):
+    return page.locator("#rows td").first
+
+
+def test_the_worst_cell_is_shown_whole_with_its_id_as_text(page):
+    expect(first_cell(page)).to_have_text(MARKUP)
+    expect(page.locator("#cell-id")).to_have_text(MARKUP)
+    expect(page.locator("#cell-soc")).to_have_text("60.0 % ± 2.0")
+    expect(page.locator("#cell-life")).to_have_text("200 160 to 260")
+    expect(page.locator("#cell-flags .flag")).to_have_text(["gap, 5 min ago", "frozen"])
+    for drawn in ("#soc-chart .band", "#voltage-chart .line", "#current-chart .line", "#health-chart .forecast"):
+        assert page.locator(drawn).evaluate("shape => shape.getBBox().width") > 50
+    assert page.locator("main img").count() == 0
+    assert page.locator("*").count() < 1000  # one page of rows, whatever the fleet's size
+
+
+def test_sorting_searching_and_paging_cover_the_whole_fleet(page):
+    expect(page.locator("#range")).to_have_text("1–50 of 10,000")
+    page.get_by_role("button", name="SoC %").click()
+    expect(first_cell(page)).to_have_text("cell-0000")
+    page.get_by_role("button", name="Next page").click()
+    expect(first_cell(page)).to_have_text("cell-0050")
+    page.get_by_role("button", name="SoC %").click()
+    expect(first_cell(page)).to_have_text("cell-9998")
+    page.get_by_role("searchbox").fill("L-765")
+    expect(page.locator("#range")).to_have_text("1–10 of 10")
+    page.get_by_role("searchbox").fill("nothing")
+    expect(page.locator("#empty")).to_have_text("No cell matches.")
+    page.get_by_role("button", name="1 sensor fault").click()
+    expect(page.locator("#rows tr")).to_have_count(1)
+
+
+def test_a_chosen_cell_stays_live_and_survives_a_reload(page, site):
+    page.get_by_role("cell", name="cell-0007").click()
+    expect(page.locator("#health-chart")).to_have_text("no cycle yet")
+    publish(site[0], TOPICS, [soc("cell-0007", 0.333, 1)])
+    expect(page.locator("#cell-soc")).to_have_text(re.compile(r"^33\.3"))
+    page.reload()
+    expect(page.locator("#cell-id")).to_have_text("cell-0007")
+    first_cell(page).click()
+    expect(page.locator("#cell-id")).to_have_text(MARKUP)
+
+
+def test_it_says_when_it_is_no_longer_live(page):
+    expect(first_cell(page)).to_be_visible()
+    page.route("**/api/**", lambda route: route.abort())
+    expect(page.get_by_role("alert")).to_contain_text("not live")
+    page.unroute("**/api/**")
+    expect(page.get_by_role("alert")).to_be_hidden()
