@@ -22,6 +22,12 @@ def compiled(function: Function) -> Function:
     return _compile(function)
 
 
+def internal(function: Function) -> Function:
+    """Compile a helper that only compiled code calls. It is cached within its callers, and quick to compile."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a small helper into its callers, which spares them counting references to its arrays."""
     return _compile(function, inline="always")
@@ -33,7 +39,7 @@ def vectorised(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(error_model="numpy", nogil=True, **options)(function)
+    dispatcher = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
     if numba.config.DISABLE_JIT:
         return function
     # numba notices a change to a function's own file only. A folder named after all that the file

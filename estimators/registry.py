@@ -26,9 +26,10 @@ REGISTRY = {
     "gpr-recurrent": Entry("estimators.gpr", "GprRecurrent", needs=("gpr",)),
     "gpr-autoregressive": Entry("estimators.gpr", "GprAutoregressive", needs=("gpr",)),
     "xgboost": Entry("estimators.boosting", "Xgboost"),
-    "slm-ukf": Entry("estimators.slm", "SlmUkf", needs=("cdkf",)),
+    "slm-ukf": Entry("estimators.slm", "SlmUkf", needs=("fused",)),
+    "fused": Entry("estimators.fused", "Fused"),
 }
-DEFAULT = "cdkf"
+DEFAULT = "fused"
 CHEMISTRIES = ("nmc", "nca", "lfp")
 """Those that have a starter model."""
 

@@ -13,8 +13,7 @@ from estimators.store import load_model
 
 FOLDER = Path(__file__).parent / "starters"
 
-RESISTANCE_STD = 0.5
-CAPACITY_STD = 0.05
+MAKE_STD = 0.5
 CURVE_ERROR_V = {"nmc": 0.025, "nca": 0.025, "lfp": 0.015}
 """How far another maker's open-circuit curve lies from the starter's. LFP's plateau is set by its chemistry alone."""
 
@@ -47,7 +46,7 @@ def starter_model(chemistry: str, capacity_ah: float) -> Model:
     parts = {
         "circuit": circuit(source.part("circuit")),
         "ekf": circuit(source.part("ekf")),
-        "fused": Part({**fused.settings, "resistance_std": RESISTANCE_STD, "capacity_std": CAPACITY_STD}, noise),
+        "fused": Part({**fused.settings, "make_std": MAKE_STD}, noise),
     }
     envelope = source.envelope
     envelope = envelope._replace(

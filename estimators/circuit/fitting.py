@@ -30,6 +30,11 @@ class Run(NamedTuple):
     weights: Floats
     slow: bool
 
+    @property
+    def recording(self) -> Recording:
+        steps = self.steps
+        return Recording("", np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, steps.temperature_c, self.soc)
+
 
 class Fold(NamedTuple):
     """A run, and a circuit that was fitted without it where other runs allowed that."""

@@ -1,0 +1,79 @@
+"""What the fused estimator expects of the model's errors: measured for each cell type, and scaled alike for all."""
+
+from typing import NamedTuple, Self
+
+from estimators.circuit.equations import CHANNELS, SOC_POINTS, Circuit
+from estimators.errors import ModelError
+from estimators.interface import Floats
+from estimators.model import Part
+
+
+class Noise(NamedTuple):
+    """How one cell type's circuit errs on logs that it was not fitted on. All are standard deviations."""
+
+    lasting_v: Floats
+    """The error's five-minute mean, by temperature and SoC."""
+    passing_v: Floats
+    """The rest of it."""
+    usual_drive: Floats
+    """The mean drive under load, which is the best guess for a log that begins under load."""
+    drive_spread: Floats
+    slow_v: float
+    """The error under loads far from the usual, as the slow tests show it."""
+    resistance_std: float
+    """From run to run, as a share."""
+    make_std: float
+    """From the fitted cell to the one at hand, as a share of the resistance: 0 unless the model is a starter."""
+    width: float
+    """What the interval is multiplied by to hold the truth in the trials."""
+
+    @classmethod
+    def of(cls, part: Part, circuit: Circuit) -> Self:
+        tables = [part.array(name, len(circuit.table), SOC_POINTS) for name in cls._fields[:2]]
+        drives = [part.array(name, CHANNELS) for name in cls._fields[2:4]]
+        noise = cls._make([*tables, *drives, *(part.number(name) for name in cls._fields[4:])])
+        if min(noise.lasting_v.min(), noise.passing_v.min(), noise.width) <= 0:
+            raise ModelError("the model's noise levels for 'fused' are not positive; fit it again")
+        return noise
+
+    def as_part(self) -> Part:
+        fields = self._asdict()
+        return Part(
+            {name: fields[name] for name in self._fields[4:]}, {name: fields[name] for name in self._fields[:4]}
+        )
+
+
+class Tuning(NamedTuple):
+    """One set for all cell types, found by `benchmarks.tuning` on training logs left out in turn."""
+
+    lasting: float = 0.45
+    """Times `Noise.lasting_v`."""
+    lasting_span: float = 0.16
+    """The change of SoC over which the lasting error renews itself."""
+    polarisation: float = 0.025
+    """Lasting error for each volt across the slow branches."""
+    novelty: float = 0.9
+    """Times `Noise.slow_v`."""
+    shift: float = 0.003
+    """How far the curve slides along SoC from run to run, at empty."""
+    white: float = 4.1
+    """Times `Noise.passing_v`, for one block."""
+    white_load: float = 0.02
+    """One block's error for each volt of overpotential."""
+    bend: float = 3.0
+    """Times what a straight line misses of the curve, as one block's error."""
+    temper: float = 0.17
+    """The power of each block's likelihood: the errors are less independent than the filter takes them for."""
+    resistance: float = 0.4
+    """Times `Noise.resistance_std`, at the start."""
+    resistance_walk: float = 0.35
+    """And for each root capacity of throughput."""
+    count_noise: float = 1.3
+    """Times the screen's `charge_std_ah`."""
+    lag: float = 0.39
+    """Between sparse samples of a restless load: the share of the earlier reading in the likely current."""
+    shrink: float = 0.35
+    """And the share of the recent mean."""
+    offset_odds: float = 0.11
+    """The odds of a sensor with an offset against a sound one."""
+    gain_odds: float = 0.15

@@ -1,0 +1,53 @@
+"""Trials on training logs: each is run on a circuit fitted without it, as it is and as the field would spoil it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.circuit import Circuit
+from estimators.circuit.fitting import Fold
+from estimators.fused.layout import STATE_SIZE
+from estimators.fused.loop import run
+from estimators.fused.noise import Noise, Tuning
+from estimators.interface import Floats, Recording, Steps
+from estimators.model import Model
+from estimators.screening import steps_of
+
+SETTLING_S = 300.0
+
+
+class Trial(NamedTuple):
+    scenario: str
+    circuit: Circuit
+    steps: Steps
+    soc: Floats
+
+    def outcome(self, noise: Noise, tuning: Tuning) -> tuple[Floats, Floats]:
+        """The size of the error and the standard deviation claimed, once settled."""
+        estimates = run(self.circuit, noise, tuning, np.zeros((1, STATE_SIZE)), self.steps)
+        scored = (self.soc >= 0) & (self.soc <= 1) & (np.cumsum(self.steps.dt_s) >= SETTLING_S)
+        return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], estimates.soc_std[scored]
+
+
+def trials(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
+    for number, fold in enumerate(folds):
+        for scenario, recording in _spoiled(fold.run.recording, model.capacity_ah, number):
+            steps = steps_of(model, recording)
+            if scenario == "known":
+                steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), 0.002
+            yield Trial(scenario, fold.circuit, steps, recording.soc[steps.rows])
+
+
+def _spoiled(whole: Recording, capacity_ah: float, number: int) -> Iterator[tuple[str, Recording]]:
+    yield "known", whole
+    travelled = np.cumsum(np.abs(np.diff(whole.soc, prepend=whole.soc[0])))
+    for share in (0.3, 0.55):
+        yield "cold", whole[int(np.searchsorted(travelled, share * travelled[-1])) :]
+    for sign in (1, -1):
+        yield "offset", replace(whole, current_a=whole.current_a + sign * capacity_ah / 20)
+        yield "gain", replace(whole, current_a=whole.current_a * (1 + sign * 0.05))
+    sparse = whole[np.flatnonzero(np.diff((whole.time_s + number) // 10, prepend=-1))]
+    noise_v = np.random.default_rng(number).normal(0, 0.002, len(sparse))
+    yield "sparse", replace(sparse, voltage_v=sparse.voltage_v + noise_v)
