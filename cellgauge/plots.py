@@ -125,7 +125,7 @@ def _draw_health(panels: list[Axes], clock: _Clock, health: "HealthEstimates") -
         rows = np.union1d(telling_rows(middle, high), known[[0, -1]])
         panel.plot(clock.times[rows], middle[rows], color=_HEALTH, marker="o", markersize=4, markevery=[len(rows) - 1])
         _draw_band(panel, clock.times[rows], low[rows], high[rows], _HEALTH, band)
-        panel.legend(loc="upper right", frameon=False)
+        panel.legend(loc="lower left", frameon=False)
         _dress(panel, label)
     if len(panels) > 1:  # the first forecasts are all but unbounded
         panels[1].set_ylim(0, max(2 * np.nanpercentile(health.rul_cycles, 90), 1))

@@ -9,12 +9,12 @@ from estimators.health import evidence_names, reason_text
 
 SCHEMA_VERSION = 1
 COLUMNS = (
-    ("RMSE", "points"),
-    ("Mean", "points"),
-    ("Max", "points"),
+    ("RMSE", "pts"),
+    ("Mean", "pts"),
+    ("Max", "pts"),
     ("R²", "%"),
     ("Cover", "%"),
-    ("±", "points"),
+    ("±", "pts"),
     ("Converge", "s"),
     ("CPU", "µs"),
 )

@@ -7,8 +7,9 @@ from cellgauge.report.figures import COLUMNS, cells, headline, health_text
 from streams.logs import printable
 
 _LEGEND = (
-    "Mean and Max are absolute errors. Cover is how often the 95 % interval, of mean\n"
-    "half-width ±, held the reference. CPU is for one sample."
+    "A point (pt) is 1 % of the capacity. Mean and Max are absolute errors. Cover is\n"
+    "how often the 95 % interval held the reference; ± is its mean half-width.\n"
+    "CPU is for one sample."
 )
 
 

@@ -31,6 +31,8 @@ SOC_DRIFT = 2e-7
 NOISE_FACTOR = 5.0
 """A machine's error lasts until the next retrain, so each sample counts as if it were this many times noisier."""
 LEAST_NOISE_V = 0.001
+LABEL_LEAP = 0.02
+"""A label that leaps this far in one sample has begun afresh, and so does the filter."""
 
 # A cell's state: these, the machine, and then the window's SoC, current and unexplained voltage, each oldest first.
 SOC, STD, VARIANCE, HINTED, LABEL, NOISE, FILLED, WAITING, RETRAINS, _MACHINE = range(10)
@@ -76,8 +78,9 @@ def advance(
             label = labels[step]
             if not -0.5 <= label <= 1.5:  # count on from the last good label
                 label = min(max(state[LABEL] + moved, 0.0), 1.0) if state[FILLED] else 0.5
-            process = SOC_DRIFT**2 * dt_s + (label - state[LABEL] - moved) ** 2
-            if steps.begins[step] or steps.flags[step] & _GAP:
+            correction = label - state[LABEL] - moved
+            process = SOC_DRIFT**2 * dt_s + correction**2
+            if steps.begins[step] or steps.flags[step] & _GAP or abs(correction) > LABEL_LEAP:
                 state[SOC] = state[SOC] if state[HINTED] else label
                 state[VARIANCE], state[HINTED], moved, process = (state[SOC] - label) ** 2, 0.0, 0.0, 0.0
             state[SOC], state[LABEL] = state[SOC] + moved, label  # equation 2

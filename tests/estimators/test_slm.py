@@ -106,6 +106,12 @@ def test_wrong_labels_are_believed_so_their_doubt_is_passed_on(learner, drive):
     assert found.soc_std.min() >= 0.06
 
 
+def test_the_filter_begins_afresh_when_its_labels_leap(learner, drive):
+    labels = drive.soc[:200] - 0.4 * (np.arange(200) < 55)
+    found = learner.step(learner.start(), drive[:200].samples, labels)[1]
+    assert np.abs(found.soc - labels).max() < 0.01
+
+
 def test_slm_ukf_never_claims_more_than_its_labeller(model, drive):
     ours, labeller = (
         each.step(each.start(), drive[700:].samples)[1] for each in (Estimator(model, "slm-ukf"), Estimator(model))
