@@ -55,20 +55,18 @@ class BatchAgent:
         for number, batch in own.items():
             self.shards[number].position, self.lag[number] = batch.position, batch.lag
 
-    async def save(self) -> int:
-        """Write the cells that changed to the changelog, and give the number of bytes."""
-        return sum(
-            await asyncio.gather(*(self._log(number, shard.take_changes()) for number, shard in self.shards.items()))
-        )
+    async def save(self, number: int) -> int:
+        """Write a partition's changed cells to the changelog, and give the number of bytes."""
+        return await self._log(number, self.shards[number].take_changes())
 
-    async def tidy(self, expire_before_s: float | None) -> None:
-        """After a commit: expire idle cells, and delete the records that are no longer needed."""
-        for number, shard in self.shards.items():
-            shard.committed = shard.position
-            # In a backlog, a cell that seems idle may have samples waiting.
-            if expire_before_s and self.lag.get(number) == 0 and (idle := shard.expire(expire_before_s)):
-                self._observer.cells_dropped(self.stage.name, idle)
-            await self._log(number, shard.take_tombstones())
+    async def tidy(self, number: int, expire_after_s: float | None) -> None:
+        """After a commit: expire a partition's idle cells, and delete the records that are no longer needed."""
+        shard = self.shards[number]
+        shard.committed = shard.position
+        # In a backlog, a cell that seems idle may have samples waiting.
+        if expire_after_s and self.lag.get(number) == 0 and (idle := shard.expire(time.time() - expire_after_s)):
+            self._observer.cells_dropped(self.stage.name, idle)
+        await self._log(number, shard.take_tombstones())
 
     def drop(self, number: int) -> None:
         self.lag.pop(number, None)

@@ -73,7 +73,7 @@ class Stage(ABC, Generic[Message]):
         report, cells, now_s = outcome.report, shard.cells, time.time()
         for record in records:
             try:
-                message, cell_id, offset, model, count = self._read(record)
+                message, cell_id, offset, named, count = self._read(record)
                 report.samples_in += count
                 if (cell := cells.get(cell_id)) is None:
                     if cells_held >= self._max_cells:
@@ -87,8 +87,8 @@ class Stage(ABC, Generic[Message]):
             if cell.holds(offset):
                 report.repeats += 1
                 continue
-            cell.offset, cell.seen_s, cell.model = offset, now_s, model or cell.model
-            model = cell.model if cell.model in self._parts else self._default_model
+            cell.offset, cell.seen_s, cell.model = offset, now_s, named or cell.model
+            model = cell.model if cell.model and cell.model in self._parts else self._default_model
             report.samples_out += count
             run = runs.get(cell_id)
             if run is not None and run.model == model:

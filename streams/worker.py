@@ -96,8 +96,7 @@ class Worker:
                 return  # the batch is fetched again by whoever gets its partition
             try:
                 await asyncio.gather(*(agent.take(fetched) for agent in self._agents))
-                if time.monotonic() - self._checkpoint_s >= self._timing.checkpoint_s:
-                    await self._checkpoint()
+                await self._checkpoint(self._due())
             except BaseException:
                 self._active = False  # the cells are ahead of their results, and must never be saved
                 raise
@@ -108,17 +107,30 @@ class Worker:
                 self._observer.lag(agent.stage.name, dict(agent.lag))
                 self._observer.cells_tracked(agent.stage.name, agent.cell_count)
 
-    async def _checkpoint(self) -> None:
+    def _partitions(self) -> list[int]:
+        return sorted({number for agent in self._agents for number in agent.shards})
+
+    def _due(self) -> list[int]:
+        """The partitions take turns over the interval, so that no checkpoint holds up the results for long."""
+        before, self._checkpoint_s = self._checkpoint_s / self._timing.checkpoint_s, time.monotonic()
+        now, numbers = self._checkpoint_s / self._timing.checkpoint_s, self._partitions()
+        return [n for k, n in enumerate(numbers) if int(now + k / len(numbers)) > int(before + k / len(numbers))]
+
+    async def _checkpoint(self, numbers: list[int]) -> None:
         began_s, expire_after_s = time.monotonic(), self._timing.expire_after_s
-        shards = [shard for agent in self._agents for shard in agent.shards.values()]
-        if shards and (expire_after_s or any(shard.changed or shard.position != shard.committed for shard in shards)):
-            size = sum(await asyncio.gather(*(agent.save() for agent in self._agents)))
-            positions = {source: offset for agent in self._agents for source, offset in agent.positions().items()}
-            if await self._app.commit_offsets(positions):
-                for agent in self._agents:
-                    await agent.tidy(time.time() - expire_after_s if expire_after_s else None)
-            self._observer.checkpoint(size, time.monotonic() - began_s)
-        self._checkpoint_s = time.monotonic()
+        chosen = [
+            (agent, number, shard)
+            for agent in self._agents
+            for number, shard in agent.shards.items()
+            if number in numbers and (shard.changed or shard.position != shard.committed or expire_after_s)
+        ]
+        if not chosen:
+            return
+        size = sum(await asyncio.gather(*(agent.save(number) for agent, number, _ in chosen)))
+        positions = {TopicPartition(agent.stage.source, number): shard.position for agent, number, shard in chosen}
+        if await self._app.commit_offsets(positions):
+            await asyncio.gather(*(agent.tidy(number, expire_after_s) for agent, number, _ in chosen))
+        self._observer.checkpoint(size, time.monotonic() - began_s)
 
     async def _on_revoked(self) -> None:
         async with self._working:
@@ -127,7 +139,7 @@ class Worker:
                 self._paused_s = time.monotonic()
                 self._observer.recovery_started()
                 try:
-                    await self._checkpoint()
+                    await self._checkpoint(self._partitions())
                 except Exception as error:  # aiokafka would log it and rejoin
                     self._failure, self._stopping = error, True
 

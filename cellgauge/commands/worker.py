@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import click
 
 from cellgauge.commands.kafka_options import kafka_options
-from estimators.registry import DEFAULT, REGISTRY
+from cellgauge.commands.model_options import Finite, chosen_model, end_of_life_option, estimator_option, starter_options
+from estimators.registry import REGISTRY
 
 if TYPE_CHECKING:
     from estimators.model import Model
     from streams.connection import Connection
     from streams.topics import Topics
 
-_ESTIMATOR = click.Choice(list(REGISTRY))
-_POSITIVE = click.FloatRange(0, min_open=True)
+_POSITIVE = Finite(0, min_open=True)
 
 
 @click.command()
@@ -27,17 +27,12 @@ _POSITIVE = click.FloatRange(0, min_open=True)
     help="A fitted model, named after its folder unless NAME is given. Repeat it for a mixed fleet; "
     "the first serves the cells that name none.",
 )
-@click.option("--chemistry", type=click.Choice(["nmc", "nca", "lfp"]), help="Use a starter model in place of --model.")
-@click.option("--capacity", type=_POSITIVE, metavar="AH", help="The cells' rated capacity, for --chemistry.")
-@click.option("--estimator", type=_ESTIMATOR, default=DEFAULT, metavar="NAME", help=f"One of {', '.join(REGISTRY)}.")
-@click.option("--also", type=_ESTIMATOR, multiple=True, metavar="NAME", help="Publish this estimator beside it.")
+@starter_options
+@estimator_option
 @click.option(
-    "--end-of-life",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.7,
-    metavar="SOH",
-    help="The SoH at which remaining life ends.",
+    "--also", type=click.Choice(list(REGISTRY)), multiple=True, metavar="NAME", help="Publish this estimator beside it."
 )
+@end_of_life_option
 @kafka_options
 @click.option("--partitions", type=click.IntRange(1), default=12, metavar="N", help="For the topics that it creates.")
 @click.option(
@@ -53,7 +48,7 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 )
 @click.option(
     "--session-timeout",
-    type=click.FloatRange(1, 600),
+    type=Finite(1, 600),
     default=10,
     metavar="SECONDS",
     help="How long the group waits for a silent worker before others take its cells.",
@@ -117,14 +112,9 @@ def command(
 
 
 def _load(models: tuple[str, ...], chemistry: str | None, capacity_ah: float | None) -> "dict[str, Model]":
-    if chemistry and capacity_ah and not models:
-        from estimators.starter import starter_model
+    if not models:
+        return {chemistry or "": chosen_model(None, chemistry, capacity_ah)}
 
-        return {chemistry: starter_model(chemistry, capacity_ah)}
-    if chemistry or capacity_ah or not models:
-        raise click.UsageError("give either --model, or --chemistry with --capacity")
-
-    from estimators.store import load_model
     from streams.messages import MAX_ID_LENGTH
 
     loaded = {}
@@ -137,5 +127,5 @@ def _load(models: tuple[str, ...], chemistry: str | None, capacity_ah: float | N
                 f"each model needs a name of its own, of at most {MAX_ID_LENGTH} characters, "
                 f"which {name!r} is not; use --model NAME=DIR"
             )
-        loaded[name] = load_model(folder)
+        loaded[name] = chosen_model(folder, chemistry, capacity_ah)
     return loaded

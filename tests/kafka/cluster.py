@@ -1,4 +1,4 @@
-"""Apache Kafka in KRaft mode on loopback, from the jars that Maven fetches."""
+"""Apache Kafka in KRaft mode on loopback, from the jars that Maven fetches. The benchmarks use it too."""
 
 import asyncio
 import base64
@@ -40,7 +40,7 @@ class KafkaUnavailable(Exception):
     pass
 
 
-def jars():
+def jars() -> Path:
     """The folder of Kafka's jars, fetched once into the user's cache."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cellgauge-tests"
     folder = cache / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
@@ -61,7 +61,7 @@ def jars():
     return folder
 
 
-def free_port():
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
@@ -73,9 +73,15 @@ class KafkaCluster:
     `listeners` maps the names of further listeners on that node to their security protocols; `ports` has their ports.
     """
 
-    def __init__(self, folder, brokers=1, listeners=None, settings=None):
+    def __init__(
+        self,
+        folder: Path,
+        brokers: int = 1,
+        listeners: dict[str, str] | None = None,
+        settings: dict[str, object] | None = None,
+    ) -> None:
         self.folder, self._classpath = Path(folder), str(jars() / "*")
-        self._processes = {}
+        self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._plain_ports = [free_port() for _ in range(brokers)]
         self.address = ",".join(f"127.0.0.1:{port}" for port in self._plain_ports)
         protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
@@ -103,7 +109,7 @@ class KafkaCluster:
             )
             assert formatted.returncode == 0, (formatted.stdout + formatted.stderr).decode()
 
-    def __enter__(self):
+    def __enter__(self) -> "KafkaCluster":
         try:
             self.start(*range(len(self._plain_ports)))
         except BaseException:
@@ -111,13 +117,13 @@ class KafkaCluster:
             raise
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         for node in list(self._processes):
             self.kill(node)
         for data in self.folder.glob("data-*"):
             shutil.rmtree(data)
 
-    def start(self, *nodes):
+    def start(self, *nodes: int) -> None:
         for node in nodes:
             with (self.folder / f"{node}.log").open("ab") as log:
                 command = self._java("kafka.Kafka", self.folder / f"{node}.properties")
@@ -129,17 +135,17 @@ class KafkaCluster:
                 assert alive and time.monotonic() < deadline, (self.folder / f"{node}.log").read_text()[-4000:]  # noqa: PT018
                 time.sleep(0.3)
 
-    def kill(self, node):
+    def kill(self, node: int) -> None:
         process = self._processes.pop(node)
         process.kill()
         process.wait()
 
-    def _serves(self, node):
+    def _serves(self, node: int) -> bool:
         try:
             cluster = asyncio.run(Connection(f"127.0.0.1:{self._plain_ports[node]}").probe())
         except BrokerError:
             return False
         return cluster.brokers >= len(self._processes)
 
-    def _java(self, *arguments):
+    def _java(self, *arguments: object) -> list[str]:
         return [*JAVA, "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", self._classpath, *map(str, arguments)]

@@ -64,8 +64,8 @@ def test_newer_state_is_refused_by_name(embedded, topics, start_worker, model_di
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
-        ("", "either --model, or --chemistry"),
-        ("--chemistry nmc", "either --model, or --chemistry"),
+        ("", "give --model DIR, or --chemistry"),
+        ("--chemistry nmc", "give --model DIR, or --chemistry"),
         ("--model a={dir} --model a={dir}", "a name of its own"),
         ("--model {dir}/missing", "missing"),
         ("--model {dir} --estimator narx", "not fitted for 'narx'"),

@@ -1,0 +1,171 @@
+"""What the stream benchmarks share: Apache Kafka, a simulated fleet, and workers that can be measured."""
+
+import asyncio
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import confluent_kafka
+import msgspec
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from estimators import simulator, training
+from estimators.registry import DEFAULT
+from estimators.store import save_model
+from streams.connection import Connection
+from streams.topics import DEFAULT_PARTITIONS, Topics, create_topics
+from tests.kafka.cluster import KafkaCluster, free_port
+
+_DRIVE_S = 6000
+_COLUMNS = ("voltage_v", "current_a", "temperature_c")
+
+
+def wait_for(condition: Callable[[], object], pause_s: float = 0.2) -> None:
+    deadline = time.monotonic() + 1800
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("the benchmark made no progress")
+        time.sleep(pause_s)
+
+
+class Process:
+    """`python -m ARGUMENTS`, with its output in a file."""
+
+    def __init__(self, folder: Path, *arguments: object) -> None:
+        self._log = folder / f"{uuid.uuid4().hex}.log"
+        with self._log.open("wb") as log:
+            self.child = psutil.Popen(
+                [sys.executable, "-m", *map(str, arguments)], stdout=log, stderr=subprocess.STDOUT
+            )
+
+    @property
+    def log(self) -> str:
+        if self.child.poll() is not None:
+            raise RuntimeError(f"a process ended:\n{self._log.read_text()}")
+        return self._log.read_text()
+
+    @property
+    def cpu_s(self) -> float:
+        """Of all its threads, in the kernel too."""
+        return sum(self.child.cpu_times()[:2])
+
+    @property
+    def memory_mb(self) -> float:
+        return self.child.memory_info().rss / 1e6
+
+    def kill(self) -> None:
+        if self.child.poll() is None:
+            self.child.kill()
+            self.child.wait()
+
+
+class Worker(Process):
+    def __init__(self, folder: Path, broker: str, topics: Topics) -> None:
+        self._port = free_port()
+        options = ("--broker", broker, "--prefix", topics.prefix, "--metrics-port", self._port)
+        super().__init__(folder, "cellgauge", "worker", "--model", folder / "model", "--metrics-cells", 0, *options)
+
+    def wait_until_ready(self) -> "Worker":
+        wait_for(lambda: "Ready" in self.log)
+        return self
+
+    def counter(self, name: str, **labels: str) -> float:
+        if "Metrics at" not in self.log:
+            return 0.0
+        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{self._port}/metrics") as page:
+            families = text_string_to_metric_families(page.read().decode())
+        wanted = (f"cellgauge_{name}_total", labels)
+        return sum(each.value for family in families for each in family.samples if (each.name, each.labels) == wanted)
+
+
+class Fleet:
+    """Simulated cells on topics of their own, each at its own place in one long drive."""
+
+    def __init__(self, folder: Path, broker: str, cells: int, stack: ExitStack) -> None:
+        self.folder, self.broker, self.cells, self._stack = folder, broker, cells, stack
+        self.topics, self.time_s = Topics(f"bench-{uuid.uuid4().hex[:8]}"), 0
+        asyncio.run(create_topics(Connection(broker), self.topics))
+        drive = simulator.simulate(_DRIVE_S, seed=1, initial_soc=0.95).recording
+        self._columns = {name: getattr(drive, name).round(4).tolist() for name in _COLUMNS}
+        self._sent = Counter[int]()
+        self.producer = confluent_kafka.Producer({"bootstrap.servers": broker, "enable.idempotence": True})
+        self.consumer = confluent_kafka.Consumer(
+            {"bootstrap.servers": broker, "group.id": self.topics.group, "enable.auto.commit": False}
+        )
+        stack.callback(self.consumer.close)
+
+    def start_worker(self) -> Worker:
+        worker = Worker(self.folder, self.broker, self.topics)
+        self._stack.callback(worker.kill)
+        return worker
+
+    def send_one(self, cell: int, size: int) -> None:
+        """The cell's samples from `time_s` on: a frame, or a plain sample if `size` is 1."""
+        row, key = cell * 37 % (_DRIVE_S // 2) + self.time_s, f"cell-{cell}"
+        fields = {
+            name: values[row] if size == 1 else values[row : row + size] for name, values in self._columns.items()
+        }
+        times = self.time_s if size == 1 else list(range(self.time_s, self.time_s + size))
+        value = msgspec.json.encode({"cell_id": key, "time_s": times, **fields})
+        partition = zlib.crc32(key.encode()) % DEFAULT_PARTITIONS
+        self._sent[partition] += 1
+        while len(self.producer) > 50_000:
+            self.producer.poll(0.01)
+        self.producer.produce(self.topics.samples, value, key, partition)
+
+    def send(self, rounds: int, size: int) -> int:
+        """Send each cell `rounds` messages, and give the number of samples."""
+        for _ in range(rounds):
+            for cell in range(self.cells):
+                self.send_one(cell, size)
+            self.time_s += size
+        self.producer.flush()
+        return rounds * size * self.cells
+
+    def checkpointed(self) -> bool:
+        """Whether both agents have answered, saved and committed all that was sent."""
+        inputs = [
+            confluent_kafka.TopicPartition(topic, partition)
+            for topic in (self.topics.samples, self.topics.soc)
+            for partition in self._sent
+        ]
+        return all(each.offset >= self._sent[each.partition] for each in self.consumer.committed(inputs, 60))
+
+    def fill_windows(self) -> Worker:
+        """Start a worker, and bring every cell to where it retrains as it will for good."""
+        self.send(1, 20)
+        worker = self.start_worker()
+        wait_for(lambda: worker.log and self.checkpointed())
+        return worker
+
+    def drain(self, workers: list[Worker], rounds: int, size: int) -> tuple[float, float]:
+        """CPU and wall seconds for each sample of a backlog. The CPU time includes the checkpoint that follows."""
+
+        def answered() -> float:
+            return sum(worker.counter("samples_out", agent="window") for worker in workers)
+
+        before, cpu_s, began_s = answered(), sum(worker.cpu_s for worker in workers), time.monotonic()
+        samples = self.send(rounds, size)
+        wait_for(lambda: answered() >= before + samples, 0.5)
+        wall_s = time.monotonic() - began_s
+        wait_for(self.checkpointed)
+        return (sum(worker.cpu_s for worker in workers) - cpu_s) / samples, wall_s / samples
+
+
+@contextmanager
+def fleets() -> Iterator[Callable[[int], Fleet]]:
+    """Start a broker, and give a function that makes a fleet of so many cells. All ends with the block."""
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cellgauge-bench-")))
+        save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT]), folder / "model")
+        cluster = stack.enter_context(KafkaCluster(folder))
+        yield lambda cells: Fleet(folder, cluster.address, cells, stack)
