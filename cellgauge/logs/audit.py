@@ -48,6 +48,15 @@ class Audit:
             remedy = "name a column that tells them apart with --state-column"
             self._defect("unsigned", cause, remedy, self._evidence.first_against)
 
+    def check_directions(self, written: Chunk, directions: Ints) -> None:
+        """Where the current is unsigned, a row under load needs a state that gives its direction."""
+        current = np.nan_to_num(written.current_a)
+        if (current * directions < 0).any() and not current.min() < 0 < current.max():
+            lost = (directions == 0) & (np.abs(current) > 0.05 * np.abs(current).max())
+            if lost.any():
+                cause = "the current is unsigned, and this row's state says neither charge nor discharge"
+                self._defect("direction", cause, "name another --state-column", int(written.rows[lost][0]))
+
     def _note_values(self, chunk: Chunk) -> None:
         for field, (low, high) in _PLAUSIBLE.items():
             role, column = field.partition("_")[0], getattr(chunk, field)

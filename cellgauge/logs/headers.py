@@ -33,13 +33,17 @@ def squash(name: str) -> str:
     return re.sub(r"[^a-z0-9\u4e00-\u9fff]", "", name.lower())
 
 
+def _last_word(name: str) -> str:
+    return squash(re.split(r"[\s_/(\[]", name.strip(" )]"))[-1])
+
+
 def _unit(role: str, spelling: str) -> str | None:
     units = UNITS.get(role, {})
     return next((unit for unit, (pattern, _) in units.items() if re.fullmatch(pattern, spelling)), None)
 
 
 def _recognise(role: str, position: int, name: str) -> Column | None:
-    word = squash(name)
+    word = squash(re.sub(r"(?<=[)\]])[ _]?\d+$", "", name) if role == "temperature" else name)  # "Temperature (C)_1"
     if word == "test" or (word == "t" and ("t" in name) != (role == "time")):  # t is time, T is temperature
         return None
     if role == "time" and name.strip().lower() in ("td", "th", "ts"):
@@ -66,9 +70,8 @@ def candidates(role: str, names: Sequence[str], options: ReadOptions) -> list[Co
     columns = []
     for position in positions:
         name = names[position]
-        last_word = squash(re.split(r"[\s_/(\[]", name.strip(" )]"))[-1])
         known = _recognise(role, position, name)
-        columns.append(Column(position, name, known.unit if known else _unit(role, last_word), 0))
+        columns.append(Column(position, name, known.unit if known else _unit(role, _last_word(name)), 0))
     return columns
 
 
@@ -102,7 +105,10 @@ def with_units(names: Sequence[str], below: Sequence[str]) -> list[str] | None:
     if not any(_unit(role, word) for role in ("voltage", "current") for word in words):
         return None
     units = [cell.strip(" []()") for cell in below] + [""] * len(names)
-    return [f"{name} [{unit}]" if squash(unit) else name for name, unit in zip(names, units, strict=False)]
+    return [
+        name if squash(unit) in ("", _last_word(name)) else f"{name} [{unit}]"
+        for name, unit in zip(names, units, strict=False)
+    ]
 
 
 def vendor_of(names: Sequence[str]) -> Vendor | None:

@@ -13,7 +13,7 @@ from cellgauge.logs.containers import open_table
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.plan import Chunk, Plan
-from cellgauge.logs.signs import choose_sign, signed
+from cellgauge.logs.signs import carried, choose_sign, signed
 from cellgauge.logs.table import Batch
 from cellgauge.outputs import log_name
 from estimators.interface import Floats, Recording
@@ -34,7 +34,9 @@ class LogFile:
             self._table = open_table(path, options)
             self._plan = plan = Plan(self._table, options)
             self._sign, reason = self._choose_sign()
-            self._head = list(self._read([plan.head]))
+            head = list(self._read([plan.head]))
+        self._whole = head if plan.head_is_whole else []
+        del plan.head  # a replay holds many logs open
         self.decisions = [*plan.decisions(), f"sign: {_SIGNS[self._sign]} ({reason})"]
         self.has_cell_ids = "cell" in plan.columns
         self.has_reference = "soc" in plan.columns
@@ -49,9 +51,8 @@ class LogFile:
     def chunks(self) -> Iterator[Chunk]:
         """Every data row, in the file's order. A defect further down raises `LogError` when it is reached."""
         with self._naming_the_file():
-            whole = self._plan.head_is_whole
-            for chunk in self._head if whole else self._read(self._plan.batches()):
-                self.share_read = 1.0 if whole else self._table.share_read
+            for chunk in self._whole or self._read(self._plan.batches()):
+                self.share_read = 1.0 if self._whole else self._table.share_read
                 yield chunk
         self.share_read = 1.0
 
@@ -80,6 +81,9 @@ class LogFile:
     def _read(self, batches: Iterable[Batch]) -> Iterator[Chunk]:
         audit = Audit(set(self._plan.columns), self._options, self._table.notes)
         for written, directions in self._plan.read(batches):
+            if self._sign == "from-state":
+                directions = carried(written.current_a, directions)
+                audit.check_directions(written, directions)
             chunk = replace(written, current_a=signed(written.current_a, directions, self._sign))
             audit.check(chunk)
             yield chunk

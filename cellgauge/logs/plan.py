@@ -1,6 +1,7 @@
 """Decides from a file's first rows what its columns mean, and reads batches accordingly."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -113,7 +114,7 @@ class Plan:
 
     def _numbers(self, column: Column, batch: Batch | None = None) -> Floats:
         batch = batch or self.head
-        return values.numbers(batch.columns[column.position], batch.rows, column.name, self.decimal)
+        return values.numbers(batch.columns[column.position], batch.rows, column.name, self.decimal, column.unit)
 
     def _only(self, role: str) -> Column:
         """The one best column, with the unit that the user or the header gives."""
@@ -155,9 +156,12 @@ class Plan:
     def _temperature(self) -> Column | None:
         """The best sensor that is connected."""
         for column in self._found["temperature"]:
-            numbers, unit = self._numbers(column), self._options.temperature_unit or column.unit
             if re.fullmatch(r"aux\d+", squash(column.name)) and not self._options.temperature_column:
-                continue  # an auxiliary channel may measure anything
+                # Maccor's auxiliary channels may measure anything; the next column says what.
+                beside = self.head.columns.get(column.position + 1)
+                if beside is None or squash(str(beside[0])) != "c":
+                    continue
+            numbers, unit = self._numbers(column), self._options.temperature_unit or column.unit
             typical = _typical(numbers)
             column = column._replace(unit=unit or ("K" if 220 < typical < 400 else "C"))
             typical = _typical(self._in_units("temperature", column, self.head))
@@ -173,7 +177,13 @@ class Plan:
         return None
 
     def _soc(self) -> Column | None:
-        if not self._found["soc"] or np.isnan(self._numbers(self._found["soc"][0])).all() & self.head_is_whole:
+        if not self._found["soc"]:
+            return None
+        first = self._found["soc"][0]
+        written = self.head.columns[first.position][:1000]
+        if first.unit is None and not values.is_numeric(written) and values.matches(values.tidy(written), "%$").any():
+            self._found["soc"][0] = first = first._replace(unit="%")
+        if self.head_is_whole and np.isnan(self._numbers(first)).all():
             return None
         column = self._only("soc")
         return column._replace(unit=column.unit or ("%" if (self._numbers(column) > 1.5).mean() > 0.01 else "1"))
@@ -213,8 +223,6 @@ class Plan:
         return scaled(numbers - ZERO_CELSIUS.get(column.unit, 0.0), UNITS[role][column.unit][1])
 
     def batches(self) -> Iterable[Batch]:
-        if self.head_is_whole:
-            return [self.head]
         columns = [self.timeline.column, self.timeline.date, *self.columns.values()]
         return self._table.batches(list(dict.fromkeys(column.position for column in columns if column)))
 
@@ -245,4 +253,5 @@ def _cell_ids(column: Column, batch: Batch) -> NDArray[np.object_]:
     if (row := pc.index(ids, "").as_py()) >= 0:
         raise LogError(f"the cell id in column {column.name!r} is missing", int(batch.rows[row]))
     encoded = ids.dictionary_encode()  # one str for each cell, not for each row
-    return np.array(encoded.dictionary.to_pylist(), object)[np.asarray(encoded.indices)]
+    names = [unicodedata.normalize("NFC", name) for name in encoded.dictionary.to_pylist()]
+    return np.array(names, object)[np.asarray(encoded.indices)]

@@ -38,9 +38,13 @@ class Evidence:
         steady = (np.abs(change) <= 0.05 * np.abs(current[1:])) & (np.abs(current[1:]) > 0.02)
         starts, ends = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2).T
         starts, ends = starts[ends - starts > 4], ends[ends - starts > 4]
-        drifts = (voltage[ends] - voltage[starts]) * np.sign(current[ends]) / max(np.median(voltage) / 4, 1)
+        way = np.sign(current[ends]) / max(np.median(voltage) / 4, 1)
+        drifts = (voltage[ends] - voltage[starts]) * way
+        # A rest under a sensor's offset looks like a steady current, but its voltage levels off.
+        late = (voltage[ends] - voltage[(starts + ends) // 2]) * way
+        drifts = drifts * (late * np.sign(drifts) > 0.25 * np.abs(drifts))
         self.drifts_for += int((drifts > _CLEAR_DRIFT_V).sum())
-        against = starts[drifts < -_CLEAR_DRIFT_V]
+        against = starts[(drifts < -_CLEAR_DRIFT_V) & (np.abs(current[ends]) > 0.1)]  # less may be an offset
         self.drifts_against += len(against)
         if len(against) and self.first_against is None:
             self.first_against = int(chunk.rows[rows[against[0]]])
@@ -86,6 +90,12 @@ def choose_sign(head: Chunk, directions: Ints, declared: bool, notes: dict[str, 
             raise LogError("the voltage does not show whether charge or discharge is positive; give --current-sign")
         notes["sign"] = "the data do not show the current's sign; if discharge is positive, give --current-sign"
     return "charge-positive", "assumed"
+
+
+def carried(current_a: Floats, directions: Ints) -> Ints:
+    """A row that closes a step may have a state of its own (Maccor's O and S) and still that step's current."""
+    closing = (directions[1:] == 0) & np.isclose(current_a[1:], current_a[:-1], rtol=0.1, atol=0)
+    return np.concatenate((directions[:1], np.where(closing, directions[:-1], directions[1:])))
 
 
 def signed(current_a: Floats, directions: Ints, sign: str) -> Floats:

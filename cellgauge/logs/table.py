@@ -13,10 +13,12 @@ import pyarrow as pa
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.headers import could_be_header, lacking, with_units
 from cellgauge.logs.options import ReadOptions
+from cellgauge.logs.vocabulary import SUMMARY_ROWS
 from estimators.interface import Ints
 
 BATCH_ROWS = 65_536
 HEADER_ROWS = 2_000
+_SUMMARY = re.compile(rf"\s*({SUMMARY_ROWS}):?\s*", re.IGNORECASE)
 Row = tuple[int, list[str]]
 
 
@@ -61,8 +63,8 @@ class Layout:
         self.last_header_row = below[0][0] if joined else self.header_row
         # Neware nests records under steps under cycles, each table indented by one more empty field.
         indent = next((position for position, name in enumerate(self._header) if name), 0)
-        above = [cells for _, cells in rows[:index] if filled_width(cells)][-1:]
-        nested = indent and above and len(above[0]) > indent and re.match(r"(?i)\s*(step|工步)", above[0][indent - 1])
+        above = [cells[indent - 1] for _, cells in rows[:index] if len(cells) > indent > 1]
+        nested = any(re.match(r"(?i)\s*(step|工步)", name) for name in above)
         self.indent = indent if nested else 0
         widths = [filled_width(cells) for _, cells in below if not any(cells[: self.indent])]
         self._most = filled_width(header)
@@ -91,6 +93,7 @@ class Layout:
             return False
         text = "".join(cells[position] for position in positions if position < len(cells))
         lone = sum(bool(cell.strip()) for cell in cells) == 1 and re.match(r"\s*([#~\[]|[^\W\d]{2})", cells[0])
+        lone = lone or _SUMMARY.fullmatch(cells[0])
         stripped = [cell.strip() for cell in cells]
         if stripped in (self._header, self._units) or lone or not re.search(r"\d|nan", text, re.IGNORECASE):
             if stripped[:width] != self._header[:width] and len(set(stripped) & set(self._header) - {""}) > 2:

@@ -19,9 +19,11 @@ from cellgauge.logs.headers import no_header
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.packing import Content
 from cellgauge.logs.table import HEADER_ROWS, Batch, Layout, Row, Table, batches_of
+from cellgauge.logs.vocabulary import SUMMARY_ROWS
 
 MAX_LINE_CHARACTERS = 131_072
 _SEPARATORS = {",": "comma", "\t": "tab", ";": "semicolon", "|": "bar", " ": "space"}
+_SUMMARY_LINE = re.compile(rf'\n"?(?i:{SUMMARY_ROWS})\b')
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 
 
@@ -39,21 +41,30 @@ def _encodings(head: bytes, options: ReadOptions) -> Iterator[str]:
     elif start.count(0) > len(start) / 3:
         yield "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     else:
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(head)
-        except UnicodeDecodeError:
-            yield from ("cp1252", "gb18030")
+        text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
+        strays = 0 if text.isascii() else len(re.findall("[\udc80-\udcff]", text))
+        mostly_utf8 = not strays or len(re.findall("[^\0-\x7f]", text)) > 2 * strays
+        yield "utf-8" if mostly_utf8 else "cp1252"
+        if strays:
             from charset_normalizer import from_bytes
 
+            yield "gb18030"
             if guess := from_bytes(head[:65_536]).best():
                 yield guess.encoding
-        else:
-            yield "utf-8"
+
+
+def _as_latin(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that the encoding lacks stay distinct, so that two cell ids never merge."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("cellgauge-latin", _as_latin)
 
 
 def _blocks(content: Content, encoding: str) -> Iterator[tuple[int, str]]:
     """Whole lines, many at a time, with the number of the first."""
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("backslashreplace"), translate=True)
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("cellgauge-latin"), translate=True)
     number, rest = 1, ""
     for block in content.blocks():
         text, position = rest + decoder.decode(block).replace("\ufeff", ""), 0
@@ -92,6 +103,8 @@ def open_text(content: Content, options: ReadOptions) -> Table:
             raise LogError("the file is empty")
         if re.match(r'\{\s*"', first):
             return JsonLines(content, encoding)
+        if re.match(r"\s*\[\s*\{", "".join(lines[:3])):
+            raise LogError("this is a JSON array; save it as JSON Lines, with one object on each line")
         for count in (150, HEADER_ROWS):
             for separator in [wanted] if wanted else _SEPARATORS:
                 rows = [(n, _cells(line, separator)) for n, line in enumerate(lines[: count + 50], 1)]
@@ -135,7 +148,7 @@ class Delimited(Table):
 
     def _regular(self, number: int, text: str, positions: Sequence[int]) -> Batch | None:
         """The quick way, for a block in which every line is a full row of data."""
-        if self._layout.indent or self.separator == " " or "\0" in text:
+        if self._layout.indent or self.separator == " " or "\0" in text or _SUMMARY_LINE.search("\n" + text):
             return None
         names = [str(position) for position in range(len(self.names))]
         wanted = [names[position] for position in positions]

@@ -62,6 +62,7 @@ def decimal_mark(columns: list[pa.Array], separator: str, rows: Ints) -> str:
     if not any(pc.any(pc.match_substring(text, ",")).as_py() for text in texts):
         return "."
     text = tidy(pa.concat_arrays([text.cast(pa.string()) for text in texts]))
+    text = pc.replace_substring_regex(text, " ?[%°a-z]+$", "")
     unsure = matches(text, r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$")
     commas, points = (matches(text, rf"^[^:/]*[{mark}]\d*(e[-+]?\d+)?$") for mark in ",.")
     grouped = matches(text, r",.*,|\.[^,]*\.[^,]*$")
@@ -74,7 +75,8 @@ def decimal_mark(columns: list[pa.Array], separator: str, rows: Ints) -> str:
     return "."
 
 
-def numbers(column: pa.Array, rows: Ints, name: str, decimal: str) -> Floats:
+def numbers(column: pa.Array, rows: Ints, name: str, decimal: str, unit: str | None = None) -> Floats:
+    """`unit` may stand beside each number, as a spreadsheet's number format leaves it."""
     if is_numeric(column):
         return _floats(column)
     if decimal == ".":
@@ -83,6 +85,8 @@ def numbers(column: pa.Array, rows: Ints, name: str, decimal: str) -> Floats:
         except pa.ArrowException:
             pass  # blanks, padding or thousands marks: the slower way below
     written = text = tidy(column)
+    if unit and unit != "1":
+        text = pc.replace_substring_regex(text, rf"(\d) ?°?{unit.lower()}$", r"\1")
     group = "[, ']" if decimal == "." else "[. ']"
     grouped = matches(text, rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?$")
     if grouped.any():

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 NAMES = {
     "time": (
-        "testtime|totaltime|cumulativetime|progtime|programtime|programmzeit|runtime|testduration|总时间|测试时间",
+        "testtime|totaltime|cumulativetime|progtime|programtime|prog(ramm)?zeit|runtime|testduration|总时间|测试时间",
         "test|elapsed(time)?|timeelapsed|uptime",
         "time|zeit|temps|tiempo|时间",
         "t|rel(ative)?time",
     ),
     "clock": (
         "date(and)?time(isostring|utc|local)?|(unix|epoch)(time|timestamp)?|timestamp(utc|local)?|zeitstempel|绝对时间",
-        "dpttime|(real|absolute|system|local|utc)time|timeutc|ts",
+        "dpttime|(real|abs(olute)?|sys(tem)?|local|utc)time|timeutc|ts",
         "date|datum|日期",
     ),
     "voltage": (
-        "(cell|battery|batt?|terminal|measured)?(voltage|volts?|potential)(measured)?|ecell|spannung|tension|电压",
+        "(cell|battery|batt?|terminal|measured)?(voltage|volts?|potential)(measured)?|ecell|eweece|spannung|tension|电压",
         "mvolts|[uv](cell|batt?)|(cell|batt?)[uv]|ewe",
         "[uv]",
     ),
@@ -38,6 +38,7 @@ NAMES = {
         "cell(no|number)?|battery|(device|pack|module)id|serial(number)?",
     ),
     "state": ("md|status|command|step(type|name|mode)|zustand|工步类型|状态", "state|mode|direction"),
+    "aux_unit": ("units?",),
     "cycle": ("cycle(count|index|number)?",),
 }
 
@@ -49,9 +50,9 @@ UNITS = {
         "us": ("us|micros|microseconds?", 1e-6),
         "ns": ("ns|nanoseconds?", 1e-9),
         "min": ("mins?|minutes?", 60.0),
-        "h": ("h|hrs?|hours?", 3600.0),
+        "h": ("h|hrs?|(decimal)?hours?", 3600.0),
         "d": ("d|days?", 86400.0),
-        "h:m:s": ("d?h+m+(in)?s+(ms|f+)?", 1.0),
+        "h:m:s": ("(hoursin)?d*h+m+(in)?s+(ms|f+|x+)?", 1.0),
     },
     "voltage": {"V": ("v|volts?", 1.0), "mV": ("mv|millivolts?", 1e-3), "uV": ("uv|microvolts?", 1e-6)},
     "current": {
@@ -74,6 +75,8 @@ NAMES_THAT_ARE_UNITS = {"amps": "A", "mamps": "mA", "uamps": "uA", "mvolts": "mV
 DISCHARGING = r"^d$|dchg?|dis?ch|dsg|^dis$|^ela$|entlad|放电|^c[cpr][ _-]?dc$"
 CHARGING = r"^c$|chg|charg|^cha$|^lad|充电"
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---")
+MISSING += ("#div/0!", "#value!", "#num!", "#ref!", "#nv")
+SUMMARY_ROWS = "totals?|sum|summe|average|mean"
 SUMMARY_SHEETS = r"statistic|^(step|cycle)s?(_|$)"
 
 

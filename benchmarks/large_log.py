@@ -1,0 +1,85 @@
+"""Peak memory and linearity of `convert`, `estimate` and `replay` on a simulated log of ten million rows."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import click
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from estimators import simulator, training
+from estimators.registry import DEFAULT
+from estimators.store import save_model
+from streams.embedded import embedded_broker
+
+MEMORY_TARGET_MB = 1000
+LINEARITY_TARGET = 1.3
+"""CPU time for each row of the whole log, over that of a log a fifth as long, both without the start-up."""
+COMMANDS = ("convert", "estimate", "replay")
+_LABELS = ("Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC")
+# On Linux a child's peak memory starts at its parent's, so a small process stands between.
+_MEASURE = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr); "
+    "usage = resource.getrusage(resource.RUSAGE_CHILDREN); print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)"
+)
+
+
+def write_log(path: Path, rows: int) -> None:
+    """One simulated drive, over and over."""
+    drive = simulator.simulate(3000, seed=1, initial_soc=0.9).recording
+    with csv.CSVWriter(path, pa.schema([(label, pa.float64()) for label in _LABELS])) as writer:
+        for start in range(0, rows, 100_000):
+            numbers = np.arange(start, min(start + 100_000, rows))
+            part = drive[numbers % len(drive)]
+            columns = (numbers.astype(float), part.voltage_v, part.current_a, part.temperature_c)
+            writer.write(pa.table([column.round(4) for column in columns], _LABELS))
+
+
+def measure(*arguments: object) -> tuple[float, float]:
+    """A command's CPU seconds and peak memory in MB."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "cellgauge", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    if done.returncode:
+        raise click.ClickException(done.stderr)
+    cpu_s, peak = map(float, done.stdout.split())
+    return cpu_s, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+@click.command(help=__doc__)
+@click.option("--rows", default=10_000_000, type=click.IntRange(10_000))
+@click.option("--command", "commands", multiple=True, default=COMMANDS, type=click.Choice(COMMANDS))
+def main(rows: int, commands: tuple[str, ...]) -> None:
+    met = True
+    with tempfile.TemporaryDirectory() as scratch, embedded_broker() as broker:
+        folder = Path(scratch)
+        sizes = (100, rows // 5, rows)
+        for size in sizes:
+            write_log(folder / f"{size}.csv", size)
+        if "estimate" in commands:
+            save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT]), folder / "model")
+        flags = {
+            "convert": ("--out", folder / "converted.csv"),
+            "estimate": ("--model", folder / "model", "--out", folder / "results"),
+            "replay": ("--broker", broker),
+        }
+        for name in commands:
+            # The first run may compile; the second is the start-up alone.
+            runs = [measure(name, folder / f"{size}.csv", *flags[name]) for size in (sizes[0], *sizes)]
+            _, (start_s, _), (fifth_s, _), (whole_s, peak_mb) = runs
+            ratio = (whole_s - start_s) / max(5 * (fifth_s - start_s), 1e-3)
+            good = peak_mb < MEMORY_TARGET_MB and ratio < LINEARITY_TARGET
+            met &= good
+            print(
+                f"{name}: {rows:,} rows in {whole_s:.1f} s of CPU; peak {peak_mb:.0f} MB (target {MEMORY_TARGET_MB}); "
+                f"linearity {ratio:.2f} (target {LINEARITY_TARGET}): {'met' if good else 'MISSED'}",
+                flush=True,
+            )
+    sys.exit(not met)
+
+
+if __name__ == "__main__":
+    main()
