@@ -20,6 +20,11 @@ class Content:
         with path.open("rb") as file:
             self.gzipped = file.read(2) == b"\x1f\x8b"
         self.head = next(self.blocks(), b"")
+        if self.gzipped:
+            # Unpacking is far quicker than parsing, so what is packed very tightly meets the limit here.
+            for count, _ in enumerate(self.blocks(), 1):
+                if count * BLOCK_BYTES < 10 * self.share_read * path.stat().st_size or count > 64:
+                    break
 
     def blocks(self) -> Iterator[bytes]:
         size, total = max(self.path.stat().st_size, 1), 0

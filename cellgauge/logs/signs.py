@@ -1,6 +1,7 @@
 """Settles what the current's sign means, from the state column or from how the voltage answers."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,18 @@ from estimators.interface import Floats, Ints
 
 _CLEAR_DRIFT_V = 0.25
 """More than a cell relaxes by after a change of load."""
+
+
+def _legs(voltage_v: Floats, starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
+    """Runs of steady current, cut where the voltage turns: an unsigned current may reverse without a step."""
+    legs: list[tuple[int, int]] = []
+    for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+        run = voltage_v[start : end + 1]
+        turns = sorted({start, start + int(run.argmin()), start + int(run.argmax()), end})
+        # A lone spike is no turn, so a leg ends short of it.
+        legs += [(first + (first > start), last - (last < end)) for first, last in pairwise(turns) if last - first > 4]
+    bounds = np.array(legs, np.int64).reshape(-1, 2)
+    return bounds[:, 0], bounds[:, 1]
 
 
 @dataclass
@@ -37,7 +50,7 @@ class Evidence:
         self.steps_against += int((steps < 0).sum())
         steady = (np.abs(change) <= 0.05 * np.abs(current[1:])) & (np.abs(current[1:]) > 0.02)
         starts, ends = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2).T
-        starts, ends = starts[ends - starts > 4], ends[ends - starts > 4]
+        starts, ends = _legs(voltage, starts[ends - starts > 4], ends[ends - starts > 4])
         way = np.sign(current[ends]) / max(np.median(voltage) / 4, 1)
         drifts = (voltage[ends] - voltage[starts]) * way
         # A rest under a sensor's offset looks like a steady current, but its voltage levels off.

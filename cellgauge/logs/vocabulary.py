@@ -74,8 +74,24 @@ NAMES_THAT_ARE_UNITS = {"amps": "A", "mamps": "mA", "uamps": "uA", "mvolts": "mV
 
 DISCHARGING = r"^d$|dchg?|dis?ch|dsg|^dis$|^ela$|entlad|放电|^c[cpr][ _-]?dc$"
 CHARGING = r"^c$|chg|charg|^cha$|^lad|充电"
-MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---")
-MISSING += ("#div/0!", "#value!", "#num!", "#ref!", "#nv")
+MISSING = (
+    "",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "-",
+    "--",
+    "---",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "#ref!",
+    "#nv",
+)
 SUMMARY_ROWS = "totals?|sum|summe|average|mean"
 SUMMARY_SHEETS = r"statistic|^(step|cycle)s?(_|$)"
 

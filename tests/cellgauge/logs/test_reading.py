@@ -125,7 +125,7 @@ REFUSED = [
     ("time,voltage,current\n0,3700,150\n", "--current-unit"),
     ("time,voltage,voltage,current\n0,3.7,3.5,1\n", "--voltage-column"),
     ("Rec,TestTime,Amps,Volts\n1,0.5,0,3.7\n", "--time-unit"),
-    ("date,v,i\n01/02/2024 10:00,3.7,0\n03/04/2024 10:00,3.7,0\n", "row 3: .*--date-order"),
+    ("date,v,i\n01/02/2024 10:00,3.7,0\n03/05/2024 10:00,3.7,0\n", "row 3: .*--date-order"),
     ("time\tU/mV\tI/mA\n0\t3,700\t1,500\n", "row 2: .*--decimal"),
     ("time,v,i\n59:58.0,3.7,0\n", "h:mm:ss"),
     ("cell_id,time,v,i\na,0,3.7,0\n,1,3.7,0\n", "row 3: the cell id"),
