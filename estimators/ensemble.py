@@ -22,12 +22,15 @@ from estimators.narx.method import NARX_SIZE, Networks
 
 RESEED_S = 600.0
 """Line 15's N samples, as a time, so that it means the same at any sample rate."""
+PROBATION_S = 120.0
+"""For this long after a start, either member may refute the hint."""
 DIVERGED_VARIANCE = 0.025**2
 """Line 17: the members are 5 points apart. The paper's 0.25 is the most that two fractions can reach."""
 
 # A cell's state is the network's, then the filter's, then these.
 _FILTER = NARX_SIZE
-_JOINED, _SINCE_RESEED_S, _NARX_SHARE = range(_FILTER + kalman.STATE_SIZE, _FILTER + kalman.STATE_SIZE + 3)
+_JOINED = _FILTER + kalman.STATE_SIZE
+_SINCE_RESEED_S, _PROBATION_S, _NARX_SHARE = range(_JOINED + 1, _JOINED + 4)
 _CONVERGING = int(Flag.CONVERGING)
 
 
@@ -78,20 +81,33 @@ def _advance(members: Members, states: Floats, steps: Steps, measured: Floats, e
         state = states[cell]
         filtered = state[_FILTER:_JOINED]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            narx.advance_cell(members.networks, members.tuning, state, steps, measured, step, step + 1, estimates)
+            narx_soc, narx_std = estimates.soc[step], estimates.soc_std[step]
             cdkf.advance_cell(members.circuit, filtered, steps, step, step + 1, estimates)
             cdkf_soc, cdkf_std = estimates.soc[step], estimates.soc_std[step]
             converging = estimates.flags[step] & _CONVERGING
-            narx.advance_cell(members.networks, members.tuning, state, steps, measured, step, step + 1, estimates)
+            state[_PROBATION_S] = (
+                PROBATION_S if steps.begins[step] else max(state[_PROBATION_S] - steps.dt_s[step], 0.0)
+            )
+            if state[_PROBATION_S] > 0 and state[tracker.REFUTED] and abs(cdkf_soc - narx_soc) > 3 * cdkf_std:
+                # Line 7: the network has refuted a start that the filter took on trust.
+                voltage_v, current_a, celsius = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
+                kalman.begin(members.circuit, filtered, voltage_v, current_a, celsius, narx_soc, narx_std)
+                cdkf_soc, cdkf_std, converging = (
+                    filtered[kalman.SOC],
+                    math.sqrt(filtered[kalman.COVARIANCE]),
+                    _CONVERGING,
+                )
             if converging or steps.begins[step]:  # lines 5 to 10
                 state[_JOINED] = 0.0
                 estimates.soc[step], estimates.soc_std[step], estimates.flags[step] = cdkf_soc, cdkf_std, converging
                 continue
             if not state[_JOINED]:
                 state[_JOINED], state[_SINCE_RESEED_S], state[_NARX_SHARE] = 1.0, 0.0, members.narx_share
-                if cdkf_std < estimates.soc_std[step]:
+                if cdkf_std < narx_std:
                     tracker.seed(state, cdkf_soc, cdkf_std)
-                    estimates.soc[step], estimates.soc_std[step] = cdkf_soc, cdkf_std
-            soc, std = _vote(state, cdkf_soc, cdkf_std, estimates.soc[step], estimates.soc_std[step])
+                    narx_soc, narx_std = cdkf_soc, cdkf_std
+            soc, std = _vote(state, cdkf_soc, cdkf_std, narx_soc, narx_std)
             estimates.soc[step], estimates.soc_std[step], estimates.flags[step] = soc, std, 0
             state[_SINCE_RESEED_S] += steps.dt_s[step]
             if state[_SINCE_RESEED_S] >= RESEED_S:  # lines 15 and 16

@@ -1,7 +1,10 @@
 """What a reproduction finds: a paper's figures beside ours."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from textwrap import fill
+from typing import Any, NamedTuple
+
+_WIDTH = 118
 
 
 class Row(NamedTuple):
@@ -14,6 +17,12 @@ class Row(NamedTuple):
     """None where the paper's figure is only quoted."""
     higher_is_better: bool = False
 
+    @property
+    def verdict(self) -> str:
+        if self.paper is None or self.ours is None:
+            return ""
+        return "met" if (self.ours >= self.paper if self.higher_is_better else self.ours <= self.paper) else "missed"
+
 
 class Table(NamedTuple):
     """One experiment of one paper."""
@@ -24,3 +33,23 @@ class Table(NamedTuple):
     rows: Sequence[Row]
     differences: Sequence[str]
     """Each way in which the data or the protocol differs from the paper's."""
+
+    def as_data(self) -> dict[str, Any]:
+        return self._asdict() | {"rows": [row._asdict() for row in self.rows]}
+
+    def as_markdown(self) -> str:
+        """Aligned, so that it reads in a terminal too."""
+        cells = [("Method", "Measure", "Paper", "Ours", "")]
+        cells += [
+            (row.method, row.measure, _figure(row.paper, 4), _figure(row.ours, 3), row.verdict) for row in self.rows
+        ]
+        widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells]
+        lines.insert(1, "| " + " | ".join("-" * width for width in widths) + " |")
+        notes = [fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ") for note in self.differences]
+        return "\n".join([f"## {self.title}", "", fill(self.protocol, _WIDTH), "", *lines, "", *notes, ""])
+
+
+def _figure(value: float | None, digits: int) -> str:
+    """From 10 up there is a digit more, which tells one R² from another."""
+    return "–" if value is None else f"{float(f'{value:.{digits + (abs(value) >= 10)}g}'):g}"

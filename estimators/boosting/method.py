@@ -114,4 +114,4 @@ def _smooth(states: Floats, tuning: Tuning, steps: Steps, readings: Floats, esti
             else:
                 states[cell, 0] += (1 - (1 - SMOOTHING) ** steps.dt_s[step]) * (readings[step] - states[cell, 0])
             estimates.soc[step] = states[cell, 0]
-            estimates.soc_std[step] = noise_at(tuning, states[cell, 0], steps.temperature_c[step])
+            estimates.soc_std[step] = noise_at(tuning, states[cell, 0], steps, step, 0.0)

@@ -28,13 +28,14 @@ from estimators.learning.tracker import (
     count,
     noise_at,
     publish,
+    recent_load,
     watch,
 )
 from estimators.model import Model, Part
 
 DELAY_S = 30.0
 """The paper's delay is one sample, which is too short to show the polarisation that biases regular GPR."""
-FEEDBACK_ERRORS = 3.0
+FEEDBACK_ERRORS = 2.0
 """In training the fed-back SoC is off by this many of regular GPR's RMS errors."""
 
 # After the tracker's slots: how far the second tap trails the first, then the delay lines.
@@ -48,19 +49,19 @@ class GprRecurrent(Method):
     def __init__(self, model: Model) -> None:
         part = model.part(self.name)
         self.regular, self.tuning = Gpr(model), Tuning.of(part)
-        self.interval_s, self.reach, taps = (part.number(name) for name in ("interval_s", "reach", "taps"))
-        if taps not in (1, 2) or self.interval_s <= 0:
-            raise ModelError(f"{self.name} needs 1 or 2 taps and a positive interval; fit the model again")
+        self.delay_s, self.reach, taps = (part.number(name) for name in ("delay_s", "reach", "taps"))
+        if taps not in (1, 2) or self.delay_s <= 0:
+            raise ModelError(f"{self.name} needs 1 or 2 taps and a positive delay; fit the model again")
         measurements = len(INPUTS) * (1 + self.input_delays)
         self.process = Process.of(part, measurements + int(taps))
         self.state_size = _LINES + measurements
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         columns = (steps.voltage_v, steps.current_a, steps.temperature_c)
-        measured = with_past(states[:, _LINES:], steps, columns, self.input_delays, self.interval_s)
+        measured = with_past(states[:, _LINES:], steps, columns, self.input_delays, self.delay_s)
         estimates = Estimates.blank(len(measured))
         regular = self.regular.process, self.regular.tuning
-        _advance(states, self.process, self.tuning, *regular, self.interval_s, self.reach, steps, measured, estimates)
+        _advance(states, self.process, self.tuning, *regular, self.delay_s, self.reach, steps, measured, estimates)
         return estimates
 
     @classmethod
@@ -107,11 +108,11 @@ class GprRecurrent(Method):
         names = [name + "[-1]" * delay for name in INPUTS for delay in range(1 + delays)] + ["soc", "soc[-1] - soc"]
         report(f"{cls.name}: held-out RMSE {100 * rmse:.2f} points; length scales {relevance(kernel, names, inputs)}")
         process = condition(kernel, inputs[rows], errors[rows], inducing_points)
-        return tuning.added_to(process.as_part(taps=taps, interval_s=DELAY_S, reach=reach))
+        return tuning.added_to(process.as_part(taps=taps, delay_s=DELAY_S, reach=reach))
 
 
 class GprAutoregressive(GprRecurrent):
-    """Also sees the voltage, current and temperature of one interval before."""
+    """Also sees the voltage, current and temperature of one delay before."""
 
     name = "gpr-autoregressive"
     input_delays = 1
@@ -134,7 +135,7 @@ def _advance(
     tuning: Tuning,
     regular: Process,
     regular_tuning: Tuning,
-    interval_s: float,
+    delay_s: float,
     reach: float,
     steps: Steps,
     measured: Floats,
@@ -148,14 +149,15 @@ def _advance(
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             dt_s, temperature_c = steps.dt_s[step], steps.temperature_c[step]
             present[0], present[1], present[2] = steps.voltage_v[step], steps.current_a[step], temperature_c
+            load = recent_load(state, tuning, steps, step)
             reading = mean_at(regular, present, regular_kernels)
-            noise = noise_at(regular_tuning, reading, temperature_c)
+            noise = noise_at(regular_tuning, reading, steps, step, load)
             noise = math.sqrt(noise**2 + latent_variance(regular, regular_kernels))
             if steps.begins[step]:
                 begin(state, steps, step, reading, noise)
             else:
                 count(state, tuning, steps, step)
-            state[_TRAIL] = trail(state[_TRAIL], steps, step, interval_s)
+            state[_TRAIL] = trail(state[_TRAIL], steps, step, delay_s)
 
             # The process knows only errors like those it was trained on. Regular GPR keeps watch, and mends the rest.
             correction, pull = reading - state[SOC], 1.0
@@ -167,7 +169,7 @@ def _advance(
                 inputs[first_tap] = state[SOC]
                 correction = mean_at(process, inputs, kernels)
                 pull = max(-slope_at(process, inputs, kernels, first_tap), 0.0)
-                noise = noise_at(tuning, state[SOC] + correction, temperature_c)
+                noise = noise_at(tuning, state[SOC] + correction, steps, step, load)
                 noise = math.sqrt(noise**2 + latent_variance(process, kernels))
             correct(state, tuning, dt_s, correction, pull, noise)
             publish(state, excess, estimates, step)

@@ -70,4 +70,6 @@ def _advance(process: Process, tuning: Tuning, steps: Steps, estimates: Estimate
         inputs[0], inputs[1], inputs[2] = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
         soc = estimates.soc[step] = mean_at(process, inputs, kernels)
         # The held-out error stands in for equation 12's one noise variance: it is far larger where OCV is flat.
-        estimates.soc_std[step] = math.sqrt(latent_variance(process, kernels) + noise_at(tuning, soc, inputs[2]) ** 2)
+        estimates.soc_std[step] = math.sqrt(
+            latent_variance(process, kernels) + noise_at(tuning, soc, steps, step, 0.0) ** 2
+        )

@@ -20,7 +20,6 @@ FEWEST_ROWS = 100
 TEMPERATURE_BLUR_C = 2.0
 """A cell warms as it discharges. Unless its temperature is blurred, a learner reads SoC off the thermometer."""
 _BLOCKS = 30
-_SAME_LOG_OPTIMISM = 2.0
 _SLOW_WEIGHT = 0.1
 
 
@@ -33,8 +32,8 @@ class Course(NamedTuple):
     """Logs whose temperature others cover are held out whole; failing any, blocks of time are. The rest has -1."""
     weight: Floats
     """Low in slow logs, such as a C/20 test, which would otherwise decide all that is learned near rest."""
-    optimism: float
-    """How many times larger than the held-out errors those on a new log are taken to be."""
+    within_logs: bool
+    """Whether the folds are blocks of time, which hide what differs from one log to the next."""
 
     @classmethod
     def of(cls, model: Model, recordings: Sequence[Recording]) -> Self:
@@ -64,7 +63,7 @@ class Course(NamedTuple):
             np.repeat(np.arange(len(logs)), lengths),
             np.concatenate(folds),
             np.repeat(np.where(slow, _SLOW_WEIGHT, 1.0), lengths),
-            1.0 if covered else _SAME_LOG_OPTIMISM,
+            not covered,
         )
 
     @property

@@ -16,33 +16,33 @@ def forgets(steps: Steps, step: int) -> bool:
 
 
 @inlined
-def _shift(line: Floats, taps: int, value: float, intervals: float) -> None:
+def _shift(line: Floats, taps: int, value: float, delays: float) -> None:
     """Push `value` into a delay line, which starts with the present value.
 
-    At a step of one interval this is a plain shift. Shorter steps move each tap part of the way, and longer ones
+    At a step of one delay this is a plain shift. Shorter steps move each tap part of the way, and longer ones
     interpolate between the last two values.
     """
     for tap in range(taps, 0, -1):
-        if intervals <= 1:
-            line[tap] += intervals * (line[tap - 1] - line[tap])
-        elif tap <= intervals:
-            line[tap] = value + tap / intervals * (line[0] - value)
+        if delays <= 1:
+            line[tap] += delays * (line[tap - 1] - line[tap])
+        elif tap <= delays:
+            line[tap] = value + tap / delays * (line[0] - value)
         else:
-            older = int(tap - intervals)
-            share = tap - intervals - older
+            older = int(tap - delays)
+            share = tap - delays - older
             line[tap] = (1 - share) * line[older] + share * line[older + 1]
     line[0] = value
 
 
 @inlined
-def trail(behind: float, steps: Steps, step: int, interval_s: float) -> float:
-    """The counted SoC of one interval ago less the present one, from what that was at the step before."""
-    moved, intervals = steps.charge_ah[step] / steps.capacity_ah[step], steps.dt_s[step] / interval_s
-    return 0.0 if forgets(steps, step) else behind * max(1 - intervals, 0.0) - moved / max(intervals, 1.0)
+def trail(behind: float, steps: Steps, step: int, delay_s: float) -> float:
+    """The counted SoC of one delay ago less the present one, from what that was at the step before."""
+    moved, delays = steps.charge_ah[step] / steps.capacity_ah[step], steps.dt_s[step] / delay_s
+    return 0.0 if forgets(steps, step) else behind * max(1 - delays, 0.0) - moved / max(delays, 1.0)
 
 
 @compiled
-def delayed(lines: Floats, steps: Steps, values: Floats, interval_s: float) -> Floats:
+def delayed(lines: Floats, steps: Steps, values: Floats, delay_s: float) -> Floats:
     """For each step, one measurement and its past: as many columns as `lines`, which has a row for each cell."""
     taps = lines.shape[1] - 1
     found = np.empty((len(values), taps + 1))
@@ -52,18 +52,18 @@ def delayed(lines: Floats, steps: Steps, values: Floats, interval_s: float) -> F
             if forgets(steps, step):
                 line[:] = values[step]
             else:
-                _shift(line, taps, values[step], steps.dt_s[step] / interval_s)
+                _shift(line, taps, values[step], steps.dt_s[step] / delay_s)
             for tap in range(taps + 1):
                 found[step, tap] = line[tap]
     return found
 
 
-def with_past(states: Floats, steps: Steps, columns: tuple[Floats, ...], taps: int, interval_s: float) -> Floats:
+def with_past(states: Floats, steps: Steps, columns: tuple[Floats, ...], taps: int, delay_s: float) -> Floats:
     """Each of `columns` followed by its `taps` past values. Advances the delay lines in `states` in place."""
     found = []
     for number, values in enumerate(columns):
         own = slice(number * (taps + 1), (number + 1) * (taps + 1))
         lines = states[:, own].copy()
-        found.append(delayed(lines, steps, values, interval_s))
+        found.append(delayed(lines, steps, values, delay_s))
         states[:, own] = lines
     return np.hstack(found)

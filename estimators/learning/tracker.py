@@ -11,17 +11,25 @@ from estimators.compiled import compiled, inlined
 from estimators.errors import ModelError
 from estimators.flags import Flag
 from estimators.interface import Estimates, Floats, Steps
+from estimators.learning.delays import forgets
 from estimators.model import Part
 
-SOC, DOUBT, VARIANCE, SHARED, EVIDENCE, INFORMATION, AGE_S = range(7)
-"""A cell's slots. DOUBT sets the gain. VARIANCE is that of the error, and SHARED its covariance with the learner's."""
-TRACKER_SIZE = 7
+# A cell's slots. DOUBT sets the gain. VARIANCE is that of the error, and SHARED its covariance with the learner's.
+# OFFSET_ERROR is what a usual sensor offset would have added. AGE_S runs from the last start, gap or refutation.
+# LOAD is the recent mean of the squared current.
+SOC, DOUBT, VARIANCE, SHARED, OFFSET_ERROR, EVIDENCE, INFORMATION, AGE_S, REFUTED, LOAD = range(10)
+TRACKER_SIZE = 10
 
 SOC_BINS = 21
 LASTING_S = 600.0
 """A learner's error lasts, so this long a run of samples counts as one independent reading."""
 LASTING_SOC = 0.5
 """The SoC to be travelled before a learner's error is a new one."""
+USUAL_OFFSET_RATE = 1 / 50
+"""The standard deviation of a current sensor's offset, as a C-rate."""
+POLARISED_S = 120.0
+UNSEEN_LOAD = 16.0
+"""Just after a start or a gap, the squared error is this many times that at rest."""
 WATCH_S = 60.0
 REFUTED_STDS = 4.0
 IGNORANT_STD = 0.3
@@ -34,10 +42,12 @@ class Tuning(NamedTuple):
     """The learner's held-out RMS error, by temperature and by its own estimate from 0 to 1."""
     first_temperature_c: float
     temperature_step_c: float
+    growth: float
+    """The table is for rest. The squared error grows by this share of it for each A²."""
     drift: float
-    """The standard deviation that counting gains in each root second."""
+    """How much the count is doubted for each root second. It sets how closely the learner is followed."""
     widening: float
-    """What noise and drift are multiplied by in the reported variance, for intervals that hold on held-out data."""
+    """What the noise is multiplied by in the reported variance, for intervals that hold on held-out data."""
 
     @classmethod
     def of(cls, part: Part) -> Self:
@@ -60,18 +70,32 @@ def place(position: float, count: int) -> tuple[int, float]:
 
 
 @inlined
-def noise_at(tuning: Tuning, soc: float, temperature_c: float) -> float:
-    table = tuning.noise
+def noise_at(tuning: Tuning, soc: float, steps: Steps, step: int, load: float) -> float:
+    """The learner's error at this step. A cell stays polarised after a load, so the recent one counts too."""
+    table, temperature_c = tuning.noise, steps.temperature_c[step]
     layer, warm = place((temperature_c - tuning.first_temperature_c) / tuning.temperature_step_c, len(table))
     point, up = place(soc * (SOC_BINS - 1), SOC_BINS)
     cold_side = table[layer, point] * (1 - up) + table[layer, point + 1] * up
-    return cold_side * (1 - warm) + (table[layer + 1, point] * (1 - up) + table[layer + 1, point + 1] * up) * warm
+    warm_side = table[layer + 1, point] * (1 - up) + table[layer + 1, point + 1] * up
+    return (cold_side * (1 - warm) + warm_side * warm) * math.sqrt(
+        1 + tuning.growth * max(steps.current_a[step] ** 2, load)
+    )
+
+
+@inlined
+def recent_load(state: Floats, tuning: Tuning, steps: Steps, step: int) -> float:
+    """Advance and give the mean squared current. One that was not seen is taken to have been heavy."""
+    if forgets(steps, step):
+        state[LOAD] = UNSEEN_LOAD / tuning.growth
+    else:
+        state[LOAD] += min(steps.dt_s[step] / POLARISED_S, 1.0) * (steps.current_a[step] ** 2 - state[LOAD])
+    return state[LOAD]
 
 
 @inlined
 def begin(state: Floats, steps: Steps, step: int, reading: float, noise: float) -> None:
     """Start from the hint, or from a reading of the measurements where there is none."""
-    state[EVIDENCE] = state[INFORMATION] = state[AGE_S] = 0.0
+    state[:LOAD] = 0.0
     if math.isnan(steps.hint_soc[step]):
         state[SOC], state[DOUBT], state[VARIANCE], state[SHARED] = reading, noise**2 * LASTING_S, noise**2, noise
     else:
@@ -81,7 +105,8 @@ def begin(state: Floats, steps: Steps, step: int, reading: float, noise: float) 
 @inlined
 def seed(state: Floats, soc: float, std: float) -> None:
     """Take over a SoC that owes nothing to the learner."""
-    state[SOC], state[DOUBT], state[VARIANCE], state[SHARED], state[EVIDENCE] = soc, std**2, std**2, 0.0, 0.0
+    state[SOC], state[DOUBT], state[VARIANCE] = soc, std**2, std**2
+    state[SHARED] = state[OFFSET_ERROR] = state[EVIDENCE] = 0.0
 
 
 @inlined
@@ -95,10 +120,10 @@ def move(state: Floats, soc: float) -> None:
 def count(state: Floats, tuning: Tuning, steps: Steps, step: int) -> None:
     moved = steps.charge_ah[step] / steps.capacity_ah[step]
     unseen = (steps.charge_std_ah[step] / steps.capacity_ah[step]) ** 2
-    drifted = tuning.drift**2 * steps.dt_s[step]
     state[SOC] = min(max(state[SOC] + moved, -0.1), 1.02)
-    state[DOUBT] += drifted + unseen
-    state[VARIANCE] = min(state[VARIANCE] + tuning.widening**2 * drifted + unseen, IGNORANT_STD**2)
+    state[DOUBT] += tuning.drift**2 * steps.dt_s[step] + unseen
+    state[VARIANCE] = min(state[VARIANCE] + unseen, IGNORANT_STD**2)
+    state[OFFSET_ERROR] = min(state[OFFSET_ERROR] + USUAL_OFFSET_RATE * steps.dt_s[step] / 3600, IGNORANT_STD)
     state[SHARED] /= 1 + abs(moved) / LASTING_SOC
     state[AGE_S] = 0.0 if unseen > 0.01**2 else state[AGE_S] + steps.dt_s[step]
 
@@ -110,7 +135,9 @@ def watch(state: Floats, dt_s: float, correction: float, pull: float, noise: flo
     state[EVIDENCE] += share * (pull * correction / noise**2 - state[EVIDENCE])
     state[INFORMATION] += share * ((pull / noise) ** 2 + 1e-3 - state[INFORMATION])
     miss, miss_variance = state[EVIDENCE] / state[INFORMATION], 1 / state[INFORMATION]
-    if miss**2 > REFUTED_STDS**2 * (state[VARIANCE] + miss_variance) + 0.03**2:
+    expected = state[VARIANCE] + state[OFFSET_ERROR] ** 2 + miss_variance
+    state[REFUTED] = miss**2 > REFUTED_STDS**2 * expected + 0.03**2
+    if state[REFUTED]:
         state[DOUBT] = max(state[DOUBT], miss_variance * LASTING_S)
         state[VARIANCE], state[SHARED], state[AGE_S] = min(miss**2, 1.0), 0.0, 0.0
     # What the learner's own error cannot explain is drift of the count, as from a current sensor's offset.
@@ -129,6 +156,7 @@ def correct(state: Floats, tuning: Tuning, dt_s: float, correction: float, pull:
     kept, added = 1 - gain * pull, gain * noise * widening
     move(state, min(max(state[SOC] + gain * correction, -0.1), 1.02))
     state[DOUBT] *= kept
+    state[OFFSET_ERROR] *= kept
     state[VARIANCE] = kept**2 * state[VARIANCE] + added**2 + 2 * kept * added * state[SHARED]
     state[SHARED] = kept * state[SHARED] + added
 
@@ -136,7 +164,7 @@ def correct(state: Floats, tuning: Tuning, dt_s: float, correction: float, pull:
 @inlined
 def publish(state: Floats, excess: float, estimates: Estimates, step: int) -> None:
     estimates.soc[step] = state[SOC]
-    estimates.soc_std[step] = math.sqrt(state[VARIANCE] + excess)
+    estimates.soc_std[step] = math.sqrt(state[VARIANCE] + state[OFFSET_ERROR] ** 2 + excess)
     estimates.flags[step] = _CONVERGING if state[AGE_S] < WATCH_S and state[VARIANCE] > 0.005**2 else 0
 
 
@@ -149,7 +177,7 @@ def follow(
         state = states[cell]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             dt_s, pull, offset = steps.dt_s[step], pulls[step], answers[step] - asked[step]
-            noise = noise_at(tuning, answers[step], steps.temperature_c[step])
+            noise = noise_at(tuning, answers[step], steps, step, recent_load(state, tuning, steps, step))
             if steps.begins[step]:
                 firm = max(pull, 0.2)
                 begin(state, steps, step, asked[step] + offset / firm, noise / firm)

@@ -12,6 +12,7 @@ from estimators.learning.calibration import tune
 from estimators.learning.course import Course, Mask, Predictor
 from estimators.learning.delays import trail, with_past
 from estimators.learning.tracker import (
+    REFUTED,
     SOC,
     TRACKER_SIZE,
     VARIANCE,
@@ -21,6 +22,7 @@ from estimators.learning.tracker import (
     count,
     noise_at,
     publish,
+    recent_load,
     seed,
     watch,
 )
@@ -44,7 +46,7 @@ class Networks(NamedTuple):
     centres: Floats
     scales: Floats
     """The measurements' means and spreads in training."""
-    interval_s: float
+    delay_s: float
     empty_voltage_v: float
     full_voltage_v: float
 
@@ -58,7 +60,7 @@ class Networks(NamedTuple):
             part.array("scales", MEASURED),
             *(part.number(name) for name in cls._fields[4:]),
         )
-        if (np.diff(temperatures_c) <= 0).any() or min(networks.scales.min(), networks.interval_s) <= 0:
+        if (np.diff(temperatures_c) <= 0).any() or min(networks.scales.min(), networks.delay_s) <= 0:
             raise ModelError("the NARX temperatures must rise, and its scales be positive; fit the model again")
         return networks
 
@@ -71,7 +73,7 @@ class Networks(NamedTuple):
         """The scaled measurements of each step. Advances the delay lines in `states`."""
         columns = (steps.voltage_v, steps.current_a)
         return (
-            with_past(states[:, _LINES:NARX_SIZE], steps, columns, DELAYS, self.interval_s) - self.centres
+            with_past(states[:, _LINES:NARX_SIZE], steps, columns, DELAYS, self.delay_s) - self.centres
         ) / self.scales
 
 
@@ -169,29 +171,33 @@ def advance_cell(
     """Run one cell over steps `first` to `end`."""
     for step in range(first, end):
         dt_s, temperature_c, inputs = steps.dt_s[step], steps.temperature_c[step], measured[step]
-        state[_TRAIL] = trail(state[_TRAIL], steps, step, networks.interval_s)
+        state[_TRAIL] = trail(state[_TRAIL], steps, step, networks.delay_s)
+        load = recent_load(state, tuning, steps, step)
         if steps.begins[step]:
             reading, pull = 0.5, 1.0
             for _ in range(6):  # towards the SoC that the network would leave as it is
                 output, pull = _answer(networks, inputs, temperature_c, reading, 0.0)
                 reading = min(max(reading + (output - reading) / max(pull, 0.5), 0.0), 1.0)
-            begin(state, steps, step, reading, noise_at(tuning, reading, temperature_c) / max(pull, 0.2))
+            begin(state, steps, step, reading, noise_at(tuning, reading, steps, step, load) / max(pull, 0.2))
         else:
             count(state, tuning, steps, step)
-        _reset_at_limits(networks, state, steps, step)
+        reset = _reset_at_limits(networks, state, steps, step)
         output, pull = _answer(networks, inputs, temperature_c, state[SOC], state[_TRAIL])
-        correction, noise = output - state[SOC], noise_at(tuning, output, temperature_c)
+        correction, noise = output - state[SOC], noise_at(tuning, output, steps, step, load)
         excess = watch(state, dt_s, correction, pull, noise)
         correct(state, tuning, dt_s, correction, pull, noise)
+        state[REFUTED] += reset
         publish(state, excess, estimates, step)
 
 
 @inlined
-def _reset_at_limits(networks: Networks, state: Floats, steps: Steps, step: int) -> None:
+def _reset_at_limits(networks: Networks, state: Floats, steps: Steps, step: int) -> bool:
     """Force the feedback at the voltage limits (the paper's section III-D), unless it already agrees and is as sure."""
     rate, voltage_v = steps.current_a[step] / steps.capacity_ah[step], steps.voltage_v[step]
     full = voltage_v >= networks.full_voltage_v and rate < LIMIT_RATE
     empty = voltage_v <= networks.empty_voltage_v and rate > -LIMIT_RATE
     limit = 1.0 if full else 0.0
-    if (full or empty) and (abs(state[SOC] - limit) > 2 * LIMIT_STD or state[VARIANCE] > (2 * LIMIT_STD) ** 2):
+    reset = (full or empty) and (abs(state[SOC] - limit) > 2 * LIMIT_STD or state[VARIANCE] > (2 * LIMIT_STD) ** 2)
+    if reset:
         seed(state, limit, LIMIT_STD)
+    return reset

@@ -1,0 +1,39 @@
+"""`cellgauge reproduce`"""
+
+import json
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+PAPERS = {"gpr": "gpr", "cdkf-narx": "ensemble", "xgboost": "boosting", "slm-ukf": "slm", "entropy": "entropy"}
+"""Each paper's module in `cellgauge.reproduction`."""
+
+
+@click.command("reproduce")
+@click.argument("data_dir", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "--paper", "papers", type=click.Choice(list(PAPERS)), multiple=True, help="Can be repeated; all by default."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the tables.")
+def command(data_dir: Path, papers: tuple[str, ...], as_json: bool) -> None:
+    """Print each paper's figures beside ours, with the differences of data and protocol.
+
+    DATA_DIR holds the public measurements, laid out as docs/papers.md describes.
+    """
+    from threadpoolctl import threadpool_limits
+
+    from cellgauge.reproduction.data import DataFolder
+
+    found = {}
+    for paper in dict.fromkeys(papers or PAPERS):
+        click.echo(f"Reproducing {paper}", err=True)
+        module = import_module(f"cellgauge.reproduction.{PAPERS[paper]}")
+        with threadpool_limits(1):  # sums split over threads would make the figures depend on the machine
+            found[paper] = module.reproduce(DataFolder(data_dir))
+        for table in [] if as_json else found[paper]:
+            click.echo(table.as_markdown())
+    if as_json:
+        click.echo(
+            json.dumps({paper: [table.as_data() for table in tables] for paper, tables in found.items()}, indent=2)
+        )
