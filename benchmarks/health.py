@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +12,12 @@ from cellgauge.reproduction import ageing
 from cellgauge.reproduction.ageing import Life, relative_error
 from cellgauge.reproduction.data import DataFolder
 from estimators import training
-from estimators.health import Checkup, HealthEstimates, HealthEstimator, fit_checkups, fit_health
+from estimators.health import Checkup, HealthEstimates, HealthEstimator, fit_checkups
 from estimators.health.paper import EntropyModel, both_entropies, linear_life
 from estimators.health.pulse_fitting import checkup_capacities
 from estimators.interface import Floats, Recording, Samples
 from estimators.model import Envelope, Model
+from estimators.starter import starter_model
 
 END_OF_LIFE = 0.7
 Found = tuple[Floats, Floats]
@@ -35,7 +35,7 @@ def score(found: Found, true_ah: Floats) -> Floats:
 
 
 def show(name: str, ours: Iterable[Floats], paper: Iterable[Floats] = (), target: float | None = None) -> None:
-    error, held, missing = np.mean(list(ours), axis=0)
+    error, held, missing = np.ma.masked_invalid(list(ours)).mean(axis=0).filled(np.nan)
     line = f"  {name:52} default {error:5.2f} %, held {held:3.0f} %, no figure {missing:4.1f} %"
     if theirs := list(paper):
         line += "; paper's {:5.2f} %, held {:3.0f} %".format(*np.mean(theirs, axis=0))
@@ -69,7 +69,7 @@ def pulses(name: str, checkups: list[Checkup], rated_ah: float, splits: list[set
     true_ah = np.array([checkup.capacity_ah for checkup in checkups])
     entropies = both_entropies(map(ageing.pulse_sequence, checkups))
     middles = [each._replace(pulses=[pulse for pulse in each.pulses if pulse.soc == 0.5]) for each in checkups]
-    paper, stated, streamed, middle = [], [], [], []
+    paper, stated, streamed, middle = (list[Floats]() for _ in range(4))
     for cells in splits:
         known = np.array([checkup.cell in cells for checkup in checkups])
         train, test = np.flatnonzero(known), np.flatnonzero(~known)
@@ -105,10 +105,7 @@ def papers(train: Sequence[Life], test: Life, seconds: float, *, warm: bool = Fa
 
 
 def fitted(lives: Sequence[Life], rated_ah: float) -> Model:
-    recordings = [life.recording for life in lives]
-    model = training.fit(recordings, rated_ah, ["coulomb"])
-    part = model.parts.get("health") or fit_health(model, recordings, quiet)
-    return model.with_part("health", part) if part else model
+    return training.fit([life.recording for life in lives], rated_ah, ["coulomb"])
 
 
 def forecasts(life: Life, rated_ah: float, ours: HealthEstimates, ends: np.ndarray, paper_ah: Floats) -> Floats:
@@ -128,18 +125,17 @@ def forecasts(life: Life, rated_ah: float, ours: HealthEstimates, ends: np.ndarr
 
 
 def measure_lives(data: DataFolder) -> None:
-    groups = [(f"NASA {celsius} °C", "nasa", 2.0, cells) for celsius, cells in ageing.NASA_CELLS.items()]
-    groups.append(("CALCE CS2", "calce_cs2", 1.1, ("CS2_35", "CS2_36")))
+    groups = [(f"NASA {celsius} °C", "nasa", 2.0, [*cells]) for celsius, cells in ageing.NASA_CELLS.items()]
+    groups.append(("CALCE CS2", "calce_cs2", 1.1, ["CS2_35", "CS2_36"]))
     lives = {cell: ageing.life(data, folder, cell) for _, folder, _, cells in groups for cell in cells}
     remaining = {}
     print("Whole lives, each cell on a model of the others in its group: mean relative capacity error")
     for name, _, rated_ah, cells in groups:
-        whole, whole_paper, unaged, excerpt, excerpt_paper = [], [], [], [], []
+        whole, whole_paper, unaged, excerpt, excerpt_paper = (list[Floats]() for _ in range(5))
         for cell in cells:
             life, others = lives[cell], [lives[other] for other in cells if other != cell]
             model, ends = fitted(others, rated_ah), np.searchsorted(life.recording.time_s, life.end_s + 0.01) - 1
-            circuit_only = replace(model, parts={"circuit": model.part("circuit")})
-            for each, scores in ((circuit_only, unaged), (model, whole)):
+            for each, scores in ((starter_model("nmc", rated_ah), unaged), (model, whole)):
                 estimator = HealthEstimator(each, END_OF_LIFE)
                 estimates = estimator.step(estimator.start(), life.recording.samples)[1]
                 scores.append(score(capacities(each, estimates, ends), life.capacity_ah))
@@ -151,7 +147,7 @@ def measure_lives(data: DataFolder) -> None:
                 remaining[cell] = forecasts(life, rated_ah, estimates, ends, paper[0])
         show(f"{name}: at the end of each discharge", whole, whole_paper, 1.0)
         print("      by cell: " + ", ".join(f"{cell} {each[0]:.2f} %" for cell, each in zip(cells, whole, strict=True)))
-        show("    without the health part", unaged)
+        show("    with no ageing data, on the NMC starter model", unaged)
         show(
             "    a fresh estimator, 1200 s of one discharge", excerpt, excerpt_paper, 2.5 if "B0005" in cells else None
         )
@@ -162,6 +158,10 @@ def measure_lives(data: DataFolder) -> None:
             " ".join(f"{error:5.1f}{' ' if held else '*'}" for error, held in each) for each in table.swapaxes(0, 1)
         )
         print(f"  {cell:7}", "; ".join(f"{method} {text}" for method, text in zip(methods, texts, strict=True)))
+    for name, chosen in (("all", list(remaining)), ("without 4 °C", set(remaining) - set(ageing.NASA_CELLS[4]))):
+        error, held = np.mean([remaining[cell][:, 0] for cell in chosen], axis=(0, 1))
+        verdict = "met" if error <= 15 else "MISSED"
+        print(f"  The default's mean, {name}: {error:.1f} %, bounds held {held:.0%}; target 15: {verdict}")
     measure_temperatures(lives)
 
 

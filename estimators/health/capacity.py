@@ -231,12 +231,18 @@ def _anchor(state: Floats, rated_ah: float, kind: float, soc: float, std: float)
     # What a test leaves in the cell is not part of the capacity that it defines.
     if std > _WORST_STD or (kind == _RESTED and before == _TEST_END and state[_COUNT] < 0.1 * rated_ah):
         return 0
+    if kind == _RESTED and before == _EMPTY and abs(state[_COUNT]) < 0.03 * rated_ah:
+        # Two readings of one point. Where they differ, the cut-off came early or the curve is wrong: trust neither.
+        state[_ANCHOR_STD] = max(state[_ANCHOR_STD], abs(span - state[_COUNT] / capacity_ah))
+        return 0
     exact = before == _FULL and kind == _TEST_END
     drift = math.hypot(math.sqrt(state[_COUNT_VARIANCE]) / rated_ah, 0.002 * state[_HOURS])
     older_std = math.hypot(0.0 if exact else state[_ANCHOR_STD], drift)
     span_std, evidence = math.hypot(older_std, std), 0
     anchored = before != _NONE and before != _TEST_END
-    if anchored and abs(span) >= LEAST_SPAN and span_std < _WORST_STD * abs(span):
+    # Beside a recent test, a rougher span would add only its own bias.
+    needless = not exact and 0 < state[BIAS] < 0.004 * rated_ah and state[CYCLES] - state[MEASURED_CYCLES] < 2
+    if anchored and not needless and abs(span) >= LEAST_SPAN and span_std < _WORST_STD * abs(span):
         plausible = 0.08 < state[_COUNT] / span / rated_ah < 1.5
         std_ah = max(span_std, 0.002) * max(capacity_ah, 0.5 * rated_ah)
         if plausible and capacity_filter.measure(state, rated_ah, state[_COUNT], span, state[_HOURS], std_ah, exact):

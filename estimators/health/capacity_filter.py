@@ -61,10 +61,11 @@ def measure(
             spread[other, CAPACITY] += ahead * spread[other, FADE]
         spread[CAPACITY, CAPACITY] += (WANDER * rated_ah) ** 2 * max(cycles, 0.1)
         spread[FADE, FADE] += (_FADE_WANDER * rated_ah) ** 2 * ahead
-        spread[OFFSET, OFFSET] += (0.1 * _OFFSET_STD * rated_ah) ** 2
+        spread[OFFSET, OFFSET] += (0.05 * _OFFSET_STD * rated_ah) ** 2
     miss = counted_ah - mean[CAPACITY] * span - mean[OFFSET] * hours
     # Tests that all run one way cannot tell offset from capacity, so they use what is known of it and leave it be.
-    hours = 0.0 if exact else hours
+    if exact:
+        hours = spread[CAPACITY, OFFSET] = spread[OFFSET, CAPACITY] = spread[FADE, OFFSET] = spread[OFFSET, FADE] = 0.0
     variance = std_ah**2 + span**2 * spread[CAPACITY, CAPACITY] + hours**2 * spread[OFFSET, OFFSET]
     variance += 2 * span * hours * spread[CAPACITY, OFFSET]
     if miss**2 > 9 * variance:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
 from estimators.compiled import compiled
@@ -87,16 +88,24 @@ def _fade(capacity_ah: Floats) -> float:
 
 def _usual(conditions: Floats) -> Floats:
     """The pairs of current and temperature that many rows are like."""
-    found = []
+    found: list[Floats] = []
     while len(conditions):
         sample = conditions[:: len(conditions) // 50 + 1]
-        near = np.array([[alike(*row, *centre) for row in conditions] for centre in sample])
+        near = np.array([_like(conditions, centre) for centre in sample])
         members = near[near.sum(axis=1).argmax()]
         if found and members.sum() < LEAST_LIFE_CYCLES:
             break
         found.append(np.median(conditions[members], axis=0) if members.any() else conditions[0])
         conditions = conditions[~members]
     return np.array(found)
+
+
+@compiled
+def _like(conditions: Floats, usual: Floats) -> NDArray[np.bool_]:
+    found = np.empty(len(conditions), np.bool_)
+    for row in range(len(conditions)):
+        found[row] = alike(conditions[row, 0], conditions[row, 1], usual[0], usual[1])
+    return found
 
 
 def _course(cycles: Floats, capacity_ah: Floats) -> Floats:
@@ -133,8 +142,9 @@ def _next_point(state: Floats, grid: curves.Grid, steps: Steps, track: Track, st
 def _fit_curves(examples: dict[tuple[bool, int, int], Floats]) -> dict[str, Floats]:
     windows, regressions = [], []
     for (_, first, last), table in sorted(examples.items()):
-        for usual in _usual(table[:, :2]):
-            rows = table[[alike(*row, *usual) for row in table[:, :2]]]
+        conditions = table[:, :2].copy()
+        for usual in _usual(conditions):
+            rows = table[_like(conditions, usual)]
             cells, capacity_ah, features = rows[:, 2].astype(np.int64), rows[:, 3], rows[:, 4:]
             if len(rows) >= 2 * LEAST_LIFE_CYCLES:
                 fitted = fit_regression(features, capacity_ah, cells, CURVE_RECIPE)
