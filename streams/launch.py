@@ -50,6 +50,7 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
         ", the embedded broker, which keeps nothing for long" if embedded else "",
     )
     _warm_up(soc, window, topics, settings.models)
+    _hush_retries()
     gc.freeze()  # the collector need not walk numba's objects again and again
     # A replay into the embedded broker paces itself by the commits, so they come sooner there.
     checkpoint_s = settings.checkpoint_s or (1.0 if embedded else 10.0)
@@ -67,6 +68,19 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
 
     asyncio.run(work())
     log.info("Stopped")
+
+
+def _hush_retries() -> None:
+    """While a broker is away, aiokafka says so twenty times a second. Let each complaint through once in a while."""
+    said_s: dict[object, float] = {}
+
+    def is_news(record: logging.LogRecord) -> bool:
+        if news := record.created - said_s.get(record.msg, 0.0) > 10:
+            said_s[record.msg] = record.created
+        return news
+
+    for part in ("", ".consumer.fetcher", ".consumer.group_coordinator", ".producer.sender"):
+        logging.getLogger(f"aiokafka{part}").addFilter(is_news)
 
 
 def _handle_signals(handler: "signal._HANDLER") -> None:

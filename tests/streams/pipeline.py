@@ -93,6 +93,7 @@ class Pipeline:
         self.broker, self.topics = broker, topics
         self.partitions = asyncio.run(create_topics(Connection(broker), topics, partitions, replication))
         self._common = {"bootstrap.servers": broker, "log_level": 0, "reconnect.backoff.max.ms": 500}
+        self._common["topic.metadata.refresh.interval.ms"] = 2000
         self._producer = self.producer()
         self._consumer = confluent_kafka.Consumer(
             {**self._common, "group.id": topics.group, "enable.auto.commit": False, "fetch.wait.max.ms": 50}
@@ -173,6 +174,7 @@ class Pipeline:
                 for each in self._consumer.committed(inputs, 10)
             )
         except confluent_kafka.KafkaException:
+            self._consumer.list_topics(timeout=60)  # or it would ask a lost leader for minutes
             return False
 
     def written(self, topic):

@@ -21,7 +21,7 @@ from streams.soc_stage import SocStage
 from streams.state import Shard, encode_cell
 from streams.topics import Topics
 from streams.window_stage import WindowStage
-from tests.streams.pipeline import assert_equal, fleet, message, messages, offline
+from tests.streams.pipeline import MEASUREMENTS, assert_equal, fleet, message, messages, offline
 
 TOPICS = Topics()
 KINDS = {"soc": TOPICS.soc, "window": TOPICS.window, "soh": TOPICS.soh}
@@ -109,6 +109,21 @@ def test_bad_samples_are_flagged_and_the_cell_goes_on(model, drive):
     expected = {20: "bad_voltage", 30: "bad_current", 40: "bad_time", 50: "bad_time", 60: "late", 102: "clock_reset"}
     assert all(name in flags[row] for row, name in expected.items())
     assert not {"late", "bad_time"} & set(flags[-1])
+
+
+WILD = st.floats() | st.floats(-5, 5) | st.floats(2.5, 4.3) | st.none()
+
+
+@given(st.lists(st.tuples(WILD | st.integers(0, 60), WILD, WILD, WILD), min_size=1, max_size=40))
+def test_no_readings_stop_a_stage_or_touch_another_cell(model, larger, drive, rows):
+    wild = json.dumps({"cell_id": "wild", **dict(zip(MEASUREMENTS, zip(*rows, strict=True), strict=True))}).encode()
+    stages = Stages({"m": model}).send([message("wild", drive, slice(30)), (b"wild", wild)])
+    stages.send([(b"wild", wild), message("tame", drive, slice(30))]).check(model, "tame", drive[:30])
+    stages.restart({"m": larger})
+    stages.send([(b"wild", wild), message("wild", drive, slice(100, 130))])
+    assert not stages.topics[TOPICS.rejected]
+    for topic in (TOPICS.soc, TOPICS.window):
+        assert all(0 <= soc <= 1 for each in stages.results(topic, "wild") for soc in each["series"]["soc"])
 
 
 def test_the_hint_counts_on_a_cells_first_message_only(model, drive):
