@@ -56,6 +56,7 @@ class Layout:
     def __init__(self, rows: Sequence[Row], index: int) -> None:
         self.header_row, header = rows[index]
         self._header = [cell.strip() for cell in header]
+        self._words = set(self._header) - {""}
         below = [row for row in rows[index + 1 : index + 200] if filled_width(row[1])]
         joined = with_units(self._header, below[0][1]) if below else None
         self._units = [cell.strip() for cell in below[0][1]] if joined else None
@@ -91,13 +92,15 @@ class Layout:
         width = filled_width(cells)
         if not width:
             return False
-        text = "".join(cells[position] for position in positions if position < len(cells))
+        stripped = [cell.strip() for cell in cells]
+        wanted = [stripped[position] for position in positions if position < width and stripped[position]]
+        remark = not re.search(r"\d", "".join(wanted)) and len(wanted) < 3
         lone = sum(bool(cell.strip()) for cell in cells) == 1 and re.match(r"\s*([#~\[]|[^\W\d]{2})", cells[0])
         lone = lone or _SUMMARY.fullmatch(cells[0])
-        stripped = [cell.strip() for cell in cells]
-        if stripped in (self._header, self._units) or lone or not re.search(r"\d|nan", text, re.IGNORECASE):
-            if stripped[:width] != self._header[:width] and len(set(stripped) & set(self._header) - {""}) > 2:
-                raise LogError("a second header with other columns begins here; split the file", number)
+        repeated = stripped[:width] == self._header[: self._most] or stripped == self._units
+        if not repeated and len(self._words.intersection(stripped)) > 2:
+            raise LogError("a second header with other columns begins here; split the file", number)
+        if repeated or lone or remark:
             notes.setdefault("text rows", f"rows without measurements were passed over, the first being row {number}")
             return False
         if width > max(self._most, len(self._header)) or len(cells) < self._least:

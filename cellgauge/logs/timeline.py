@@ -46,7 +46,9 @@ class Timeline:
         self.form = form_of(head.columns[column.position])
         self.unit = column.unit if column.unit in _FACTORS else None
         self.date = None
-        if date and self.form == "h:m:s" and (column.rank > 1 or options.time_column):
+        written_date = date is not None and form_of(head.columns[date.position]) == "date"
+        time_of_day = self.form == "h:m:s" or (self.form == "m:s" and written_date)
+        if date and time_of_day and (column.rank > 1 or options.time_column):
             self.date, self.form = date, "date-time"
 
     def __str__(self) -> str:

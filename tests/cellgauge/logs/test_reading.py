@@ -51,6 +51,8 @@ STYLES = {
     ",1,Rest\n,,1,0:00:00,0:00:00,0,3.7\n,2,Pulse\n,,2,0:00:00,0:01:00,-1.5,3.65\n,,3,0:01:00,0:02:00,1.5,3.75\n",
     "date and time": "Date,Time,V,I\n01/02/2024,23:59:00,3.7,0\n02/02/2024,00:00:00,3.65,-1.5\n"
     "02/02/2024,00:01:00,3.75,1.5\n",
+    "minutes of the day": "Date,Time,V,I\n2024-01-01,9:59,3.7,0\n2024-01-01,10:00,3.65,-1.5\n"
+    "2024-01-01,10:01,3.75,1.5\n",
     "summer time": "timestamp,v,i\n2024-03-31T01:59:00+01:00,3.7,0\n2024-03-31T03:00:00+02:00,3.65,-1.5\n"
     "2024-03-31T01:01:00Z,3.75,1.5\n",
     "month names": 'Date,V,I\n31-Dec-23 23:59,3.7,0\n1 January 2024 0:00,3.65,-1.5\n"Jan 1, 2024 0:01",3.75,1.5\n',
@@ -116,6 +118,7 @@ REFUSED = [
     (BDF, "no data rows"),
     ("time,voltage,power\n0,3.7,1\n", "no current column"),
     (PLAIN + "\n130,3.7x,0\n", "row 6: '3.7x' in column 'Voltage / V'"),
+    (PLAIN + "no,such,row\n", "row 5: 'such'"),
     (PLAIN + "130,3,7,0\n", "row 5: has 4 fields"),
     (PLAIN + "130,3.", "row 5: has 2 fields"),
     (PLAIN + "10,3.7,0\n", "row 5: time goes back"),
