@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
@@ -54,19 +55,26 @@ def measure(*arguments: object) -> tuple[float, float]:
 @click.option("--command", "commands", multiple=True, default=COMMANDS, type=click.Choice(COMMANDS))
 def main(rows: int, commands: tuple[str, ...]) -> None:
     met = True
-    with tempfile.TemporaryDirectory() as scratch, embedded_broker() as broker:
-        folder = Path(scratch)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        broker = stack.enter_context(embedded_broker())
         sizes = (100, rows // 5, rows)
         for size in sizes:
             write_log(folder / f"{size}.csv", size)
-        if "estimate" in commands:
-            save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT]), folder / "model")
+        if set(commands) != {"convert"}:
+            model = training.fit(simulator.laboratory(), simulator.CAPACITY_AH, ["coulomb", DEFAULT])
+            save_model(model, folder / "model")
         flags = {
             "convert": ("--out", folder / "converted.csv"),
             "estimate": ("--model", folder / "model", "--out", folder / "results"),
             "replay": ("--broker", broker),
         }
         for name in commands:
+            if name == "replay":  # on the embedded broker, replay waits for a worker to read what it sent
+                settings = ("--broker", broker, "--model", str(folder / "model"), "--estimator", "coulomb")
+                worker = subprocess.Popen([sys.executable, "-m", "cellgauge", "worker", *settings])
+                stack.callback(worker.wait)
+                stack.callback(worker.terminate)
             # The first run may compile; the second is the start-up alone.
             runs = [measure(name, folder / f"{size}.csv", *flags[name]) for size in (sizes[0], *sizes)]
             _, (start_s, _), (fifth_s, _), (whole_s, peak_mb) = runs
