@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
 from cellgauge.logs import Chunk, LogFile, ReadOptions, open_log
 from cellgauge.outputs import result_paths
 from estimators.errors import DataError
@@ -55,15 +53,10 @@ class Playlist:
     def _fleet(self, logs: Sequence[LogFile], singles: dict[str, LogFile]) -> Feed:
         for log in logs:
             for chunk in self._chunks(log):
-                assert chunk.cell_ids is not None
-                numbers: dict[str, int] = {}
-                owners = np.array([numbers.setdefault(cell_id, len(numbers)) for cell_id in chunk.cell_ids], np.int64)
-                for name in numbers.keys() & singles.keys():
-                    raise DataError(
-                        f"{log.path} has a cell {name!r}, and so is {singles[name].path} named; rename that log"
-                    )
-                rows = np.split(owners.argsort(kind="stable"), np.bincount(owners).cumsum())
-                yield [_recording(name, chunk)[rows[number]] for name, number in numbers.items()]
+                pieces = [_recording(name or "", chunk)[rows] for name, rows in chunk.by_cell()]
+                for name in (piece.name for piece in pieces if piece.name in singles):
+                    raise DataError(f"{name!r} names both a cell in {log.path} and the log {singles[name].path}")
+                yield pieces
 
 
 def messages(feeds: Sequence[Feed], framing: Framing, cells: int | None, together: bool) -> Iterator[Message]:

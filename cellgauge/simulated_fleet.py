@@ -34,12 +34,12 @@ def cycles(name: str, cell: Cell, seed: int, soc: float, start_s: float = 0.0) -
 
 
 def endless_fleet(count: int) -> list[Feed]:
-    """Cells of mixed charge and age, whose clocks start now. Every tenth ages fast enough to watch."""
+    """Cells of mixed charge and age, whose clocks start now. One in ten ages fast enough to watch."""
     random, now_s = np.random.default_rng(0), float(int(time.time()))
     fleet: list[Feed] = []
     for number in range(1, min(count, MOST_CELLS) + 1):
         soh, soc = random.uniform(0.85, 1.0), random.uniform(0.2, 1.0)
-        cell = Cell(soh=soh, resistance=1 + 2 * (1 - soh), fade_per_cycle=0.001 if number % 10 else 0.01)
+        cell = Cell(soh=soh, resistance=1 + 2 * (1 - soh), fade_per_cycle=0.01 if number % 10 == 1 else 0.001)
         life = cycles(f"simulated-{number:03}", cell.varied(number), number << 32, soc, now_s)
         fleet.append([cycle.recording] for cycle in life)
     return fleet

@@ -6,6 +6,7 @@ import re
 from datetime import UTC, datetime
 
 _OURS = ("cellgauge", "estimators", "streams")
+_REPEAT_S = 30.0
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -13,6 +14,7 @@ def configure(format: str = "text", level: str = "info") -> None:
     """Libraries are heard from warnings up, whatever the level: their debug output can hold whole requests."""
     handler = logging.StreamHandler()
     handler.setFormatter({"text": _Text, "json": _Json}[format]())
+    handler.addFilter(_Repeats())
     number = logging.getLevelNamesMapping()[level.upper()]
     logging.basicConfig(level=max(number, logging.WARNING), handlers=[handler], force=True)
     logging.captureWarnings(True)
@@ -27,6 +29,21 @@ def printable(text: str) -> str:
 
 def _time(record: logging.LogRecord) -> str:
     return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class _Repeats(logging.Filter):
+    """Lets each line of a library speak once in a while: without a broker, aiokafka logs 100 retries a second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._spoke_s: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        place = (record.pathname, record.lineno)
+        if not record.name.startswith(_OURS) and record.created - self._spoke_s.get(place, 0.0) < _REPEAT_S:
+            return False
+        self._spoke_s[place] = record.created
+        return True
 
 
 class _Text(logging.Formatter):

@@ -32,7 +32,7 @@ _AGENTS: tuple[Agent, ...] = get_args(Agent)
 class Metrics(Observer, Collector):
     """`max_cells` is how many cells have series of their own; the worst are kept."""
 
-    def __init__(self, max_cells: int = 100, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, max_cells: int = 200, clock: Callable[[], float] = time.monotonic) -> None:
         disable_created_metrics()
         self._clock, self._fleet = clock, FleetCollector(max_cells, clock)
         self._began_s = clock()

@@ -88,7 +88,8 @@ async def _started(stack: AsyncExitStack, client: Any) -> Any:
 
 
 async def _in_time(request: Awaitable[Any]) -> Any:
-    return await asyncio.wait_for(request, BROKER_TIMEOUT_S)
+    async with asyncio.timeout(BROKER_TIMEOUT_S):
+        return await request
 
 
 class _Sender:

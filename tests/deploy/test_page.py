@@ -61,7 +61,7 @@ def test_the_worst_cell_is_shown_whole_with_its_id_as_text(page):
     expect(first_cell(page)).to_have_text(MARKUP)
     expect(page.locator("#cell-id")).to_have_text(MARKUP)
     expect(page.locator("#cell-soc")).to_have_text("60.0 % ± 2.0")
-    expect(page.locator("#cell-life")).to_have_text("200 160 to 260")
+    expect(page.locator("#cell-life")).to_have_text("200 (160 to 260)")
     expect(page.locator("#cell-flags .flag")).to_have_text(["gap, 5 min ago", "frozen"])
     for drawn in ("#soc-chart .band", "#voltage-chart .line", "#current-chart .line", "#health-chart .forecast"):
         assert page.locator(drawn).evaluate("shape => shape.getBBox().width") > 50

@@ -19,7 +19,7 @@ from tests.deploy.tools import needed
 from tests.kafka.cluster import KafkaCluster, free_port
 
 pytestmark = [pytest.mark.deploy, pytest.mark.timeout(1800)]
-CELLS = 10
+CELLS = 6
 
 
 def start_prometheus(stack, program, folder, workers):
@@ -59,7 +59,7 @@ def stack(kafka_jars, tmp_path_factory):
 
         page, first = start("page"), start("worker")
         first.wait_until_healthy("Ready")
-        replay = start("replay", FLEET_CELLS=CELLS, FLEET_SPEED=2000)
+        replay = start("replay", FLEET_CELLS=CELLS, FLEET_SPEED=1200)
         wait_for(
             lambda: "cellgauge_cell_soc{" in get(f"http://127.0.0.1:{first.port}/metrics")[1],
             lambda: replay.process.output,
@@ -93,7 +93,7 @@ def test_the_page_shows_the_fleet(stack):
 @pytest.mark.parametrize("name", ["fleet", "cell", "pipeline"])
 def test_every_dashboard_query_returns_data(stack, name):
     dashboard = json.loads((ROOT / "deploy" / "grafana" / "dashboards" / f"{name}.json").read_text())
-    cell = "simulated-010"
+    cell = "simulated-001"
     for variable in dashboard["templating"].get("list", ()):
         metric, label = variable["query"].removeprefix("label_values(").removesuffix(")").split(", ")
         wait_for(lambda: cell in stack.ask(f"label/{label}/values", **{"match[]": metric}), "the variable")  # noqa: B023

@@ -8,10 +8,11 @@ from streams import logs
 logs.configure(sys.argv[1], "debug")
 logging.getLogger("aiokafka.conn").debug("a request with a password")
 logging.getLogger("streams.worker").debug("cell %s", "a\\nERROR forged \\x1b[2J")
-try:
-    1 / 0
-except ZeroDivisionError:
-    logging.getLogger("faust").exception("failed")
+for retry in range(100):
+    try:
+        1 / 0
+    except ZeroDivisionError:
+        logging.getLogger("faust").exception("failed")
 """
 
 
@@ -19,7 +20,7 @@ def log_lines(form):
     return subprocess.run([sys.executable, "-c", SCRIPT, form], capture_output=True, text=True).stderr.splitlines()
 
 
-def test_json_has_one_object_a_line():
+def test_json_has_one_object_a_line_and_no_flood_of_retries():
     first, second = map(json.loads, log_lines("json"))
     assert (first["level"], first["message"]) == ("debug", "cell a\nERROR forged \x1b[2J")
     assert first["time"].endswith("Z")

@@ -27,7 +27,7 @@ function interval(value, std, unit = "") {
 
 function life(health) {
   if (health?.rul_cycles == null) return [UNKNOWN];
-  const bounds = `${fixed(health.rul_cycles_low, 0)} to ${fixed(health.rul_cycles_high, 0)}`;
+  const bounds = `(${fixed(health.rul_cycles_low, 0)} to ${fixed(health.rul_cycles_high, 0)})`;
   return [`${fixed(health.rul_cycles, 0)} `, element("small", "", bounds)];
 }
 
@@ -131,7 +131,7 @@ function showHealth({ health, health_trace }) {
   const points = health_trace.map(([cycles, soh, std]) => band(cycles, soh, std, Infinity));
   const empty = health?.reason ?? "no evidence of health yet";
   draw($("health-chart"), points, { xLabel: (value) => `${value} cycles`, smallestSpan: 2, forecast, empty });
-  const evidence = health?.evidence.length ? `from ${health.evidence.join(", ").replaceAll("_", " ")}` : null;
+  const evidence = health?.evidence.length ? `from ${health.evidence.join(", ").replaceAll("_", " ").replace(/\bsoc\b/, "SoC")}` : null;
   $("cell-evidence").textContent = points.length ? [evidence, health.reason].filter(Boolean).join("; ") : "";
 }
 
