@@ -93,7 +93,7 @@ class Layout:
         if not width:
             return False
         stripped = [cell.strip() for cell in cells]
-        wanted = [stripped[position] for position in positions if position < width and stripped[position]]
+        wanted = [stripped[position] for position in positions if position < width and stripped[position].strip("-")]
         remark = not re.search(r"\d", "".join(wanted)) and len(wanted) < 3
         lone = sum(bool(cell.strip()) for cell in cells) == 1 and re.match(r"\s*([#~\[]|[^\W\d]{2})", cells[0])
         lone = lone or _SUMMARY.fullmatch(cells[0])
