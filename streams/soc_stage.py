@@ -13,6 +13,7 @@ from estimators.model import Model
 from streams.decoding import Refusal, decode_input
 from streams.messages import SCHEMA_VERSION, Frame, Other, OtherSeries, Sample, Soc, SocSeries
 from streams.stage import Columns, Outcome, Run, Stage, encode, saved_rows
+from streams.state import Cell
 from streams.topics import Topics
 
 
@@ -33,11 +34,12 @@ class SocStage(Stage[Sample | Frame]):
         count = len(message.time_s) if isinstance(message, Frame) else 1
         return message, message.cell_id, record.offset, message.model, count
 
-    def _first_rows(self, model: str, run: Run[Sample | Frame]) -> list[Floats]:
-        if not run.cell.rows:
-            return [each.start(1, run.messages[0][1].initial_soc)[0] for each in self._estimators[model]]
-        saved = saved_rows(run.cell)
-        published = saved[run.cell.layouts[0]]
+    def _start(self, model: str, run: Run[Sample | Frame]) -> list[Floats]:
+        return [each.start(1, run.messages[0][1].initial_soc)[0] for each in self._estimators[model]]
+
+    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
+        saved = saved_rows(cell)
+        published = saved[cell.layouts[0]]
         return [
             saved[each.layout] if each.layout in saved else each.adopt(published) for each in self._estimators[model]
         ]

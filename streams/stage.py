@@ -1,5 +1,6 @@
 """What the two agents share: from a batch of records to runs of samples for each cell, and back to messages."""
 
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -11,6 +12,7 @@ import msgspec
 import numpy as np
 from aiokafka import ConsumerRecord
 
+from estimators.errors import StateError
 from estimators.interface import Floats, Samples
 from streams.decoding import Refusal
 from streams.messages import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Rejected
@@ -21,12 +23,12 @@ Message = TypeVar("Message")
 encode = msgspec.json.Encoder().encode
 _LONGEST_KEY = 1024
 
+log = logging.getLogger(__name__)
+
 
 class Stateful(Protocol):
     """An estimator, window learner or health estimator."""
 
-    @property
-    def state_size(self) -> int: ...
     @property
     def layout(self) -> str: ...
     def start(self, count: int) -> Floats: ...
@@ -113,8 +115,19 @@ class Stage(ABC, Generic[Message]):
         """Step the cells of one model, and add their results to `outcome`."""
 
     @abstractmethod
+    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
+        """A row for each part, from state that was made by other estimators or another model."""
+
+    def _start(self, model: str, run: Run[Message]) -> list[Floats]:
+        return [part.start(1)[0] for part in self._parts[model]]
+
     def _first_rows(self, model: str, run: Run[Message]) -> list[Floats]:
-        """A row for each part, for a cell that is new or whose state was made by other estimators or another model."""
+        if run.cell.rows:
+            try:
+                return self._carry_over(model, run.cell)
+            except StateError as error:  # one cell must not hold up its partition
+                log.error("The %s agent starts %r afresh: %s", self.name, run.cell_id, error)
+        return self._start(model, run)
 
     def _load(self, model: str, runs: list[Run[Message]]) -> list[Floats]:
         """For each part, the states of these cells."""

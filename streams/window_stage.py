@@ -15,6 +15,7 @@ from estimators.slm import WindowLearner
 from streams.decoding import Refusal
 from streams.messages import SCHEMA_VERSION, Name, Offset, Soh, Window, WindowSeries
 from streams.stage import Columns, Outcome, Run, Stage, encode, saved_rows
+from streams.state import Cell
 from streams.topics import Topics
 
 
@@ -68,15 +69,12 @@ class WindowStage(Stage[_Labelled]):
         count = len(message.series.soc) if message.series else 1
         return message, message.cell_id, message.source_offset, message.model, count
 
-    def _first_rows(self, model: str, run: Run[_Labelled]) -> list[Floats]:
-        learner, health = self._learners[model]
-        if not run.cell.rows:
-            return [learner.start(1)[0], health.start(1)[0]]
-        saved = saved_rows(run.cell)
-        if learner.layout not in saved:  # its window refills within minutes
-            saved[learner.layout], run.cell.retrains = learner.start(1)[0], 0
+    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
+        (learner, health), saved = self._learners[model], saved_rows(cell)
+        if learner.layout not in saved:  # its window soon refills
+            saved[learner.layout], cell.retrains = learner.start(1)[0], 0
         if health.layout not in saved:
-            saved[health.layout] = health.adopt(saved[run.cell.layouts[-1]])
+            saved[health.layout] = health.adopt(saved[cell.layouts[-1]])
         return [saved[learner.layout], saved[health.layout]]
 
     def _advance(self, model: str, runs: list[Run[_Labelled]], outcome: Outcome) -> None:

@@ -18,7 +18,7 @@ from estimators.registry import DEFAULT
 from streams.messages import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
 from streams.recovery import check_belongs
 from streams.soc_stage import SocStage
-from streams.state import Shard, encode_cell
+from streams.state import Cell, Shard, encode_cell
 from streams.topics import Topics
 from streams.window_stage import WindowStage
 from tests.streams.pipeline import MEASUREMENTS, assert_equal, fleet, message, messages, offline
@@ -171,6 +171,14 @@ def test_soc_and_health_carry_over_to_a_refitted_model_and_another_estimator(mod
     health = stages.results(TOPICS.soh)[-1]
     assert health["source_offset"] == 2
     assert health["equivalent_cycles"] > 0.05
+
+
+def test_state_that_cannot_be_carried_over_costs_only_its_cell(model, drive, caplog):
+    stages = Stages({"m": model}).send([message(name, drive, 0) for name in "ab"])
+    stages.shards[0].cells["a"] = Cell(0, 0.0, None, ("unknown",), (bytes(8),))
+    stages.send([message(name, drive, 1) for name in "ab"]).check(model, "b", drive[:2])
+    assert len(stages.results(TOPICS.soc, "a")) == 2
+    assert "starts 'a' afresh" in caplog.text
 
 
 def test_health_without_evidence_is_null_with_a_reason(model, drive):
