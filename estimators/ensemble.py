@@ -122,5 +122,6 @@ def _vote(state: Floats, cdkf_soc: float, cdkf_std: float, narx_soc: float, narx
     if apart**2 / 4 > DIVERGED_VARIANCE:  # line 17: the less certain member loses its vote
         state[_NARX_SHARE] = cdkf_std**2 / (cdkf_std**2 + narx_std**2)
     share = state[_NARX_SHARE]
-    variance = share * narx_std**2 + (1 - share) * cdkf_std**2 + share * (1 - share) * apart**2
+    cdkf_variance = cdkf_std**2 + state[tracker.OFFSET_ERROR] ** 2  # the filter's own allows for no sensor offset
+    variance = share * narx_std**2 + (1 - share) * cdkf_variance + share * (1 - share) * apart**2
     return cdkf_soc + share * apart, math.sqrt(variance)

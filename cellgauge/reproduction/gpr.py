@@ -54,6 +54,8 @@ def reproduce(data: DataFolder) -> list[Table]:
         errors = 100 * np.abs(soc - test.soc)
         rows.append(Row(method, "RMSE, points", paper_rmse, float(np.sqrt(np.mean(errors**2)))))
         rows.append(Row(method, "maximum error, points", paper_maximum, float(errors.max())))
+        if method.startswith("gpr-"):
+            rows.append(Row(method, "RMSE after 300 samples, points", None, float(np.sqrt(np.mean(errors[300:] ** 2)))))
     return [
         Table(
             "GPR (Sahinoglu et al. 2017, Table III)",

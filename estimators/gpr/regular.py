@@ -12,7 +12,7 @@ from estimators.gpr.training import INDUCING_POINTS, choose_kernel, condition, r
 from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
 from estimators.learning.calibration import error_table
 from estimators.learning.course import Course, Mask, Predictor
-from estimators.learning.tracker import Tuning, noise_at
+from estimators.learning.tracker import TRACKER_SIZE, Tuning, noise_at, recent_load
 from estimators.model import Model, Part
 
 INPUTS = ["voltage_v", "current_a", "temperature_c"]
@@ -26,9 +26,9 @@ def check_points(inducing_points: int) -> None:
 
 
 class Gpr(Method):
-    """It has no memory, so it needs no hint and takes none."""
+    """The estimate has no memory, so it takes no hint. The interval remembers the load, in the tracker's slot."""
 
-    state_size = 0
+    state_size = TRACKER_SIZE
 
     def __init__(self, model: Model) -> None:
         part = model.part("gpr")
@@ -36,7 +36,7 @@ class Gpr(Method):
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         estimates = Estimates.blank(len(steps.dt_s))
-        _advance(self.process, self.tuning, steps, estimates)
+        _advance(states, self.process, self.tuning, steps, estimates)
         return estimates
 
     @classmethod
@@ -64,12 +64,12 @@ class Gpr(Method):
 
 
 @compiled
-def _advance(process: Process, tuning: Tuning, steps: Steps, estimates: Estimates) -> None:
+def _advance(states: Floats, process: Process, tuning: Tuning, steps: Steps, estimates: Estimates) -> None:
     inputs, kernels = np.empty(3), np.empty(len(process.weights))
-    for step in range(len(steps.dt_s)):
-        inputs[0], inputs[1], inputs[2] = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
-        soc = estimates.soc[step] = mean_at(process, inputs, kernels)
-        # The held-out error stands in for equation 12's one noise variance: it is far larger where OCV is flat.
-        estimates.soc_std[step] = math.sqrt(
-            latent_variance(process, kernels) + noise_at(tuning, soc, steps, step, 0.0) ** 2
-        )
+    for cell in range(len(states)):
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            inputs[0], inputs[1], inputs[2] = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
+            soc = estimates.soc[step] = mean_at(process, inputs, kernels)
+            # The held-out error stands in for equation 12's one noise variance: it is far larger where OCV is flat.
+            noise = noise_at(tuning, soc, steps, step, recent_load(states[cell], tuning, steps, step))
+            estimates.soc_std[step] = math.sqrt(latent_variance(process, kernels) + noise**2)

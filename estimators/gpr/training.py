@@ -86,7 +86,7 @@ def condition(kernel: Kernel, inputs: Floats, targets: Floats, inducing_points: 
         strengths = np.maximum(strengths, 0)
         weights = whiten.T @ axes @ (axes.T @ (features @ (targets - mean)) / (strengths + ratio))
         root = np.sqrt(strengths / (strengths + ratio))[:, None] * axes.T @ whiten
-        explained = np.linalg.qr(root[:, ::-1], "r")[::-1, ::-1]
+        explained = linalg.qr(root[:, ::-1], mode="r")[0][::-1, ::-1]
     explained = floats(explained * np.sqrt(kernel.signal_variance))
     return Process(floats(points.T), kernel.length_scales, floats(weights), explained, mean, *kernel[1:])
 

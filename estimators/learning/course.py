@@ -44,18 +44,11 @@ class Course(NamedTuple):
             raise DataError(f"the learned methods need {FEWEST_ROWS} usable samples or more, not {sum(lengths)}")
         slow = np.array([np.abs(steps.current_a).max() < model.capacity_ah / 8 for steps, _ in logs])
         slow &= np.dot(~slow, lengths) >= FEWEST_ROWS
+        celsius = {int(log): float(np.median(logs[log][0].temperature_c)) for log in np.flatnonzero(~slow)}
+        whole = _covered(celsius, lengths)
         folds = [np.full(length, -1) for length in lengths]
-        loaded = sorted((float(np.median(logs[log][0].temperature_c)), log) for log in np.flatnonzero(~slow))
-        covered = [
-            log
-            for celsius, log in loaded
-            if any(-25 < other - celsius < 3 for other, index in loaded if index != log)
-            and any(-3 < other - celsius < 25 for other, index in loaded if index != log)
-        ]
-        for rank, log in enumerate(covered):
-            folds[log][:] = rank % FOLDS
-        for _, log in [] if covered else loaded:
-            folds[log][:] = np.arange(lengths[log]) * _BLOCKS // lengths[log] % FOLDS
+        for rank, log in enumerate(whole or celsius):
+            folds[log][:] = (rank if whole else np.arange(lengths[log]) * _BLOCKS // lengths[log]) % FOLDS
         columns = {name: np.concatenate([getattr(steps, name) for steps, _ in logs]) for name in Steps._fields}
         return cls(
             Steps(**columns | {"bounds": np.cumsum([0, *lengths])}),
@@ -63,7 +56,7 @@ class Course(NamedTuple):
             np.repeat(np.arange(len(logs)), lengths),
             np.concatenate(folds),
             np.repeat(np.where(slow, _SLOW_WEIGHT, 1.0), lengths),
-            not covered,
+            not whole,
         )
 
     @property
@@ -93,3 +86,14 @@ class Course(NamedTuple):
         outputs = np.full((len(self.soc), *found.shape[1:]), np.nan)
         outputs[np.concatenate(rows)] = found
         return outputs
+
+
+def _covered(celsius: dict[int, float], lengths: list[int]) -> list[int]:
+    """From cold to warm, the logs that can be left out without making the rest extrapolate; none if they are few."""
+    covered = []
+    for log in sorted(celsius, key=celsius.__getitem__):
+        warmer_by = [value - celsius[log] for other, value in celsius.items() if other != log]
+        if any(-25 < gap < 3 for gap in warmer_by) and any(-3 < gap < 25 for gap in warmer_by):
+            covered.append(log)
+    share = sum(lengths[log] for log in covered) / sum(lengths[log] for log in celsius)
+    return covered if share > 0.15 else []

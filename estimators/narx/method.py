@@ -31,6 +31,7 @@ from estimators.narx.network import DELAYS, MEASURED, WEIGHTS, respond
 from estimators.narx.training import Material, train_networks
 
 DELAY_S = 1.0
+"""One sample of the paper's logs."""
 LIMIT_RATE = 0.1
 """Only below this C-rate does a voltage limit mean full or empty. A cold cell under load reaches it half full."""
 LIMIT_STD = 0.02
@@ -109,7 +110,8 @@ class Narx(Method):
         material = Material(course, measured, trails)
 
         def trained(among: Mask) -> Networks:
-            return Networks(*train_networks(material, among), *blank[2:])
+            temperatures_c, weights = train_networks(material, among)
+            return blank._replace(temperatures_c=temperatures_c, weights=weights)
 
         def learn(among: Mask) -> Predictor:
             networks = trained(among)
