@@ -7,6 +7,7 @@ python -m cellgauge.demo.jobs work MODEL_DIR OPTION...       becomes the worker 
 import os
 import sys
 import threading
+from importlib import import_module
 from pathlib import Path
 
 from estimators.errors import CellgaugeError
@@ -40,6 +41,7 @@ def work(folder: Path, options: list[str], prepared: threading.Event) -> None:
     learner, health = WindowLearner(model), HealthEstimator(model)
     learner.step(learner.start(), samples, [0.5])
     health.step(health.start(), samples)
+    import_module("streams.launch")
     prepared.wait()
     cli(["worker", "--model", f"demo={folder}", *options], prog_name="cellgauge")
 

@@ -18,14 +18,14 @@ from streams.replay_schedule import Feed, Framing, Message, merged, schedule
 _UPDATES, _LARGEST_FRAME = 300, 500
 # Each cell with its first SoC, which the estimator is not told, and its number of cycles.
 _SIMULATED = {
-    "new-1": (Cell(), 0.95, 2),
-    "new-2": (Cell(), 0.6, 2),
-    "cold": (Cell(ambient_c=12), 0.8, 2),
-    "hot": (Cell(ambient_c=38), 0.35, 2),
-    "biased-sensor": (Cell(current_offset_a=0.015), 0.7, 2),
-    "used": (Cell(soh=0.92, resistance=1.16), 1.0, 3),
-    "ageing-fast": (Cell(fade_per_cycle=0.01), 1.0, 12),
-    "ageing-faster": (Cell(fade_per_cycle=0.02), 1.0, 12),
+    "new-1": (Cell(), 0.95, 2.1),
+    "new-2": (Cell(), 0.6, 2.3),
+    "cold": (Cell(ambient_c=12), 0.8, 1.7),
+    "hot": (Cell(ambient_c=38), 0.35, 2.2),
+    "biased-sensor": (Cell(current_offset_a=0.015), 0.7, 1.75),
+    "used": (Cell(soh=0.92, resistance=1.16), 1.0, 2.4),
+    "ageing-fast": (Cell(fade_per_cycle=0.01), 1.0, 11.25),
+    "ageing-faster": (Cell(fade_per_cycle=0.02), 1.0, 14.15),
 }
 
 
@@ -39,12 +39,13 @@ class Programme:
 
 
 def simulated_programme() -> Programme:
-    lives = {
-        name: list(islice(cycles(name, cell.varied(seed), seed << 32, soc), count))
-        for seed, (name, (cell, soc, count)) in enumerate(_SIMULATED.items())
-    }
-    feeds = [[[cycle.recording] for cycle in life] for life in lives.values()]
-    return Programme(lambda: feeds, {name: float(life[-1].soh[-1]) for name, life in lives.items()})
+    feeds, true_soh = [], {}
+    for seed, (name, (cell, soc, count)) in enumerate(_SIMULATED.items()):
+        *whole, last = islice(cycles(name, cell.varied(seed), seed << 32, soc), int(count) + 1)
+        end = int(count % 1 * len(last.soh))
+        feeds.append([*([cycle.recording] for cycle in whole), [last.recording[:end]]])
+        true_soh[name] = float(last.soh[end])
+    return Programme(lambda: feeds, true_soh)
 
 
 @dataclass

@@ -28,6 +28,7 @@ class Image:
         self.root = self.folder = root
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("CELLGAUGE_", "PYTHON"))}
         self.environment = {**inherited, "PATH": f"{Path(sys.executable).parent}:{os.defpath}"}
+        self.environment["PIP_COMPILE"] = "false"  # halves the time of the install
         for kind, text in STEPS:
             self._step(kind, self.moved(text))
 
