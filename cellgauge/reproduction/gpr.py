@@ -64,7 +64,7 @@ def reproduce(data: DataFolder) -> list[Table]:
             rows,
             [
                 "The temperature is the chamber's and never changes, so it has no say. The paper's simulated and "
-                "constant-current data (Tables I and II) are not public.",
+                "constant-current data (Tables I and II) are not at hand.",
                 "Hyperparameters come from L-BFGS on a subset of the rows. All but the exact row use inducing points.",
                 "Our recurrent forms count charge, are trained on feedback made wrong on purpose, and weigh each "
                 "correction by its variance. Their delays are 30 s, not one sample.",
