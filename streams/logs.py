@@ -2,12 +2,10 @@
 
 import json
 import logging
-import re
 from datetime import UTC, datetime
 
 _OURS = ("cellgauge", "estimators", "streams")
 _REPEAT_S = 30.0
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 def configure(format: str = "text", level: str = "info") -> None:
@@ -24,7 +22,7 @@ def configure(format: str = "text", level: str = "info") -> None:
 
 def printable(text: str) -> str:
     """Text from outside with its control characters spelled out, so that it cannot forge a line or steer a terminal."""
-    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def _time(record: logging.LogRecord) -> str:

@@ -52,7 +52,7 @@ class Screen:
         self._drawn_s, self._first_s = now_s, self._first_s or now_s
         columns: Columns = {
             "SoC %": soc_text,
-            "error": lambda cell: _percent(self._scorer.cells[cell.cell_id].newest, "+.2f"),
+            "error": lambda cell: _percent(self._scorer.cells[cell.cell_id].newest, "+z.2f"),
             "SoH %": soh_text,
             "cycles left": life_text,
         }

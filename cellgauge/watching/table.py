@@ -37,7 +37,7 @@ def life_text(cell: Cell) -> str:
 COLUMNS: Columns = {
     "SoC %": soc_text,
     "V": lambda cell: _number(cell.charge.voltage_v if cell.charge else None, ".3f"),
-    "A": lambda cell: _number(cell.charge.current_a if cell.charge else None, "+.2f"),
+    "A": lambda cell: _number(cell.charge.current_a if cell.charge else None, "+z.2f"),
     "SoH %": soh_text,
     "cycles left": life_text,
 }

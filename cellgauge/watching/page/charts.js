@@ -35,8 +35,10 @@ export function draw(svg, points, { xLabel, smallestSpan, forecast, empty = "no 
   const known = points.filter((point) => point.y !== null);
   if (!known.length) return add(svg, "text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, empty);
 
-  const xs = points.map((point) => point.x).concat(forecast ? [forecast.x, forecast.high] : []);
-  const [left, right] = extent(xs, 0, 1e-3);
+  // A far upper bound would squeeze the history, so its band may run off the edge.
+  const xs = points.map((point) => point.x).concat(forecast ? [forecast.x, Math.min(forecast.high, 2 * forecast.x)] : []);
+  const right = Math.max(...xs);
+  const left = Math.min(...xs) < right ? Math.min(...xs) : right > 0 ? 0 : -1;
   const [bottom, top] = extent(known.flatMap(({ y, low, high }) => [low ?? y, high ?? y]), 0.06, smallestSpan);
   const [floor, edge] = [height - MARGIN.bottom, width - MARGIN.right];
   const x = (value) => MARGIN.left + ((value - left) / (right - left)) * (edge - MARGIN.left);
@@ -52,10 +54,11 @@ export function draw(svg, points, { xLabel, smallestSpan, forecast, empty = "no 
     add(svg, "text", { x: x(value), y: height - 4, "text-anchor": anchor }, xLabel(value));
   }
   if (forecast) {
-    const span = { x: x(forecast.low), width: Math.max(x(forecast.high) - x(forecast.low), 0) };
+    const span = { x: x(forecast.low), width: Math.max(Math.min(x(forecast.high), width) - x(forecast.low), 0) };
+    const late = x(forecast.x) > width / 2;
     add(svg, "rect", { class: "forecast", ...span, y: MARGIN.top, height: floor - MARGIN.top });
     add(svg, "line", { class: "end", x1: x(forecast.x), x2: x(forecast.x), y1: MARGIN.top, y2: floor });
-    add(svg, "text", { class: "label", x: edge - 4, y: MARGIN.top + 13, "text-anchor": "end" }, forecast.label);
+    add(svg, "text", { class: "label", x: x(forecast.x) + (late ? -5 : 5), y: MARGIN.top + 13, "text-anchor": late ? "end" : "start" }, forecast.label);
   }
   if (known[0].low !== undefined) {
     const outline = known.map((point) => at(point, point.high)).concat(known.map((point) => at(point, point.low)).reverse());
@@ -65,4 +68,5 @@ export function draw(svg, points, { xLabel, smallestSpan, forecast, empty = "no 
   const path = points.map((point, index) =>
     point.y === null ? "" : joined(index) ? `L${at(point, point.y)}` : `M${at(point, point.y)}h0`);
   add(svg, "path", { class: "line", d: path.join("") });
+  add(svg, "circle", { class: "newest", cx: x(known.at(-1).x), cy: y(known.at(-1).y), r: 3 });
 }

@@ -17,7 +17,7 @@ function element(name, className, ...children) {
   return made;
 }
 
-const fixed = (value, digits) => (value == null ? UNKNOWN : value.toFixed(digits));
+const fixed = (value, digits) => (value == null ? UNKNOWN : Number(value.toFixed(digits)).toFixed(digits)); // never -0.00
 const count = (value) => value.toLocaleString("en");
 
 function interval(value, std, unit = "") {
