@@ -13,10 +13,8 @@ from estimators.interface import Estimates, Floats, Ints, Samples, Steps, floats
 from estimators.model import Envelope, Model
 from estimators.registry import DEFAULT, method_class
 from estimators.screening import Rows, Screen, slots
-from estimators.screening.counting import IGNORANT_STD
+from estimators.screening.counting import FULL_STD, HINT_STD, IGNORANT_STD
 
-HINT_STD = 0.002
-FULL_STD = 0.003
 
 # A state is these slots, the screen's, the capacity tracker's and the method's.
 # All but the method's mean the same to every estimator.

@@ -13,7 +13,9 @@ from estimators.store import load_model
 
 FOLDER = Path(__file__).parent / "starters"
 
-MAKE_STD = 0.5
+MAKE_STD = 1.0
+WIDTH = 1.7
+"""What made the interval hold about nine times in ten on the training logs of other cell types."""
 CURVE_ERROR_V = {"nmc": 0.025, "nca": 0.025, "lfp": 0.015}
 """How far another maker's open-circuit curve lies from the starter's. LFP's plateau is set by its chemistry alone."""
 
@@ -38,15 +40,15 @@ def starter_model(chemistry: str, capacity_ah: float) -> Model:
 
     fused = source.part("fused")
     noise = {
-        "lasting_v": np.hypot(fused.arrays["lasting_v"], error_v),
-        "passing_v": np.hypot(fused.arrays["passing_v"], error_v / 2),
+        "lasting_v": np.hypot(fused.arrays["lasting_v"], 3 * error_v),
+        "passing_v": np.hypot(fused.arrays["passing_v"], error_v),
         "usual_drive": fused.arrays["usual_drive"] * per_channel,
         "drive_spread": fused.arrays["drive_spread"] * per_channel,
     }
     parts = {
         "circuit": circuit(source.part("circuit")),
         "ekf": circuit(source.part("ekf")),
-        "fused": Part({**fused.settings, "make_std": MAKE_STD}, noise),
+        "fused": Part({**fused.settings, "make_std": MAKE_STD, "width": WIDTH}, noise),
     }
     envelope = source.envelope
     envelope = envelope._replace(

@@ -8,7 +8,7 @@ from estimators import simulator, training
 from estimators.registry import DEFAULT
 from estimators.store import save_model
 
-pytest_plugins = ["tests.brokers"] if (Path(__file__).parent / "brokers.py").exists() else []
+pytest_plugins = ["tests.brokers"]
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)

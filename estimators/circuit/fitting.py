@@ -89,8 +89,10 @@ def fit_circuit(
         for index in group:
             residuals = (runs[index].steps.voltage_v - designs[index] @ each for each in (own, solution))
             folds.append(Fold(runs[index], fold_circuit, *residuals))
-    # With one log there is nothing to leave out, and the error on the next log is about three times the fit's own.
-    errors_v = [fold.residual_v * (1 if len(dynamic) > 1 else 3) for fold in folds]
+    # The error on a new log is up to three times the fit's own. More than that comes of leaving a whole temperature out.
+    errors_v = [3 * np.abs(fold.fitted_residual_v) for fold in folds]
+    if len(dynamic) > 1:
+        errors_v = [np.minimum(np.abs(f.residual_v), e + np.median(e)) for f, e in zip(folds, errors_v, strict=True)]
     error_v = error_table(circuit, [fold.run for fold in folds], errors_v, unknown_v=0.05)
     fitted_v = np.concatenate([fold.fitted_residual_v for fold in folds])
     left_out_v = np.concatenate([fold.residual_v for fold in folds])

@@ -17,6 +17,7 @@ from estimators.fused.layout import (
     UNUSED,
 )
 from estimators.interface import Floats
+from estimators.screening.counting import FULL_STD
 
 DEAD_LOG_WEIGHT = -16.0
 RIVAL_LOG_WEIGHT = -7.0
@@ -98,12 +99,12 @@ def add_rival(bank: Floats, turn: int) -> None:
 
 
 @internal
-def pin_full(bank: Floats, std: float, again: bool, work: Floats) -> None:
+def pin_full(bank: Floats, again: bool, work: Floats) -> None:
     """The cell is full. That weighs on the hypotheses once for each charge."""
     for slot in range(len(bank)):
         if bank[slot, KIND] != UNUSED:
             if not again:
-                bank[slot, LOG_WEIGHT] += observe_directly(bank[slot], SOC, 1.0, std, work)
+                bank[slot, LOG_WEIGHT] += observe_directly(bank[slot], SOC, 1.0, FULL_STD, work)
             bank[slot, SOC] = 1.0
 
 

@@ -40,7 +40,7 @@ def interval_width(scenarios: Sequence[Sequence[tuple[Floats, Floats]]]) -> floa
 def fair_folds(folds: Sequence[Fold]) -> list[Fold]:
     """A log that is alone at the edge of the temperatures tests an extrapolation which the full model never makes."""
     ratios = np.array([_growth(fold.residual_v, fold.fitted_residual_v) for fold in folds])
-    return [fold for fold, ratio in zip(folds, ratios, strict=True) if ratio <= 2.5 * np.quantile(ratios, 0.25)]
+    return [fold for fold, ratio in zip(folds, ratios, strict=True) if ratio <= min(2.5 * np.quantile(ratios, 0.25), 6)]
 
 
 def measure_noise(fit: CircuitFit) -> Noise:
@@ -52,7 +52,7 @@ def measure_noise(fit: CircuitFit) -> Noise:
     tables = []
     for part, (unknown_v, untried_growth) in enumerate(((0.03, 5.0), (0.02, 2.0))):
         growths = [_growth(out[part], own[part]) for out, own in zip(left_out, fitted, strict=True)]
-        growth = float(np.quantile(growths, 0.5, method="lower")) if len(folds) > 1 else untried_growth
+        growth = min(float(np.quantile(growths, 0.5, method="lower")) if len(folds) > 1 else np.inf, untried_growth)
         errors_v = [np.hypot(own[part], 0.7 * np.median(np.abs(own[part]))) * max(growth, 1.0) for own in fitted]
         tables.append(error_table(circuit, runs, errors_v, unknown_v))
     drives = [run_drives(circuit, run) for run in runs]
@@ -69,7 +69,7 @@ def measure_noise(fit: CircuitFit) -> Noise:
         usual_drive=working.mean(axis=0),
         drive_spread=spread,
         slow_v=1.5 * float(np.median(np.abs(fit.slow_residual_v))) if len(fit.slow_residual_v) else 0.01,
-        resistance_std=max(1.5 * float(np.median(np.abs(shares))), 0.005 if len(folds) > 1 else 0.05),
+        resistance_std=float(np.clip(1.5 * np.median(np.abs(shares)), 0.005, 0.05)) if len(folds) > 1 else 0.05,
         make_std=0.0,
         width=1.0,
     )

@@ -39,6 +39,7 @@ from estimators.interface import Floats
 LASTING_S = 30_000.0
 FAULT_STD = 0.04
 """A faulty sensor's offset, in multiples of the capacity, or its gain error."""
+HIGHEST_UNSEEN_RATE = 1.5
 _GAMMA = math.sqrt(3)
 _MIDDLE, _SLOW = BRANCH + 2, BRANCH + 3
 
@@ -80,7 +81,7 @@ def predict(circuit: Circuit, noise: Noise, tuning: Tuning, own: Floats, block: 
     throughput = max(block.throughput - abs(block.net), 0.0) + abs(net) + 1e-12
     for row in range(LASTING):
         kept[row] = 1.0
-    kept[LASTING] = math.exp(-abs(block.moved) / tuning.lasting_span - block.seconds / LASTING_S)
+    kept[LASTING] = math.exp(-abs(block.moved) / (tuning.lasting_span + noise.make_std / 2) - block.seconds / LASTING_S)
     kept[OWN_HYSTERESIS] = math.exp(-circuit.hysteresis_rate * throughput)
     for row in range(QUICK_ERROR, ORDER):
         kept[row] = math.exp(-block.seconds / circuit.time_constants_s[row - OWN_HYSTERESIS])
@@ -96,8 +97,13 @@ def predict(circuit: Circuit, noise: Noise, tuning: Tuning, own: Floats, block: 
     # Charge that passed unseen between samples moved SoC and the branches alike, so the voltage tells of it.
     variance = tuning.count_noise**2 * block.count_variance
     own[at(SOC, SOC)] += variance + 1e-4**2 * hours
+    variance = min(variance, (HIGHEST_UNSEEN_RATE * hours) ** 2)  # the rest did not pass within this block
     for row in range(QUICK_ERROR, ORDER):
+        # Of a block that is long beside its time constant, a branch remembers only the end.
+        half = max(block.seconds / circuit.time_constants_s[row - OWN_HYSTERESIS] / 2, 1e-3)
+        forgotten = half * (1 + kept[row]) / max(1 - kept[row], 1e-3) - 1
         kept[row] = (1 - kept[row]) / max(hours, 1e-9)
+        own[at(row, row)] += variance * kept[row] ** 2 * min(max(forgotten, 0.0), half)
         own[at(row, SOC)] += variance * kept[row]
         for column in range(QUICK_ERROR, row + 1):
             own[at(row, column)] += variance * kept[row] * kept[column]
@@ -105,7 +111,7 @@ def predict(circuit: Circuit, noise: Noise, tuning: Tuning, own: Floats, block: 
     # Sensors and cells drift, so no filter may grow sure of them for good.
     own[at(OFFSET, OFFSET)] += (1e-3 if own[KIND] == OFFSET_SENSOR else 1e-4) ** 2 * min(hours, 24.0)
     own[at(SCALE, SCALE)] += (3e-3 if own[KIND] == UNLIKE else 5e-4) ** 2 * block.throughput
-    walk = math.hypot(tuning.resistance_walk * noise.resistance_std, noise.make_std / 3)
+    walk = math.hypot(tuning.resistance_walk * noise.resistance_std, noise.make_std / 10)
     own[at(RESISTANCE, RESISTANCE)] += walk**2 * block.throughput
 
 
@@ -135,7 +141,7 @@ def observe(
     point, up = place_soc(soc)
     high_point, high_up = place_soc(soc + reach)
     low_point, low_up = place_soc(soc - reach)
-    centre_v = high_v = low_v = drop_v = total_ohm = 0.0
+    centre_v = high_v = low_v = drop_v = polarised_v = total_ohm = 0.0
     for channel in range(CHANNELS):
         term = own[OWN_HYSTERESIS] if channel == HYSTERESIS else drive[channel]
         work[channel] = coefficient(table, layer, warm, point, up, channel)
@@ -143,9 +149,12 @@ def observe(
             term += own[OWN_HYSTERESIS + channel - BRANCH] * capacity_ah
             slopes[OWN_HYSTERESIS + channel - BRANCH] = work[channel] * capacity_ah
         if channel >= SERIES and channel != HYSTERESIS:
-            drop_v += work[channel] * term
+            # Between makes, it is the series resistance that differs most, and the rest does not follow it.
+            share = 1.0 if channel == SERIES or noise.make_std == 0 else 0.0
+            drop_v += work[channel] * term * share
+            polarised_v += work[channel] * term * (1 - share)
             total_ohm += work[channel] / (math.hypot(BEND_RATE * capacity_ah, drive[SERIES]) if channel == BEND else 1)
-            term *= 1 + own[RESISTANCE]
+            term *= 1 + own[RESISTANCE] * share
         centre_v += work[channel] * term
         high_v += coefficient(table, layer, warm, high_point, high_up, channel) * term
         low_v += coefficient(table, layer, warm, low_point, low_up, channel) * term
@@ -163,13 +172,17 @@ def observe(
         + (tuning.novelty * noise.slow_v * min(odd_a / (abs(usual[_SLOW]) + spread[_SLOW] + 1e-9), 1.0)) ** 2
         + (0.15 * odd_hysteresis * work[HYSTERESIS]) ** 2
         + (tuning.shift * (1 - soc) * slopes[SOC]) ** 2
+        + (noise.make_std * polarised_v) ** 2 / 4
+        + (0.05 * noise.make_std * slopes[SOC]) ** 2
         + bend_v**2
     )
+    unseen_rate = math.sqrt(block.count_variance) * 3600 / max(block.seconds, 1.0)
     variance = (
         (tuning.white * voltage_error(noise.passing_v, layer, warm, soc)) ** 2 * block.misfit
         + (tuning.white_load * drop_v) ** 2
+        + (noise.make_std * polarised_v) ** 2
         + (tuning.bend * bend_v) ** 2
-        + (0.5 * slopes[QUICK_ERROR] * 3600 / max(block.seconds, 1.0)) ** 2 * block.count_variance
+        + (0.4 * slopes[QUICK_ERROR]) ** 2 * min(unseen_rate, HIGHEST_UNSEEN_RATE) ** 2
     )
     for row in range(ORDER):
         work[row] = 0.0

@@ -95,7 +95,7 @@ def _advance(
                 if state[layout.BLOCK_SECONDS] >= BLOCK_S or full:
                     _filter_block(circuit, noise, tuning, state, bank, steps.temperature_c[step], slopes, work)
                     if full:
-                        pin_full(bank, steps.hint_std[step], state[layout.WAS_FULL] > 0, work)
+                        pin_full(bank, state[layout.WAS_FULL] > 0, work)
                     _close_block(state, bank)
             state[layout.WAS_FULL], state[layout.CAPACITY] = full, capacity_ah
             moved = state[layout.BLOCK_MOVED] * (1 + state[layout.MEAN_SCALE])

@@ -23,7 +23,7 @@ class Noise(NamedTuple):
     resistance_std: float
     """From run to run, as a share."""
     make_std: float
-    """From the fitted cell to the one at hand, as a share of the resistance: 0 unless the model is a starter."""
+    """From the fitted cell to the one at hand, as a share of the series resistance: 0 unless the model is a starter."""
     width: float
     """What the interval is multiplied by to hold the truth in the trials."""
 
@@ -46,34 +46,34 @@ class Noise(NamedTuple):
 class Tuning(NamedTuple):
     """One set for all cell types, found by `benchmarks.tuning` on training logs left out in turn."""
 
-    lasting: float = 0.45
+    lasting: float = 0.32
     """Times `Noise.lasting_v`."""
-    lasting_span: float = 0.16
+    lasting_span: float = 0.1
     """The change of SoC over which the lasting error renews itself."""
-    polarisation: float = 0.025
+    polarisation: float = 0.02
     """Lasting error for each volt across the slow branches."""
-    novelty: float = 0.9
+    novelty: float = 0.89
     """Times `Noise.slow_v`."""
-    shift: float = 0.003
+    shift: float = 0.0017
     """How far the curve slides along SoC from run to run, at empty."""
-    white: float = 4.1
+    white: float = 2.3
     """Times `Noise.passing_v`, for one block."""
-    white_load: float = 0.02
+    white_load: float = 0.037
     """One block's error for each volt of overpotential."""
-    bend: float = 3.0
+    bend: float = 1.4
     """Times what a straight line misses of the curve, as one block's error."""
-    temper: float = 0.17
+    temper: float = 0.125
     """The power of each block's likelihood: the errors are less independent than the filter takes them for."""
-    resistance: float = 0.4
+    resistance: float = 0.17
     """Times `Noise.resistance_std`, at the start."""
-    resistance_walk: float = 0.35
+    resistance_walk: float = 0.25
     """And for each root capacity of throughput."""
-    count_noise: float = 1.3
+    count_noise: float = 0.78
     """Times the screen's `charge_std_ah`."""
-    lag: float = 0.39
+    lag: float = 0.31
     """Between sparse samples of a restless load: the share of the earlier reading in the likely current."""
-    shrink: float = 0.35
+    shrink: float = 0.34
     """And the share of the recent mean."""
-    offset_odds: float = 0.11
+    offset_odds: float = 0.19
     """The odds of a sensor with an offset against a sound one."""
-    gain_odds: float = 0.15
+    gain_odds: float = 0.1

@@ -135,7 +135,7 @@ def _inherit(noise: Noise, tuning: Tuning, bank: Floats, own: Floats, kind: int)
                 own[at(row, column)] = bank[best, at(row, column)]
         return
     own[at(OFFSET, OFFSET)] = 0.0005**2
-    own[at(SCALE, SCALE)] = 0.002**2 + (noise.make_std / 10) ** 2
+    own[at(SCALE, SCALE)] = 0.002**2 + (noise.make_std / 25) ** 2
     own[at(RESISTANCE, RESISTANCE)] = (tuning.resistance * noise.resistance_std) ** 2 + noise.make_std**2
     add_doubt(own, kind)
     odds = tuning.offset_odds if kind == OFFSET_SENSOR else tuning.gain_odds if kind == GAIN_SENSOR else UNLIKE_ODDS

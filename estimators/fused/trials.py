@@ -14,6 +14,7 @@ from estimators.fused.noise import Noise, Tuning
 from estimators.interface import Floats, Recording, Steps
 from estimators.model import Model
 from estimators.screening import steps_of
+from estimators.screening.counting import HINT_STD
 
 SETTLING_S = 300.0
 
@@ -36,7 +37,7 @@ def trials(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
         for scenario, recording in _spoiled(fold.run.recording, model.capacity_ah, number):
             steps = steps_of(model, recording)
             if scenario == "known":
-                steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), 0.002
+                steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), HINT_STD
             yield Trial(scenario, fold.circuit, steps, recording.soc[steps.rows])
 
 

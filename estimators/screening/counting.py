@@ -9,6 +9,8 @@ from estimators.screening.slots import Limits
 
 SHORTEST_GAP_S = 90.0
 LOAD_MEMORY_S = 300.0
+HINT_STD, FULL_STD = 0.002, 0.003
+"""How well SoC is known from a hint that holds, and at the end of a charge."""
 IGNORANT_STD = 0.3
 """The spread of a SoC that could be anything."""
 

@@ -14,7 +14,7 @@ from estimators.screening.clock import elapsed
 from estimators.screening.conventions import current_scale, volts, weigh_sign, weigh_units
 from estimators.screening.counting import SHORTEST_GAP_S, count, is_full, pending
 from estimators.screening.sensors import is_frozen, temperature, voltage_fault
-from estimators.screening.slots import Limits
+from estimators.screening.slots import NO_READING, Limits
 
 _BAD_CURRENT, _FROZEN, _GAP, _FULL = (int(flag) for flag in (Flag.BAD_CURRENT, Flag.FROZEN, Flag.GAP, Flag.FULL))
 _WRONG_SIGN, _WRONG_UNITS, _RESTARTED = (int(flag) for flag in (Flag.WRONG_SIGN, Flag.WRONG_UNITS, Flag.RESTARTED))
@@ -83,12 +83,12 @@ def _screen(
     for cell in range(len(samples.bounds) - 1):
         state = states[cell]
         for row in range(samples.bounds[cell], samples.bounds[cell + 1]):
-            dt_s, flags = elapsed(state, samples.time_s[row], samples.voltage_v[row], samples.current_a[row])
+            raw_v = samples.voltage_v[row] if abs(samples.voltage_v[row]) < NO_READING else NO_READING
+            raw_a = samples.current_a[row] if abs(samples.current_a[row]) < NO_READING else NO_READING
+            dt_s, flags = elapsed(state, samples.time_s[row], raw_v, raw_a)
             voltage_v, current_a, temperature_c = state[slots.VOLTAGE], state[slots.CURRENT], 0.0
             if dt_s >= 0:
-                voltage_v, current_a, faults = _read(
-                    state, limits, dt_s, samples.voltage_v[row], samples.current_a[row]
-                )
+                voltage_v, current_a, faults = _read(state, limits, dt_s, raw_v, raw_a)
                 temperature_c, probe = temperature(state, limits, dt_s, samples.temperature_c[row])
                 flags |= faults | probe
             charge_ah, charge_std_ah = pending(state, limits, current_a)

@@ -14,6 +14,9 @@ from typing import NamedTuple
     STRAY_TIME,
     STRAY_COUNT,
     STRAY_CHARGE,
+    STRAY_RESTARTS,
+    FIRST_TIME,
+    FIRST_READINGS,
     # the last readings as they came
     RAW_VOLTAGE,
     RAW_CURRENT,
@@ -52,8 +55,11 @@ from typing import NamedTuple
     THROUGHPUT,
     HINT_SOC,
     HINT_STD,
-) = range(40)
-SIZE = 44
+) = range(43)
+SIZE = 48
+
+NO_READING = 1e30
+"""Stands for a voltage or current that is not finite, so that a state always is."""
 
 
 class Limits(NamedTuple):
