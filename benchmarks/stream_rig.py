@@ -97,9 +97,11 @@ class Fleet:
         drive = simulator.simulate(_DRIVE_S, seed=1, initial_soc=0.95).recording
         self._columns = {name: getattr(drive, name).round(4).tolist() for name in _COLUMNS}
         self._sent = Counter[int]()
-        self.producer = confluent_kafka.Producer({"bootstrap.servers": broker, "enable.idempotence": True})
+        self.producer = confluent_kafka.Producer(
+            {"bootstrap.servers": broker, "enable.idempotence": True, "log_level": 0}
+        )
         self.consumer = confluent_kafka.Consumer(
-            {"bootstrap.servers": broker, "group.id": self.topics.group, "enable.auto.commit": False}
+            {"bootstrap.servers": broker, "group.id": self.topics.group, "enable.auto.commit": False, "log_level": 0}
         )
         stack.callback(self.consumer.close)
 

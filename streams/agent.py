@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterable, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple
 
-from aiokafka import TopicPartition
+from aiokafka import ConsumerRecord, TopicPartition
 
 from streams.faust_internals import BatchApp, Fetched
 from streams.observer import Observer
@@ -13,9 +13,12 @@ from streams.publishing import Publisher
 from streams.stage import Outcome, Stage
 from streams.state import KeyValue, Shard
 
+Batches = Mapping[int, list[ConsumerRecord]]
+_GROUP_BYTES = 500_000
+
 
 class _Delivery(NamedTuple):
-    batches: Mapping[int, Fetched]
+    batches: Batches
     answered: asyncio.Future[None]
 
 
@@ -48,7 +51,7 @@ class BatchAgent:
     async def take(self, fetched: Mapping[TopicPartition, Fetched]) -> None:
         """Hand the agent its share of a fetch, and return once the broker has all the results."""
         own = {source.partition: batch for source, batch in fetched.items() if source.topic == self.stage.source}
-        if batches := {number: batch for number, batch in own.items() if batch.records}:
+        if batches := {number: batch.records for number, batch in own.items() if batch.records}:
             answered = asyncio.get_running_loop().create_future()
             await self._app.deliver(self.stage.source, _Delivery(batches, answered))
             await answered
@@ -72,20 +75,17 @@ class BatchAgent:
         self.lag.pop(number, None)
         self._observer.cells_dropped(self.stage.name, self.shards.pop(number).cells.keys())
 
-    async def _answer(self, batches: Mapping[int, Fetched]) -> None:
+    async def _answer(self, batches: Batches) -> None:
         sending = []
-        for number, batch in batches.items():
-            began_s = time.monotonic()
-            outcome = self.stage.process(self.shards[number], batch.records, self.cell_count)
-            sending.append(asyncio.create_task(self._publish(number, outcome, began_s, batch.records[0].timestamp)))
+        for group in _groups(batches):
+            began_s, sent_ms = time.monotonic(), min(records[0].timestamp for records in group.values())
+            sending.append(asyncio.create_task(self._publish(self.stage.process(self.shards, group), began_s, sent_ms)))
             self._observer.heartbeat()
-            await asyncio.sleep(0)  # lets those results go out while the next batch is worked on
+            await asyncio.sleep(0)  # lets those results go out while the next group is worked on
         await asyncio.gather(*sending)
 
-    async def _publish(self, number: int, outcome: Outcome, began_s: float, sent_ms: int) -> None:
-        await asyncio.gather(
-            *(self._publisher.send(topic, number, outcome.records(topic)) for topic in outcome.outputs)
-        )
+    async def _publish(self, outcome: Outcome, began_s: float, sent_ms: int) -> None:
+        await asyncio.gather(*(self._publisher.send(*place, outcome.records(*place)) for place in outcome.outputs))
         outcome.report.duration_s = time.monotonic() - began_s
         outcome.report.latency_s = max(time.time() - sent_ms / 1000, 0.0) if sent_ms > 0 else 0.0
         self._observer.batch(outcome.report)
@@ -103,3 +103,16 @@ class BatchAgent:
         if count:
             shard.changelog_end = end if shard.changelog_end == end - count else None
         return size
+
+
+def _groups(batches: Batches) -> Iterator[Batches]:
+    """Small batches share a step of the estimators, which has a fixed cost; large ones go alone, to bound memory."""
+    group, size = {}, 0
+    for number, records in batches.items():
+        group[number] = records
+        size += sum(record.serialized_value_size for record in records)
+        if size >= _GROUP_BYTES:
+            yield group
+            group, size = {}, 0
+    if group:
+        yield group

@@ -94,8 +94,8 @@ def _warm_up(soc: SocStage, window: WindowStage, topics: Topics, models: Mapping
         voltage_v = (model.envelope.min_voltage_v + model.envelope.max_voltage_v) / 2
         frame = Frame("warm-up", [0.0, 1.0], [voltage_v] * 2, [0.0] * 2, model=name)
         key, value = b"warm-up", encode(frame)
-        ((_, _, value),) = soc.process(Shard(0), [_record(key, value)]).outputs[topics.soc]
-        window.process(Shard(0), [_record(key, value)])
+        ((_, _, value),) = soc.process({0: Shard(0)}, {0: [_record(key, value)]}).outputs[topics.soc, 0]
+        window.process({0: Shard(0)}, {0: [_record(key, value)]})
 
 
 def _record(key: bytes, value: bytes) -> ConsumerRecord:

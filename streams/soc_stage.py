@@ -61,9 +61,9 @@ class SocStage(Stage[Sample | Frame]):
             (each.name, found.soc.tolist(), found.soc_std.tolist())
             for each, (_, found) in zip(estimators[1:], stepped[1:], strict=True)
         ]
-        outputs, newest, end = outcome.outputs.setdefault(self._output, []), [], 0
+        newest, end = [], 0
         for run in runs:
-            key = run.cell_id.encode()
+            key, outputs = run.cell_id.encode(), outcome.outputs[self._output, run.partition]
             for offset, message in run.messages:
                 series = None
                 if isinstance(message, Frame):

@@ -3,8 +3,8 @@
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -38,6 +38,7 @@ class Stateful(Protocol):
 class Run(Generic[Message]):
     """One cell's new messages in a batch, each with its offset in the samples topic."""
 
+    partition: int
     cell_id: str
     cell: Cell
     model: str
@@ -46,13 +47,15 @@ class Run(Generic[Message]):
 
 @dataclass
 class Outcome:
-    """The answer to a batch: for each topic, records that stand beside the offset of their cause."""
+    """The answer to a batch: for each topic and partition, records that stand beside the offset of their cause."""
 
     report: BatchReport
-    outputs: dict[str, list[tuple[int, bytes | None, bytes]]] = field(default_factory=dict)
+    outputs: dict[tuple[str, int], list[tuple[int, bytes | None, bytes]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
 
-    def records(self, topic: str) -> Iterator[KeyValue]:
-        return ((key, value) for _, key, value in sorted(self.outputs[topic], key=lambda output: output[0]))
+    def records(self, topic: str, partition: int) -> Iterator[KeyValue]:
+        return ((key, value) for _, key, value in sorted(self.outputs[topic, partition], key=lambda output: output[0]))
 
 
 class Stage(ABC, Generic[Message]):
@@ -68,23 +71,34 @@ class Stage(ABC, Generic[Message]):
         self._default_model = next(iter(parts))
         self._layouts = {model: tuple(part.layout for part in each) for model, each in parts.items()}
 
-    def process(self, shard: Shard, records: Sequence[ConsumerRecord], cells_held: int = 0) -> Outcome:
-        """Advance the shard's cells. `cells_held` counts the agent's cells in all its partitions."""
-        outcome, rejects = Outcome(BatchReport(self.name, messages_in=len(records))), Counter[str]()
+    def process(self, shards: Mapping[int, Shard], batches: Mapping[int, Sequence[ConsumerRecord]]) -> Outcome:
+        """Advance cells by the records of some partitions. `shards` are all that the agent holds."""
+        outcome = Outcome(BatchReport(self.name, messages_in=sum(map(len, batches.values()))))
+        runs = [run for number, batch in batches.items() for run in self._gather(shards, number, batch, outcome)]
+        for model in self._parts:
+            if chosen := [run for run in runs if run.model == model]:
+                self._advance(model, chosen, outcome)
+        return outcome
+
+    def _gather(
+        self, shards: Mapping[int, Shard], partition: int, records: Sequence[ConsumerRecord], outcome: Outcome
+    ) -> Iterable[Run[Message]]:
+        """Sort one partition's records into runs, leaving out what is refused or already applied."""
         runs: dict[str, Run[Message]] = {}
-        report, cells, now_s = outcome.report, shard.cells, time.time()
+        report, cells, now_s = outcome.report, shards[partition].cells, time.time()
+        room = self._max_cells - sum(len(shard.cells) for shard in shards.values())
         for record in records:
             try:
                 message, cell_id, offset, named, count = self._read(record)
                 report.samples_in += count
                 if (cell := cells.get(cell_id)) is None:
-                    if cells_held >= self._max_cells:
+                    if room <= 0:
                         raise Refusal("too_many_cells", f"this worker holds its limit of {self._max_cells} cells")
                     cell = cells[cell_id] = Cell()
-                    cells_held += 1
+                    room -= 1
             except Refusal as refusal:
-                rejects[refusal.reason] += 1
-                outcome.outputs.setdefault(self._rejected, []).append(_rejection(record, refusal))
+                report.rejects = {**report.rejects, refusal.reason: report.rejects.get(refusal.reason, 0) + 1}
+                outcome.outputs[self._rejected, partition].append(_rejection(record, refusal))
                 continue
             if cell.holds(offset):
                 report.repeats += 1
@@ -98,13 +112,9 @@ class Stage(ABC, Generic[Message]):
                 continue
             if run is not None:  # the cell changes its model here, so what came before must be applied first
                 self._advance(run.model, [run], outcome)
-            runs[cell_id] = Run(cell_id, cell, model, [(offset, message)])
-        for model in self._parts:
-            if chosen := [run for run in runs.values() if run.model == model]:
-                self._advance(model, chosen, outcome)
-        shard.changed.update(runs)
-        report.rejects = rejects
-        return outcome
+            runs[cell_id] = Run(partition, cell_id, cell, model, [(offset, message)])
+        shards[partition].changed.update(runs)
+        return runs.values()
 
     @abstractmethod
     def _read(self, record: ConsumerRecord) -> tuple[Message, str, int, str | None, int]:

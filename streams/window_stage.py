@@ -102,10 +102,10 @@ class WindowStage(Stage[_Labelled]):
             column.tolist() for column in (learned.soc, learned.soc_std, learned.voltage_v, learned.residual_v)
         )
         retrains, due = learned.retrains.tolist(), np.flatnonzero(health.updated).tolist()[::-1]
-        window_outputs = outcome.outputs.setdefault(self._topics.window, [])
         newest, end = {}, 0
         for run in runs:
             cell_id, key = run.cell_id, run.cell_id.encode()
+            window_outputs = outcome.outputs[self._topics.window, run.partition]
             for offset, message in run.messages:
                 first, series = end, None
                 if message.series:
@@ -122,7 +122,7 @@ class WindowStage(Stage[_Labelled]):
                 while due and due[-1] < end:
                     row = due.pop()
                     newest[cell_id] = update = _soh(cell_id, offset, row - first, columns.time_s[row], health, row)
-                    outcome.outputs.setdefault(self._topics.soh, []).append((offset, key, encode(update)))
+                    outcome.outputs[self._topics.soh, run.partition].append((offset, key, encode(update)))
             report.retrains += max(retrains[end - 1] - run.cell.retrains, 0)
             run.cell.retrains = retrains[end - 1]
         report.soh = [*report.soh, *newest.values()]

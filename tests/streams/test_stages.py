@@ -48,11 +48,11 @@ class Stages:
         for stage, shard in zip(self.stages, self.shards, strict=True):
             unread = list(enumerate(self.topics[stage.source]))[shard.position :]
             batch = [ConsumerRecord(stage.source, 0, at, 0, 0, *record, None, 0, 0, ()) for at, record in unread]
-            outcome = stage.process(shard, batch, len(shard.cells))
+            outcome = stage.process({0: shard}, {0: batch})
             shard.position += len(batch)
             self.reports.append(outcome.report)
-            for topic in outcome.outputs:
-                self.topics[topic] += outcome.records(topic)
+            for topic, partition in outcome.outputs:
+                self.topics[topic] += outcome.records(topic, partition)
         return self
 
     def results(self, topic, cell_id=None):
