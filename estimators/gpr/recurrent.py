@@ -151,10 +151,12 @@ def _advance(
             present[0], present[1], present[2] = steps.voltage_v[step], steps.current_a[step], temperature_c
             load = recent_load(state, tuning, steps, step)
             reading = mean_at(regular, present, regular_kernels)
-            noise = noise_at(regular_tuning, reading, steps, step, load)
-            noise = math.sqrt(noise**2 + latent_variance(regular, regular_kernels))
+            latent = latent_variance(regular, regular_kernels)
+            noise = math.sqrt(noise_at(regular_tuning, reading, steps, step, load) ** 2 + latent)
             if steps.begins[step]:
                 begin(state, steps, step, reading, noise)
+                # A hint is judged on the present load alone: a full LFP cell shows it only for the first seconds.
+                noise = math.sqrt(noise_at(regular_tuning, reading, steps, step, 0.0) ** 2 + latent)
             else:
                 count(state, tuning, steps, step)
             state[_TRAIL] = trail(state[_TRAIL], steps, step, delay_s)
