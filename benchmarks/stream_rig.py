@@ -7,7 +7,6 @@ import tempfile
 import time
 import uuid
 import zlib
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -96,7 +95,6 @@ class Fleet:
         asyncio.run(create_topics(Connection(broker), self.topics))
         drive = simulator.simulate(_DRIVE_S, seed=1, initial_soc=0.95).recording
         self._columns = {name: getattr(drive, name).round(4).tolist() for name in _COLUMNS}
-        self._sent = Counter[int]()
         self.producer = confluent_kafka.Producer(
             {"bootstrap.servers": broker, "enable.idempotence": True, "log_level": 0}
         )
@@ -119,7 +117,6 @@ class Fleet:
         times = self.time_s if size == 1 else list(range(self.time_s, self.time_s + size))
         value = msgspec.json.encode({"cell_id": key, "time_s": times, **fields})
         partition = zlib.crc32(key.encode()) % DEFAULT_PARTITIONS
-        self._sent[partition] += 1
         while len(self.producer) > 50_000:
             self.producer.poll(0.01)
         self.producer.produce(self.topics.samples, value, key, partition)
@@ -138,9 +135,10 @@ class Fleet:
         inputs = [
             confluent_kafka.TopicPartition(topic, partition)
             for topic in (self.topics.samples, self.topics.soc)
-            for partition in self._sent
+            for partition in range(DEFAULT_PARTITIONS)
         ]
-        return all(each.offset >= self._sent[each.partition] for each in self.consumer.committed(inputs, 60))
+        committed = self.consumer.committed(inputs, 60)
+        return all(max(each.offset, 0) >= self.consumer.get_watermark_offsets(each, 60)[1] for each in committed)
 
     def fill_windows(self) -> Worker:
         """Start a worker, and bring every cell to where it retrains as it will for good."""

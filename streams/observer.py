@@ -11,7 +11,7 @@ Agent = Literal["soc", "window"]
 
 @dataclass
 class BatchReport:
-    """One agent's work on one fetched batch, of one partition or several. It is reported once the broker has the results."""
+    """One agent's work on a batch from one partition or several, reported once the broker has the results."""
 
     agent: Agent
     messages_in: int = 0
