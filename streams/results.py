@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
 from aiokafka.structs import OffsetAndMetadata
 
 from streams.connection import BrokerError, Connection
@@ -55,6 +55,8 @@ class Results:
         try:
             async with asyncio.timeout(2 * _CHECK_S):
                 await self._assign()
+        except TopicAuthorizationFailedError:
+            raise
         except (KafkaError, TimeoutError):
             self.trouble = f"The broker at {self._connection.broker} does not answer"
         self._checked_s = time.monotonic()

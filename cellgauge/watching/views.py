@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import BinaryIO
 
 import msgspec
@@ -52,14 +52,21 @@ async def print_lines(source: Batches, output: BinaryIO) -> None:
 
 async def show_table(source: Batches, fleet: Fleet, console: Console) -> None:
     """Redraw the worst cells on a terminal. Anywhere else, print all cells now and then, and once at the end."""
-    redraws, drawn_s = console.is_interactive, 0.0 if console.is_interactive else time.monotonic()
-    with Live(console=console, auto_refresh=False) as live:
+    redraws, live = console.is_interactive, Live(console=console, auto_refresh=False)
+
+    def draw() -> None:
+        if redraws:
+            live.update(fleet_table(fleet, fleet.ranked(), COLUMNS, console.height), refresh=True)
+        else:
+            console.print(fleet_table(fleet, fleet.ranked(), COLUMNS))
+
+    drawn_s = time.monotonic()
+    with live if redraws else nullcontext():
         try:
             async for records in source:
                 fleet.take(records)
                 if time.monotonic() - drawn_s >= (REFRESH_S if redraws else PRINT_S):
-                    table = fleet_table(fleet, fleet.ranked(), COLUMNS, console.height if redraws else None)
-                    live.update(table, refresh=True) if redraws else console.print(table)
+                    draw()
                     drawn_s = time.monotonic()
         finally:
-            live.update(fleet_table(fleet, fleet.ranked(), COLUMNS, console.height if redraws else None))
+            draw()

@@ -31,9 +31,9 @@ def start_prometheus(stack, program, folder, workers):
     del job["dns_sd_configs"]
     job["static_configs"] = [{"targets": [f"127.0.0.1:{worker.port}" for worker in workers]}]
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
-    stack.enter_context(running(folder / "log", program, f"--web.listen-address={address}", cwd=folder)).says(
-        "is ready"
-    )
+    # Both paths are given, because Debian's build defaults to the system's configuration and storage.
+    paths = (f"--config.file={folder / 'prometheus.yml'}", f"--storage.tsdb.path={folder / 'data'}")
+    stack.enter_context(running(folder / "log", program, *paths, f"--web.listen-address={address}")).says("is ready")
 
     def ask(path, **parameters):
         status, text = get(f"http://{address}/api/v1/{path}?{urlencode(parameters)}")
