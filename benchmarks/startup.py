@@ -31,10 +31,8 @@ def main() -> bool:
         for words, target_s in ((("--help",), 0.3), (estimate, 3.0)):
             seconds = wall_seconds("-m", "cellgauge", *words)
             met &= seconds < target_s
-            verdict = "met" if seconds < target_s else "MISSED"
-            print(
-                f"cellgauge {words[0]}: {seconds:.2f} s, {seconds / bare_s:.0f} times bare Python (target {target_s} s: {verdict})"
-            )
+            verdict = f"target {target_s} s: {'met' if seconds < target_s else 'MISSED'}"
+            print(f"cellgauge {words[0]}: {seconds:.2f} s, {seconds / bare_s:.0f} times bare Python ({verdict})")
     return met
 
 

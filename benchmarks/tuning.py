@@ -26,7 +26,13 @@ from estimators.preparation import envelope_of
 from estimators.screening import steps_of
 
 Cell = tuple[str, Noise, list[Trial]]
-HARSH = ("other", "slow")
+HARSH = ("late offset", "late gain", "other", "slow")
+GOALS = {
+    "a123_18650": {"known": 0.2, "cold": 2.5, "offset": 1.0, "gain": 1.0, "sparse": 1.0, "other": 1.0},
+    "inr20r": {"known": 0.24, "cold": 0.45, "offset": 0.6, "gain": 0.45, "sparse": 0.5, "other": 1.0},
+    "pan18650pf": {"known": 0.4, "cold": 1.8, "offset": 1.0, "gain": 0.8, "sparse": 1.0, "other": 1.0},
+}
+"""The RMSE that the project aims for, in points. An interval's half-width may be three times as much."""
 
 
 def prepare(data: DataFolder, name: str) -> Cell:
@@ -55,7 +61,7 @@ def prepare(data: DataFolder, name: str) -> Cell:
 
 
 def cost(cells: list[Cell], tuning: Tuning, show: bool = False) -> float:
-    """The mean log of RMSE and of interval width, and a fine for coverage under 92 %."""
+    """The mean log of RMSE, with fines for coming near a goal's limits and for coverage under 92 %."""
     costs = []
     for name, noise, cell_trials in cells:
         outcomes = defaultdict(list)
@@ -65,7 +71,11 @@ def cost(cells: list[Cell], tuning: Tuning, show: bool = False) -> float:
         for scenario, each in outcomes.items():
             rows = [(np.sqrt(np.mean(e**2)), np.mean(e <= 1.96 * width * s), 1.96 * width * s.mean()) for e, s in each]
             rmse, covered, half_width = np.mean(rows, axis=0)
-            costs.append(np.log(100 * rmse + 0.3) + 0.4 * np.log(100 * half_width) + 1.5 * max(0.92 - covered, 0))
+            costs.append(0.4 * np.log(100 * rmse + 0.2) + max(0.92 - covered, 0))
+            if goal := GOALS.get(name, {}).get(scenario):
+                costs[-1] += 2 * max(np.log(100 * rmse / goal / 0.8), 0) + 2 * max(
+                    np.log(100 * half_width / goal / 2.7), 0
+                )
             if show:
                 print(
                     f"{name:12} {scenario:12} RMSE {100 * rmse:5.2f}  covered {covered:4.0%}  ± {100 * half_width:4.2f}"

@@ -57,4 +57,4 @@ class LogEstimation:
 
 
 def rows_of(columns: Columns, rows: Ints | slice) -> Columns:
-    return columns._make(column[rows] for column in columns)
+    return type(columns)._make(column[rows] for column in columns)

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from streams.logs import printable
+
 if TYPE_CHECKING:
     from cellgauge.logs import LogFile
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 @contextmanager
@@ -25,11 +23,11 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        task = progress.add_task(_printable(label), total=1.0)
+        task = progress.add_task(printable(label), total=1.0)
         yield lambda share: progress.update(task, completed=share)
 
 
 def report_log(log: "LogFile") -> None:
     """Print how a log was read. Call it after the last chunk, when the notes are complete."""
     lines = [f"{log.path}:", *(f"  {line}" for line in log.decisions), *(f"  note: {line}" for line in log.notes)]
-    click.echo("\n".join(map(_printable, lines)), err=True)
+    click.echo("\n".join(map(printable, lines)), err=True)

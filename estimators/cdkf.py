@@ -19,11 +19,10 @@ from estimators.kalman import (
     ORDER,
     SOC,
     STATE_SIZE,
-    begin,
+    begin_or_predict,
     convergence,
     correct,
     measurement_variance,
-    predict,
     reported_std,
 )
 from estimators.model import Model
@@ -54,27 +53,8 @@ def advance_cell(circuit: Circuit, state: Floats, steps: Steps, first: int, end:
     """Run one cell over steps `first` to `end`. A caller may re-seed `state[kalman.SOC]` between calls."""
     cross, slopes = np.empty(ORDER), np.empty(ORDER)
     for step in range(first, end):
-        dt_s, voltage_v, current_a = steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
-        if steps.begins[step]:
-            begin(
-                circuit,
-                state,
-                voltage_v,
-                current_a,
-                steps.temperature_c[step],
-                steps.hint_soc[step],
-                steps.hint_std[step],
-            )
-        else:
-            predict(
-                circuit,
-                state,
-                dt_s,
-                current_a,
-                steps.charge_ah[step],
-                steps.charge_std_ah[step],
-                steps.capacity_ah[step],
-            )
+        dt_s, voltage_v = steps.dt_s[step], steps.voltage_v[step]
+        begin_or_predict(circuit, state, steps, step)
         layer, warm = place_temperature(circuit, steps.temperature_c[step])
         error_v = voltage_error(circuit.error_v, layer, warm, state[SOC])
         expected_v, variance = _sigma_points(circuit.table, layer, warm, state, cross, slopes)

@@ -1,4 +1,4 @@
-"""Check training data before a fit: refuse what would give a wrong model, and name the test that would mend a weak one."""
+"""Refuse training data that would give a wrong model, and name the test that would mend a weak one."""
 
 from collections.abc import Sequence
 

@@ -13,19 +13,22 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_numba: Any = numba  # its stubs know neither its settings nor the options that spare wrappers
 _ROOT = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from (estimators[\w.]*) import (\w+)?", re.MULTILINE)
 
 
 def compiled(function: Function) -> Function:
-    """Compile with IEEE arithmetic: NaN can be tested for, and division by zero does not raise."""
+    """Compile with IEEE arithmetic: NaN can be tested for, and division by zero does not raise.
+
+    No fastmath: it lets fresh and cached code round differently, and a repeated result must be identical.
+    """
     return _compile(function)
 
 
 def internal(function: Function) -> Function:
     """Compile a helper that only compiled code calls. It is cached within its callers, and quick to compile."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    return cast(Function, _numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -33,22 +36,17 @@ def inlined(function: Function) -> Function:
     return _compile(function, inline="always")
 
 
-def vectorised(function: Function) -> Function:
-    """Compile with leave to reorder sums and fuse multiplications, so that loops can use SIMD."""
-    return _compile(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
-
-
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
-    if numba.config.DISABLE_JIT:
+    dispatcher = _numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
+    if _numba.config.DISABLE_JIT:
         return function
     # numba notices a change to a function's own file only. A folder named after all that the file
     # imports keeps an upgrade from running a stale copy of a callee.
-    chosen = numba.config.CACHE_DIR
+    chosen = _numba.config.CACHE_DIR
     with suppress(RuntimeError):  # nowhere to write: compile in each process
-        numba.config.CACHE_DIR = str(Path(chosen or _cache_home()) / _digest(Path(function.__code__.co_filename)))
+        _numba.config.CACHE_DIR = str(Path(chosen or _cache_home()) / _digest(Path(function.__code__.co_filename)))
         dispatcher.enable_caching()
-    numba.config.CACHE_DIR = chosen
+    _numba.config.CACHE_DIR = chosen
     return cast(Function, dispatcher)
 
 

@@ -24,11 +24,10 @@ from estimators.kalman import (
     ORDER,
     SOC,
     STATE_SIZE,
-    begin,
+    begin_or_predict,
     convergence,
     correct,
     measurement_variance,
-    predict,
     reported_std,
 )
 from estimators.model import Model, Part
@@ -60,27 +59,8 @@ def _advance(circuit: Circuit, states: Floats, steps: Steps, estimates: Estimate
     for cell in range(len(states)):
         state = states[cell]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
-            dt_s, voltage_v, current_a = steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
-            if steps.begins[step]:
-                begin(
-                    circuit,
-                    state,
-                    voltage_v,
-                    current_a,
-                    steps.temperature_c[step],
-                    steps.hint_soc[step],
-                    steps.hint_std[step],
-                )
-            else:
-                predict(
-                    circuit,
-                    state,
-                    dt_s,
-                    current_a,
-                    steps.charge_ah[step],
-                    steps.charge_std_ah[step],
-                    steps.capacity_ah[step],
-                )
+            dt_s, voltage_v = steps.dt_s[step], steps.voltage_v[step]
+            begin_or_predict(circuit, state, steps, step)
             layer, warm = place_temperature(circuit, steps.temperature_c[step])
             soc = state[SOC]
             above_v = voltage(circuit.table, layer, warm, soc + SOC_STEP, state)

@@ -15,7 +15,6 @@ from estimators.registry import DEFAULT, method_class
 from estimators.screening import Rows, Screen, slots
 from estimators.screening.counting import FULL_STD, HINT_STD, IGNORANT_STD
 
-
 # A state is these slots, the screen's, the capacity tracker's and the method's.
 # All but the method's mean the same to every estimator.
 _SOC, _SOC_STD, _STRAIN = range(3)
@@ -42,7 +41,7 @@ class Estimator:
         """The states of `count` new cells. `initial_soc` is a strong hint, for all or for each; NaN gives none."""
         hints = np.broadcast_to(floats(np.nan if initial_soc is None else initial_soc), count)
         if ((hints < 0) | (hints > 1)).any():
-            raise DataError(f"initial_soc is a fraction from 0 to 1, not {initial_soc}")
+            raise DataError(f"initial_soc is a fraction from 0 to 1, not {hints[(hints < 0) | (hints > 1)][0]:g}")
         given = ~np.isnan(hints)
         states = np.zeros((count, self.state_size))
         states[:, _SOC] = np.where(given, hints, 0.5)

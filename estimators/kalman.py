@@ -18,7 +18,7 @@ from estimators.circuit.equations import (
 )
 from estimators.compiled import compiled, inlined
 from estimators.flags import Flag
-from estimators.interface import Floats
+from estimators.interface import Floats, Steps
 
 ORDER = 1 + CHANNELS - HYSTERESIS
 # A cell's state: the drive, each term's last decay, then these, then the covariance row by row.
@@ -35,7 +35,7 @@ NOISE_FACTOR = 6.0
 """The model's error lasts for many samples, so each counts as if it were this many times noisier."""
 CONVERGED_SLOPE = 1e-4
 """The ensemble paper's threshold on the slope of the 3σ bound, for each second."""
-REFUTED_STDS = 5.0
+REFUTED_STDS = 3.0
 
 _CONVERGING = int(Flag.CONVERGING)
 
@@ -50,10 +50,10 @@ def begin(
     hint: float,
     hint_std: float,
 ) -> None:
-    """Start from the hint, or from the voltage where there is none or the voltage refutes it."""
+    """Start from the hint, or from the voltage where there is none or it refutes the hint. Its doubts stay."""
     soc, std = soc_from_voltage(circuit, voltage_v, current_a, temperature_c)
     if abs(hint - soc) < REFUTED_STDS * math.hypot(std, hint_std):
-        soc, std = hint, hint_std
+        soc, std = hint, math.hypot(hint_std, max(abs(hint - soc) - std, 0.0))
     spread = np.empty(CHANNELS)
     state[:] = 0.0
     guess_drive(circuit, state[:CHANNELS], spread, current_a)
@@ -63,7 +63,17 @@ def begin(
 
 
 @inlined
-def predict(
+def begin_or_predict(circuit: Circuit, state: Floats, steps: Steps, step: int) -> None:
+    voltage_v, current_a, temperature_c = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
+    if steps.begins[step]:
+        begin(circuit, state, voltage_v, current_a, temperature_c, steps.hint_soc[step], steps.hint_std[step])
+    else:
+        charge_ah, charge_std_ah = steps.charge_ah[step], steps.charge_std_ah[step]
+        _predict(circuit, state, steps.dt_s[step], current_a, charge_ah, charge_std_ah, steps.capacity_ah[step])
+
+
+@inlined
+def _predict(
     circuit: Circuit,
     state: Floats,
     dt_s: float,

@@ -1,4 +1,4 @@
-"""Cut labelled recordings down to what a SoC method is fitted on: clean, continuous, early in life, and not too many."""
+"""Cut labelled recordings down to what the SoC methods are fitted on: clean, continuous and early in life."""
 
 from collections.abc import Sequence
 

@@ -103,9 +103,16 @@ def laboratory(temperatures_c: tuple[float, ...] = (10.0, 25.0, 40.0)) -> list[R
 
 @compiled
 def _run(
-    wanted_a: Floats, soc: float, soh: float, resistance: float, fade: float, ambient_c: float, bottom: float, top: float,
+    wanted_a: Floats,
+    soc: float,
+    soh: float,
+    resistance: float,
+    fade: float,
+    ambient_c: float,
+    bottom: float,
+    top: float,
     rest_s: float,
-) -> Floats:  # fmt: skip
+) -> Floats:
     result = np.empty((5, len(wanted_a)))
     quick_v = slow_v = rested_s = 0.0
     temperature_c, phase, first_soh = ambient_c, _DRIVE, soh

@@ -6,6 +6,7 @@ import click
 from cellgauge.commands.log_options import log_options
 from cellgauge.commands.model_options import CAPACITY
 from estimators.registry import CHEMISTRIES, DEFAULT, REGISTRY
+from streams.logs import printable
 
 if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions
@@ -30,7 +31,7 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
     "--estimators", metavar="A,B", callback=_names, help=f"Fit only these, such as {DEFAULT}.  [default: all]"
 )
 @click.option(
-    "--gpr-taps", type=click.IntRange(1, 2), default=1, help="Earlier estimates that gpr-recurrent feeds back."
+    "--gpr-taps", type=click.IntRange(1, 2), default=1, help="Earlier estimates that the recurrent GPRs feed back."
 )
 @click.option(
     "--xgboost-form",
@@ -94,7 +95,11 @@ def command(
         recordings = (
             simulator.laboratory() if simulated else [cell for log in logs for cell in _read(log, read_options)]
         )
-        options: training.Options = {"gpr-recurrent": {"taps": gpr_taps}, "xgboost": {"form": xgboost_form}}
+        options: training.Options = {
+            "gpr-recurrent": {"taps": gpr_taps},
+            "gpr-autoregressive": {"taps": gpr_taps},
+            "xgboost": {"form": xgboost_form},
+        }
         model = training.fit(recordings, capacity, estimators or ([DEFAULT] if simulated else None), _report, options)
     if pulses:
         model = model.with_part("health", fit_checkups(model, pulses, _report))
@@ -106,7 +111,7 @@ def command(
 
 
 def _report(line: str) -> None:
-    click.echo(line, err=True)
+    click.echo(printable(line), err=True)
 
 
 def _read(path: Path, options: "ReadOptions") -> "list[Recording]":

@@ -89,7 +89,7 @@ def fit_circuit(
         for index in group:
             residuals = (runs[index].steps.voltage_v - designs[index] @ each for each in (own, solution))
             folds.append(Fold(runs[index], fold_circuit, *residuals))
-    # The error on a new log is up to three times the fit's own. More than that comes of leaving a whole temperature out.
+    # The error on a new log is up to three times the fit's own. More comes of leaving a whole temperature out.
     errors_v = [3 * np.abs(fold.fitted_residual_v) for fold in folds]
     if len(dynamic) > 1:
         errors_v = [np.minimum(np.abs(f.residual_v), e + np.median(e)) for f, e in zip(folds, errors_v, strict=True)]

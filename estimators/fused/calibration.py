@@ -13,8 +13,8 @@ from estimators.interface import Floats, Recording, Report
 from estimators.model import Model
 
 LASTING_S = 300.0
-COVERAGE = 0.94
-NARROWEST, WIDEST, UNTRIED_WIDTH = 1.0, 3.0, 1.5
+COVERAGE = 0.93
+NARROWEST, WIDEST, UNTRIED_WIDTH = 0.9, 3.0, 1.5
 
 
 def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> Noise:

@@ -21,7 +21,6 @@ from estimators.fused.layout import (
     GAIN_SENSOR,
     KIND,
     LASTING,
-    LOG_WEIGHT,
     OFFSET,
     OFFSET_SENSOR,
     ORDER,
@@ -174,6 +173,8 @@ def observe(
         + (tuning.shift * (1 - soc) * slopes[SOC]) ** 2
         + (noise.make_std * polarised_v) ** 2 / 4
         + (0.05 * noise.make_std * slopes[SOC]) ** 2
+        + (tuning.strain * drop_v**2) ** 2
+        + tuning.least_lasting_v**2
         + bend_v**2
     )
     unseen_rate = math.sqrt(block.count_variance) * 3600 / max(block.seconds, 1.0)
@@ -198,7 +199,7 @@ def observe(
 
 @internal
 def observe_directly(own: Floats, quantity: int, value: float, std: float, cross: Floats) -> float:
-    """Correct by a quantity that is known from elsewhere, as SoC is at the end of a charge. Gives the log likelihood."""
+    """Correct by a quantity known from elsewhere, as SoC is at the end of a charge. Gives the log likelihood."""
     miss, variance = value - own[quantity], own[at(quantity, quantity)] + std**2
     # A miss far past the filter's spread is this quantity's own fault, and must not be laid on the others.
     extra = max(miss**2 / 9 - variance, 0.0)
@@ -239,9 +240,9 @@ def add_doubt(own: Floats, kind: int) -> None:
         own[at(RESISTANCE, SCALE)] += FAULT_STD**2
         own[at(RESISTANCE, RESISTANCE)] += FAULT_STD**2
     elif kind == UNLIKE:
-        own[at(OFFSET, OFFSET)] += 0.005**2
-        own[at(SCALE, SCALE)] += 0.04**2
-        own[at(RESISTANCE, RESISTANCE)] += 0.2**2
+        own[at(OFFSET, OFFSET)] += 0.002**2
+        own[at(SCALE, SCALE)] += 0.025**2
+        own[at(RESISTANCE, RESISTANCE)] += 0.15**2
 
 
 @internal

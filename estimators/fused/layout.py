@@ -19,7 +19,7 @@ ORDER = 9
 # A hypothesis: those, its kind, its log weight, and the lower triangle of their covariance.
 KIND, LOG_WEIGHT, COVARIANCE = range(ORDER, ORDER + 3)
 HYPOTHESIS_SIZE = COVARIANCE + ORDER * (ORDER + 1) // 2
-HYPOTHESES = 8
+HYPOTHESES = 6
 
 # The kinds. UNLIKE is a cell that differs from the one fitted, by age or by make.
 UNUSED, SOUND, OFFSET_SENSOR, GAIN_SENSOR, UNLIKE = range(5)
@@ -45,7 +45,8 @@ KEPT, SUMS = CHANNELS, 2 * CHANNELS
     RIVAL_S,
     RIVAL_TURN,
     CAPACITY,
+    IDLE_BLOCKS,
     WAS_FULL,
-) = range(3 * CHANNELS, 3 * CHANNELS + 18)
+) = range(3 * CHANNELS, 3 * CHANNELS + 19)
 BANK = WAS_FULL + 1
 STATE_SIZE = BANK + HYPOTHESES * HYPOTHESIS_SIZE

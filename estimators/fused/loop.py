@@ -8,7 +8,17 @@ from estimators.circuit.equations import BRANCH, CHANNELS, SERIES, Circuit, plac
 from estimators.compiled import compiled, internal
 from estimators.flags import Flag
 from estimators.fused import layout
-from estimators.fused.bank import RIVALS, add_rival, follow_capacity, merge, moments, normalise, pin_full
+from estimators.fused.bank import (
+    IDLE_RATE,
+    RIVALS,
+    add_rival,
+    follow_capacity,
+    merge,
+    moments,
+    normalise,
+    pin_full,
+    weigh_idle,
+)
 from estimators.fused.hypothesis import Block, observe, predict
 from estimators.fused.layout import HYPOTHESES, HYPOTHESIS_SIZE, KIND, LOG_WEIGHT, ORDER, UNUSED
 from estimators.fused.noise import Noise, Tuning
@@ -17,8 +27,7 @@ from estimators.interface import Estimates, Floats, Steps
 
 BLOCK_S = 4.75
 RIVAL_EVERY_S = 300.0
-MISFIT_S = 500.0
-HINT_TRUST = 0.98
+HINT_TRUST = 0.997
 LOST_STD = 0.05
 """A gap that leaves SoC this unsure is met as a new start."""
 LEAST_STD = 0.001
@@ -147,7 +156,13 @@ def _filter_block(
                 best_miss = min(miss, 9.0)
             bank[slot, LOG_WEIGHT] += tuning.temper * likelihood
     # All share one measure of misfit, so that none can win by expecting little of itself.
-    state[layout.MISFIT] = min(max(block.misfit * (1 + min(seconds / MISFIT_S, 0.1) * (best_miss - 1)), 1.0), 400.0)
+    state[layout.MISFIT] = min(
+        max(block.misfit * (1 + min(seconds / tuning.misfit_s, 0.1) * (best_miss - 1)), 1.0), 400.0
+    )
+    idle = block.throughput < IDLE_RATE * seconds / 3600
+    state[layout.IDLE_BLOCKS] = state[layout.IDLE_BLOCKS] + 1 if idle else 0.0
+    if state[layout.IDLE_BLOCKS] == 2:
+        weigh_idle(bank)
     state[layout.AGE_S] += seconds
     state[layout.RIVAL_S] += seconds
     if state[layout.RIVAL_S] >= RIVAL_EVERY_S:

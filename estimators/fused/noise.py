@@ -46,34 +46,43 @@ class Noise(NamedTuple):
 class Tuning(NamedTuple):
     """One set for all cell types, found by `benchmarks.tuning` on training logs left out in turn."""
 
-    lasting: float = 0.32
+    lasting: float = 0.43
     """Times `Noise.lasting_v`."""
-    lasting_span: float = 0.1
+    lasting_span: float = 0.115
     """The change of SoC over which the lasting error renews itself."""
-    polarisation: float = 0.02
+    polarisation: float = 0.012
     """Lasting error for each volt across the slow branches."""
-    novelty: float = 0.89
+    novelty: float = 0.65
     """Times `Noise.slow_v`."""
-    shift: float = 0.0017
+    shift: float = 0.0018
     """How far the curve slides along SoC from run to run, at empty."""
-    white: float = 2.3
+    white: float = 2.4
     """Times `Noise.passing_v`, for one block."""
-    white_load: float = 0.037
+    white_load: float = 0.053
     """One block's error for each volt of overpotential."""
     bend: float = 1.4
     """Times what a straight line misses of the curve, as one block's error."""
-    temper: float = 0.125
+    temper: float = 0.16
     """The power of each block's likelihood: the errors are less independent than the filter takes them for."""
-    resistance: float = 0.17
+    resistance: float = 0.11
     """Times `Noise.resistance_std`, at the start."""
-    resistance_walk: float = 0.25
+    resistance_walk: float = 0.42
     """And for each root capacity of throughput."""
-    count_noise: float = 0.78
+    count_noise: float = 0.9
     """Times the screen's `charge_std_ah`."""
-    lag: float = 0.31
+    lag: float = 0.19
     """Between sparse samples of a restless load: the share of the earlier reading in the likely current."""
-    shrink: float = 0.34
+    shrink: float = 0.28
     """And the share of the recent mean."""
-    offset_odds: float = 0.19
-    """The odds of a sensor with an offset against a sound one."""
-    gain_odds: float = 0.1
+    offset_odds: float = 0.28
+    """Against a sound sensor on a cell like the fitted one: the odds of an offset, a gain error, and an unlike cell."""
+    gain_odds: float = 0.075
+    unlike_odds: float = 0.45
+    least_lasting_v: float = 0.0015
+    """The lasting error that remains however well the circuit fits."""
+    strain: float = 0.014
+    """Lasting error for each volt of overpotential squared: near its limit a cell departs from any model."""
+    misfit_s: float = 260.0
+    """How long a misfit is remembered."""
+    sound_scale: float = 0.0009
+    """A sound sensor's gain error."""

@@ -45,7 +45,6 @@ REST_RATE = 1 / 12
 """Below this the cell may be at rest, with a sensor that reads an offset."""
 FULL_SHARE = 0.3
 """The share of logs that begin at the end of a charge."""
-UNLIKE_ODDS = 0.1
 TILE, MOST_TILES = 0.15, 6
 _RESTED, _WORKING, _CHARGED = range(3)
 _MIDDLE, _SLOW = BRANCH + 2, BRANCH + 3
@@ -135,10 +134,12 @@ def _inherit(noise: Noise, tuning: Tuning, bank: Floats, own: Floats, kind: int)
                 own[at(row, column)] = bank[best, at(row, column)]
         return
     own[at(OFFSET, OFFSET)] = 0.0005**2
-    own[at(SCALE, SCALE)] = 0.002**2 + (noise.make_std / 25) ** 2
+    own[at(SCALE, SCALE)] = tuning.sound_scale**2 + (noise.make_std / 25) ** 2
     own[at(RESISTANCE, RESISTANCE)] = (tuning.resistance * noise.resistance_std) ** 2 + noise.make_std**2
     add_doubt(own, kind)
-    odds = tuning.offset_odds if kind == OFFSET_SENSOR else tuning.gain_odds if kind == GAIN_SENSOR else UNLIKE_ODDS
+    odds = (
+        tuning.offset_odds if kind == OFFSET_SENSOR else tuning.gain_odds if kind == GAIN_SENSOR else tuning.unlike_odds
+    )
     own[LOG_WEIGHT] = (0.0 if kind == SOUND else math.log(odds)) - (7.0 if seasoned else 0.0)
 
 

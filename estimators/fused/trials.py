@@ -17,6 +17,8 @@ from estimators.screening import steps_of
 from estimators.screening.counting import HINT_STD
 
 SETTLING_S = 300.0
+FIELD_ERROR_V = 0.003
+"""Training logs share their load and their instruments, so each trial gets a slow voltage error of this size too."""
 
 
 class Trial(NamedTuple):
@@ -42,6 +44,7 @@ def trials(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
 
 
 def _spoiled(whole: Recording, capacity_ah: float, number: int) -> Iterator[tuple[str, Recording]]:
+    whole = replace(whole, voltage_v=whole.voltage_v + FIELD_ERROR_V * np.sin(7 * whole.soc + 2.4 * number))
     yield "known", whole
     travelled = np.cumsum(np.abs(np.diff(whole.soc, prepend=whole.soc[0])))
     for share in (0.3, 0.55):

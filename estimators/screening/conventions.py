@@ -60,9 +60,9 @@ def weigh_sign(state: Floats, limits: Limits, dt_s: float, voltage_v: float, cur
     drift_v = voltage_v - state[slots.ANCHOR_VOLTAGE]
     # A cold cell's voltage climbs as a discharge warms it, so the drift never outvotes the jumps. At a
     # small current it tells of the sensor's offset, not of its sign.
-    if steady and passed and abs(drift_v) > 0.005 and state[slots.SIGN_VOTES] <= 0:
-        if abs(current_a) > limits.capacity_ah / 8:
-            vote = 2.0 if drift_v * current_a > 0 else -2.0
+    telling = abs(drift_v) > 0.005 and abs(current_a) > limits.capacity_ah / 8
+    if steady and passed and telling and state[slots.SIGN_VOTES] <= 0:
+        vote = 2.0 if drift_v * current_a > 0 else -2.0
     if passed or not steady:
         state[slots.ANCHOR_VOLTAGE], state[slots.ANCHOR_CURRENT], state[slots.ANCHOR_CHARGE] = voltage_v, current_a, 0.0
     if vote != 0:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.compiled import compiled, inlined, vectorised
+from estimators.compiled import compiled, inlined
 from estimators.interface import Floats
 
 Singles = NDArray[np.float32]
@@ -164,16 +164,25 @@ def _evolve(table: Singles, count: int, population: Singles, random: np.uint64) 
     return best, random
 
 
-@vectorised
+@compiled
 def _weigh(table: Singles, population: Singles, first: np.int64) -> None:
-    """Equation 33, the net contribution of each of a population of candidates. The loop over samples uses SIMD."""
+    """Equation 33, the net contribution of each of a population of candidates.
+
+    The loop over members uses SIMD. Reordering the sums instead would let two processes choose different features.
+    """
     one, eighth = np.float32(1), np.float32(1 / 8)
-    for member in range(first, first + POPULATION):
-        centre_x, centre_y = population[member, CENTRE_SOC], population[member, CENTRE_CURRENT]
-        scale_x, scale_y = eighth / population[member, WIDTH_SOC], eighth / population[member, WIDTH_CURRENT]
-        square = b = q0 = q1 = q2 = q3 = np.float32(0)
-        for row in range(table.shape[1]):
-            across, along = (table[_SOC, row] - centre_x) * scale_x, (table[_CURRENT, row] - centre_y) * scale_y
+    lanes = np.zeros(10 * POPULATION, np.float32)
+    for member in range(POPULATION):
+        for gene in range(GENES):
+            value = population[first + member, gene]
+            lanes[gene * POPULATION + member] = value if gene < WIDTH_SOC else eighth / value
+    for row in range(table.shape[1]):
+        x, y, root = table[_SOC, row], table[_CURRENT, row], table[_ROOT_WEIGHT, row]
+        b, q0, q1 = table[_UNEXPLAINED, row], table[_FIRST_Q, row], table[_FIRST_Q + 1, row]
+        q2, q3 = table[_FIRST_Q + 2, row], table[_FIRST_Q + 3, row]
+        for member in range(len(population) // 2):
+            across = (x - lanes[member]) * lanes[2 * POPULATION + member]
+            along = (y - lanes[POPULATION + member]) * lanes[3 * POPULATION + member]
             # exp(−32 t) as a series in t, squared five times. The limits of the genes keep t below 0.95.
             t = across * across + along * along
             height = one - t * (one - t * (np.float32(1 / 2) - t * (np.float32(1 / 6) - t * np.float32(1 / 24))))
@@ -181,14 +190,18 @@ def _weigh(table: Singles, population: Singles, first: np.int64) -> None:
             height *= height
             height *= height
             height *= height
-            height *= height * table[_ROOT_WEIGHT, row]
-            square += height * height
-            b += height * table[_UNEXPLAINED, row]
-            q0 += height * table[_FIRST_Q, row]
-            q1 += height * table[_FIRST_Q + 1, row]
-            q2 += height * table[_FIRST_Q + 2, row]
-            q3 += height * table[_FIRST_Q + 3, row]
-        population[member, GENES] = b * b / (one + abs(square - q0 * q0 - q1 * q1 - q2 * q2 - q3 * q3))
+            height *= height * root
+            lanes[4 * POPULATION + member] += height * height
+            lanes[5 * POPULATION + member] += height * b
+            lanes[6 * POPULATION + member] += height * q0
+            lanes[7 * POPULATION + member] += height * q1
+            lanes[8 * POPULATION + member] += height * q2
+            lanes[9 * POPULATION + member] += height * q3
+    for member in range(POPULATION):
+        left = lanes[4 * POPULATION + member]
+        for earlier in range(6, 10):
+            left -= lanes[earlier * POPULATION + member] ** 2
+        population[first + member, GENES] = lanes[5 * POPULATION + member] ** 2 / (one + abs(left))
 
 
 @inlined

@@ -17,14 +17,7 @@ from cellgauge.report.terminal import as_text
 from estimators import simulator
 from estimators.errors import DataError
 from estimators.interface import Estimates
-
-HEADER = ["Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC", "State of Charge / 1"]
-
-
-def write(path, recording, columns=5):
-    table = (recording.time_s, recording.voltage_v, recording.current_a, recording.temperature_c, recording.soc)
-    np.savetxt(path, np.column_stack(table[:columns]), "%.6f", ",", header=",".join(HEADER[:columns]), comments="")
-    return path
+from tests.cellgauge.files import write_log
 
 
 def unlabelled(recording):
@@ -38,7 +31,7 @@ def run(model_dir):
 
 @pytest.fixture
 def log(tmp_path, drive):
-    return write(tmp_path / "drive.csv", drive)
+    return write_log(tmp_path / "drive.csv", drive)
 
 
 def scored(errors, **options):
@@ -102,7 +95,7 @@ def test_a_chosen_estimator_that_the_model_lacks_is_an_error(run, log, tmp_path)
 
 
 def test_a_log_from_full_labels_itself_and_says_so(run, tmp_path):
-    path = write(tmp_path / "full.csv", simulator.simulate(3000, seed=2).recording, columns=4)
+    path = write_log(tmp_path / "full.csv", simulator.simulate(3000, seed=2).recording, columns=4)
     data = json.loads(run(path, "--json", "--estimator", "cdkf").stdout)
     assert data["logs"][0]["reference"] == "self-labelled"
     assert data["ranking"][0]["rmse_points"] < 2
@@ -110,7 +103,7 @@ def test_a_log_from_full_labels_itself_and_says_so(run, tmp_path):
 
 
 def test_a_log_with_nothing_to_score_against_is_still_plotted(run, tmp_path, drive):
-    path = write(tmp_path / "middle.csv", drive[1000:1500], columns=4)
+    path = write_log(tmp_path / "middle.csv", drive[1000:1500], columns=4)
     result = run(path, "--estimator", "cdkf", "--report", tmp_path / "report.html")
     assert result.exit_code == 0
     assert "Not ranked" in result.stdout
@@ -132,7 +125,7 @@ def test_an_empty_log_is_an_error_and_a_single_sample_is_not(model, drive):
 
 
 def test_the_report_never_replaces_a_log(run, log, tmp_path, drive):
-    other, before = write(tmp_path / "other.csv", drive[:50]), log.read_bytes()
+    other, before = write_log(tmp_path / "other.csv", drive[:50]), log.read_bytes()
     assert "would overwrite" in run("--report", log, other).stderr
     assert log.read_bytes() == before
 

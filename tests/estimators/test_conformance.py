@@ -1,6 +1,7 @@
 """What every estimator in the registry must do. All data are simulated."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ def joined(parts):
 def test_batching_changes_nothing(estimator, faulty, cuts):
     states, parts = estimator.start(), []
     edges = [0, *sorted(cuts), len(faulty)]
-    for first, end in zip(edges, edges[1:], strict=False):
+    for first, end in pairwise(edges):
         states, estimates = estimator.step(states, faulty[first:end].samples)
         parts.append(estimates)
     assert_same(joined(parts), estimate(estimator, faulty))
