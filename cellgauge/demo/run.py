@@ -61,7 +61,8 @@ class Demo:
             if plan.model:
                 save_model(plan.model, folder)
             connection = Connection(stack.enter_context(embedded_broker()))
-            options = ("--broker", connection.broker, "--estimator", plan.estimator)
+            # The replay may run only so far ahead of the last checkpoint.
+            options = ("--broker", connection.broker, "--estimator", plan.estimator, "--checkpoint-interval", 0.05)
             preparer = stack.enter_context(Child("preparing the model", "prepare", folder, plan.estimator))
             worker = stack.enter_context(Child("the worker", "work", folder, *options))
             await _while_alive(worker, self._play(connection, preparer, worker))
