@@ -1,22 +1,24 @@
-"""What the demo's two child processes run. On a first run, each compiles one agent's loops while the other does too.
+"""What the demo's two child processes run. On a first run, each compiles half of the worker's loops.
 
-python -m cellgauge.demo.jobs prepare MODEL_DIR ESTIMATOR    fits the model if it is missing, and ends
-python -m cellgauge.demo.jobs work MODEL_DIR OPTION...       becomes the worker once it reads a line
+python -m cellgauge.demo.jobs prepare MODEL_DIR ESTIMATOR           fits the model if it is missing, and ends
+python -m cellgauge.demo.jobs work MODEL_DIR ESTIMATOR OPTION...    becomes the worker once it reads a line
 """
 
 import os
 import sys
 import threading
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from estimators.errors import CellgaugeError
+from estimators.errors import CellgaugeError, ModelError
 
 FITTED = "The model is fitted"
 
 
 def prepare(folder: Path, estimator_name: str) -> None:
     from estimators.estimator import Estimator
+    from estimators.health import HealthEstimator
     from estimators.interface import Samples
     from estimators.store import load_model, save_model
 
@@ -25,28 +27,37 @@ def prepare(folder: Path, estimator_name: str) -> None:
 
         save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [estimator_name]), folder)
     print(FITTED, flush=True)
-    estimator = Estimator(load_model(folder), estimator_name)
-    estimator.step(estimator.start(), Samples.of(0.0, 3.5, 0.0))
+    model = load_model(folder)
+    for part in (HealthEstimator(model), Estimator(model, estimator_name)):
+        part.step(part.start(), Samples.of(0.0, 3.5, 0.0))
 
 
-def work(folder: Path, options: list[str], prepared: threading.Event) -> None:
+def work(folder: Path, estimator_name: str, options: list[str], prepared: threading.Event) -> None:
+    import numpy as np
+
     from cellgauge.cli import cli
-    from estimators.health import HealthEstimator
-    from estimators.interface import Samples
+    from estimators.interface import Samples, Steps
+    from estimators.registry import method_class
     from estimators.slm import WindowLearner
     from estimators.starter import starter_model
 
-    # Compiled code depends on types alone, so any model will do while ours is being fitted.
-    model, samples = starter_model("nmc", 1.0), Samples.of(0.0, 3.5, 0.0)
-    learner, health = WindowLearner(model), HealthEstimator(model)
-    learner.step(learner.start(), samples, [0.5])
-    health.step(health.start(), samples)
+    # Compiled code depends on types alone, so any model will do while ours is being fitted. The method's loop takes
+    # longest, so it goes first, on no steps: real ones would need the screen, which the other process is compiling.
+    model, floats, ints = starter_model("nmc", 1.0), np.zeros(0), np.zeros(0, np.int64)
+    others = {"begins": np.zeros(0, np.bool_), "flags": ints, "rows": ints, "bounds": np.zeros(2, np.int64)}
+    with suppress(ModelError):  # a starter has no learned estimators
+        method = method_class(estimator_name)(model)
+        method.advance(
+            np.zeros((1, method.state_size)), Steps._make(others.get(name, floats) for name in Steps._fields)
+        )
+    learner = WindowLearner(model)
+    learner.step(learner.start(), Samples.of(0.0, 3.5, 0.0), [0.5])
     import_module("streams.launch")
     prepared.wait()
-    cli(["worker", "--model", f"demo={folder}", *options], prog_name="cellgauge")
+    cli(["worker", "--model", f"demo={folder}", "--estimator", estimator_name, *options], prog_name="cellgauge")
 
 
-def main(job: str, folder: str, *arguments: str) -> None:
+def main(job: str, folder: str, estimator_name: str, *options: str) -> None:
     prepared = threading.Event()
 
     def follow_parent() -> None:
@@ -58,9 +69,9 @@ def main(job: str, folder: str, *arguments: str) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
     try:
         if job == "prepare":
-            prepare(Path(folder), *arguments)
+            prepare(Path(folder), estimator_name)
         else:
-            work(Path(folder), list(arguments), prepared)
+            work(Path(folder), estimator_name, list(options), prepared)
     except CellgaugeError as error:
         sys.exit(str(error))
 

@@ -62,9 +62,9 @@ class Demo:
                 save_model(plan.model, folder)
             connection = Connection(stack.enter_context(embedded_broker()))
             # The replay may run only so far ahead of the last checkpoint.
-            options = ("--broker", connection.broker, "--estimator", plan.estimator, "--checkpoint-interval", 0.05)
+            options = ("--broker", connection.broker, "--checkpoint-interval", 0.05)
             preparer = stack.enter_context(Child("preparing the model", "prepare", folder, plan.estimator))
-            worker = stack.enter_context(Child("the worker", "work", folder, *options))
+            worker = stack.enter_context(Child("the worker", "work", folder, plan.estimator, *options))
             await _while_alive(worker, self._play(connection, preparer, worker))
 
     async def _play(self, connection: Connection, preparer: Child, worker: Child) -> None:
