@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 import confluent_kafka
 import msgspec
-import numpy as np
 from aiokafka import ConsumerRecord
 
 from streams.messages import Soc, Soh
@@ -47,14 +46,6 @@ def publish(broker, topics, messages):
     for message in messages:
         producer.produce(topic_of(topics, message), msgspec.json.encode(message), message.cell_id)
     assert producer.flush(120) == 0
-
-
-def write_log(path, recording):
-    header = "Test Time / s,Voltage / V,Current / A,Surface Temperature / degC,State of Charge / 1"
-    columns = (recording.time_s, recording.voltage_v, recording.current_a, recording.temperature_c, recording.soc)
-    path.parent.mkdir(exist_ok=True)
-    np.savetxt(path, np.column_stack(columns), "%.6f", ",", header=header, comments="")
-    return path
 
 
 def get(url, **headers):

@@ -22,7 +22,6 @@ from estimators.screening.counting import FULL_STD
 DEAD_LOG_WEIGHT = -16.0
 RIVAL_LOG_WEIGHT = -7.0
 RIVALS = 4
-IDLE_RATE = 0.003
 TRACKED_CAPACITY_STD = 0.01
 
 
@@ -81,13 +80,21 @@ def merge(bank: Floats) -> None:
 
 
 @internal
-def add_rival(bank: Floats, turn: int) -> None:
-    """Add an unlikely rival to the best hypothesis: a fault that has only just begun, or a SoC that is plain wrong."""
-    best, weakest, least = normalise(bank), -1, RIVAL_LOG_WEIGHT
+def weakest_below(bank: Floats, log_weight: float) -> int:
+    """The slot to give to a new hypothesis of this weight, or -1 if all are worth more."""
+    weakest = -1
     for slot in range(len(bank)):
         weight = -math.inf if bank[slot, KIND] == UNUSED else bank[slot, LOG_WEIGHT]
-        if weight < least:
-            weakest, least = slot, weight
+        if weight < log_weight:
+            weakest, log_weight = slot, weight
+    return weakest
+
+
+@internal
+def add_rival(bank: Floats, turn: int) -> None:
+    """Add an unlikely rival to the best hypothesis: a fault that has only just begun, or a SoC that is plain wrong."""
+    best = normalise(bank)
+    weakest = weakest_below(bank, RIVAL_LOG_WEIGHT)
     if weakest >= 0:
         own = bank[weakest]
         copy(bank[best], own)
@@ -97,19 +104,6 @@ def add_rival(bank: Floats, turn: int) -> None:
             own[LOG_WEIGHT] -= 3
         else:
             add_doubt(own, OFFSET_SENSOR if turn == 1 else UNLIKE if turn == 2 else GAIN_SENSOR)
-
-
-@internal
-def weigh_idle(bank: Floats) -> None:
-    """The sensor has dwelt at zero. It would be a coincidence if a load had just cancelled an offset.
-
-    The converse does not hold, as a steady small reading may be a true standby load; the voltage must decide that.
-    """
-    for slot in range(len(bank)):
-        if bank[slot, KIND] != UNUSED:
-            variance = bank[slot, at(OFFSET, OFFSET)] + IDLE_RATE**2
-            fit = IDLE_RATE / math.sqrt(variance) * math.exp(-0.5 * bank[slot, OFFSET] ** 2 / variance)
-            bank[slot, LOG_WEIGHT] += math.log(fit + 0.05)
 
 
 @internal

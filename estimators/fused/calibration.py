@@ -7,14 +7,17 @@ import numpy as np
 
 from estimators.circuit.equations import BRANCH, CHANNELS, HYSTERESIS, SERIES, SOC_GRID
 from estimators.circuit.fitting import CircuitFit, Fold, error_table, fit_circuit, run_drives
+from estimators.fused.idling import STILL_RATE
 from estimators.fused.noise import Noise, Tuning
+from estimators.fused.start import REST_RATE
 from estimators.fused.trials import trials
 from estimators.interface import Floats, Recording, Report
 from estimators.model import Model
 
 LASTING_S = 300.0
 COVERAGE = 0.93
-NARROWEST, WIDEST, UNTRIED_WIDTH = 0.9, 3.0, 1.5
+NARROWEST, WIDEST, UNTRIED_WIDTH = 1.25, 3.0, 1.8
+"""The least width is what a cell with 10 % more or less resistance needed, which no trial here stands for."""
 
 
 def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> Noise:
@@ -69,10 +72,17 @@ def measure_noise(fit: CircuitFit) -> Noise:
         usual_drive=working.mean(axis=0),
         drive_spread=spread,
         slow_v=1.5 * float(np.median(np.abs(fit.slow_residual_v))) if len(fit.slow_residual_v) else 0.01,
+        standby_rate=_standby_rate(every[:, SERIES] / circuit.capacity_ah),
         resistance_std=float(np.clip(1.5 * np.median(np.abs(shares)), 0.005, 0.05)) if len(folds) > 1 else 0.05,
         make_std=0.0,
         width=1.0,
     )
+
+
+def _standby_rate(rates: Floats) -> float:
+    """The usual small reading that holds still and is not zero, if the logs spend time at one."""
+    standby = (np.abs(np.diff(rates)) < STILL_RATE) & (np.abs(rates[1:]) > STILL_RATE) & (np.abs(rates[1:]) < REST_RATE)
+    return float(np.median(rates[1:][standby])) if standby.mean() > 0.03 else 0.0
 
 
 def _growth(left_out_v: Floats, fitted_v: Floats) -> float:

@@ -8,18 +8,9 @@ from estimators.circuit.equations import BRANCH, CHANNELS, SERIES, Circuit, plac
 from estimators.compiled import compiled, internal
 from estimators.flags import Flag
 from estimators.fused import layout
-from estimators.fused.bank import (
-    IDLE_RATE,
-    RIVALS,
-    add_rival,
-    follow_capacity,
-    merge,
-    moments,
-    normalise,
-    pin_full,
-    weigh_idle,
-)
+from estimators.fused.bank import RIVALS, add_rival, follow_capacity, merge, moments, normalise, pin_full
 from estimators.fused.hypothesis import Block, observe, predict
+from estimators.fused.idling import STILL_RATE, propose_offset, weigh_zero
 from estimators.fused.layout import HYPOTHESES, HYPOTHESIS_SIZE, KIND, LOG_WEIGHT, ORDER, UNUSED
 from estimators.fused.noise import Noise, Tuning
 from estimators.fused.start import REST_RATE, begin
@@ -79,7 +70,7 @@ def _advance(
                 doubt = (0.3 * current_a / capacity_ah / 3600) ** 2  # of the quick branches under this load
                 block = Block(0.0, steps.voltage_v[step], layer, warm, 0.0, 0.0, 0.0, 0.0, doubt, 1.0)
                 begin(circuit, noise, tuning, bank, state, block, current_a, hint, slopes, work)
-                state[layout.AGE_S], state[layout.MISFIT] = 0.0, 1.0
+                state[layout.AGE_S], state[layout.MISFIT], state[layout.LAST_RATE] = 0.0, 1.0, current_a / capacity_ah
                 _close_block(state, bank)
             else:
                 likely_ah = charge_ah
@@ -159,10 +150,13 @@ def _filter_block(
     state[layout.MISFIT] = min(
         max(block.misfit * (1 + min(seconds / tuning.misfit_s, 0.1) * (best_miss - 1)), 1.0), 400.0
     )
-    idle = block.throughput < IDLE_RATE * seconds / 3600
-    state[layout.IDLE_BLOCKS] = state[layout.IDLE_BLOCKS] + 1 if idle else 0.0
-    if state[layout.IDLE_BLOCKS] == 2:
-        weigh_idle(bank)
+    rate, mean_rate = block.net * 3600 / max(seconds, 1.0), block.throughput * 3600 / max(seconds, 1.0)
+    still = mean_rate < min(abs(rate) + STILL_RATE, REST_RATE) and abs(rate - state[layout.LAST_RATE]) < STILL_RATE
+    state[layout.STILL_BLOCKS], state[layout.LAST_RATE] = state[layout.STILL_BLOCKS] + 1 if still else 0.0, rate
+    if state[layout.STILL_BLOCKS] == 1 and abs(rate) < STILL_RATE:
+        weigh_zero(bank)
+    elif state[layout.STILL_BLOCKS] == 1 and abs(state[BRANCH + 2]) > 1.5 * REST_RATE * circuit.capacity_ah:
+        propose_offset(bank, rate, noise.standby_rate, work)
     state[layout.AGE_S] += seconds
     state[layout.RIVAL_S] += seconds
     if state[layout.RIVAL_S] >= RIVAL_EVERY_S:

@@ -9,7 +9,7 @@ from estimators.model import Part
 
 
 class Noise(NamedTuple):
-    """How one cell type's circuit errs on logs that it was not fitted on. All are standard deviations."""
+    """How one cell type's circuit errs on logs that it was not fitted on."""
 
     lasting_v: Floats
     """The error's five-minute mean, by temperature and SoC."""
@@ -20,6 +20,8 @@ class Noise(NamedTuple):
     drive_spread: Floats
     slow_v: float
     """The error under loads far from the usual, as the slow tests show it."""
+    standby_rate: float
+    """The current at which the training loads idled, in multiples of the capacity: no error, and often 0."""
     resistance_std: float
     """From run to run, as a share."""
     make_std: float

@@ -14,7 +14,8 @@ from cellgauge.demo.programme import Scorer
 from estimators.estimator import Estimator
 from streams.messages import SocSeries
 from tests.brokers import wait_for
-from tests.clients import CELLGAUGE, running, soc, write_log
+from tests.cellgauge.files import write_log
+from tests.clients import CELLGAUGE, running, soc
 
 
 def is_gone(process):

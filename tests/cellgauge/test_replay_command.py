@@ -11,7 +11,8 @@ from cellgauge.cli import cli
 from cellgauge.simulated_fleet import cycles
 from estimators.simulator import CAPACITY_AH, Cell
 from tests.brokers import wait_for
-from tests.clients import CELLGAUGE, running, write_log
+from tests.cellgauge.files import write_log
+from tests.clients import CELLGAUGE, running
 from tests.streams.pipeline import Pipeline
 
 

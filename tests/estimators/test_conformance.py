@@ -17,8 +17,6 @@ from estimators.registry import REGISTRY
 from estimators.store import load_model, save_model
 from tests.estimators.runs import estimate, rmse, together, with_values
 
-pytestmark = pytest.mark.xdist_group("conformance")
-
 
 @pytest.fixture(scope="module")
 def full_model():

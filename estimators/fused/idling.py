@@ -1,0 +1,50 @@
+"""What a current reading that stands still near zero says about the sensor's offset. Rates are in C."""
+
+import math
+
+from estimators.compiled import internal
+from estimators.fused.bank import weakest_below
+from estimators.fused.hypothesis import at, copy, observe_directly
+from estimators.fused.layout import KIND, LOG_WEIGHT, OFFSET, OFFSET_SENSOR, UNUSED
+from estimators.fused.start import REST_RATE
+from estimators.interface import Floats
+
+STILL_RATE = 0.003
+
+
+@internal
+def weigh_zero(bank: Floats) -> None:
+    """The reading stands at zero. It would be a coincidence if a load had just cancelled an offset."""
+    for slot in range(len(bank)):
+        if bank[slot, KIND] != UNUSED:
+            variance = bank[slot, at(OFFSET, OFFSET)] + STILL_RATE**2
+            fit = STILL_RATE / math.sqrt(variance) * math.exp(-0.5 * bank[slot, OFFSET] ** 2 / variance)
+            bank[slot, LOG_WEIGHT] += math.log(fit + 0.05)
+
+
+@internal
+def propose_offset(bank: Floats, rate: float, standby_rate: float, work: Floats) -> None:
+    """A load has stopped at a small reading. Add the hypothesis that this is the offset, for the voltage to judge.
+
+    It may as well be a true standby load, so none is added for the one that the training logs had.
+    """
+    offset, std = rate - standby_rate / 2, STILL_RATE + abs(standby_rate) / 2
+    if abs(offset) < std + STILL_RATE:
+        return
+    parent = -1
+    for slot in range(len(bank)):
+        if bank[slot, KIND] == OFFSET_SENSOR:
+            if bank[slot, at(OFFSET, OFFSET)] < 2 * std**2 and abs(bank[slot, OFFSET] - offset) < 2 * std:
+                return
+            if parent < 0 or bank[slot, LOG_WEIGHT] > bank[parent, LOG_WEIGHT]:
+                parent = slot
+    if parent >= 0:
+        # Against a standby load that could be anywhere within the rest rate.
+        variance = bank[parent, at(OFFSET, OFFSET)] + std**2
+        density = math.exp(-0.5 * (offset - bank[parent, OFFSET]) ** 2 / variance) / math.sqrt(2 * math.pi * variance)
+        log_weight = bank[parent, LOG_WEIGHT] + math.log(4 * REST_RATE * density + 1e-9)
+        slot = weakest_below(bank, log_weight)
+        if slot >= 0:
+            copy(bank[parent], bank[slot])
+            bank[slot, LOG_WEIGHT] = log_weight
+            observe_directly(bank[slot], OFFSET, offset, std, work)
