@@ -53,7 +53,7 @@ def begin(
     """Start from the hint, or from the voltage where there is none or it refutes the hint. Its doubts stay."""
     soc, std = soc_from_voltage(circuit, voltage_v, current_a, temperature_c)
     if abs(hint - soc) < REFUTED_STDS * math.hypot(std, hint_std):
-        soc, std = hint, math.hypot(hint_std, max(abs(hint - soc) - std, 0.0))
+        soc, std = hint, math.hypot(hint_std, max(abs(hint - soc) - 2 * std, 0.0))
     spread = np.empty(CHANNELS)
     state[:] = 0.0
     guess_drive(circuit, state[:CHANNELS], spread, current_a)

@@ -43,6 +43,8 @@ class Run(Generic[Message]):
     cell: Cell
     model: str
     messages: list[tuple[int, Message]]
+    resumed: bool = False
+    """Whether these are its first messages since its state was restored."""
 
 
 @dataclass
@@ -113,6 +115,9 @@ class Stage(ABC, Generic[Message]):
             if run is not None:  # the cell changes its model here, so what came before must be applied first
                 self._advance(run.model, [run], outcome)
             runs[cell_id] = Run(partition, cell_id, cell, model, [(offset, message)])
+        for cell_id in runs.keys() & shards[partition].unheard if shards[partition].unheard else ():
+            runs[cell_id].resumed = True
+            shards[partition].unheard.remove(cell_id)
         shards[partition].changed.update(runs)
         return runs.values()
 

@@ -79,6 +79,8 @@ class Shard:
     def __init__(self, position: int, changelog_end: int = 0) -> None:
         self.cells: dict[str, Cell] = {}
         self.changed: set[str] = set()
+        self.unheard: set[str] = set()
+        """The cells that came from the changelog and have had no message since."""
         self.position = self.committed = position
         self.changelog_end: int | None = changelog_end
         """Where the changelog ends, as far as these cells account for all of it; None once another has written."""
@@ -104,6 +106,7 @@ class Shard:
                 self.changed.add(cell_id)
                 cell = max(cell, known, key=lambda each: each.offset)
             self.cells[cell_id] = cell
+            self.unheard.add(cell_id)
 
     def take_changes(self) -> Iterator[KeyValue]:
         """A record for each cell that changed since the last call."""
@@ -118,6 +121,7 @@ class Shard:
         for cell_id in idle:
             del self.cells[cell_id]
             self.changed.discard(cell_id)
+            self.unheard.discard(cell_id)
             self._superseded += (self._key(cell_id), *self._inherited.pop(cell_id, ()))
         return idle
 

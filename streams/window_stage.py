@@ -123,6 +123,8 @@ class WindowStage(Stage[_Labelled]):
                     row = due.pop()
                     newest[cell_id] = update = _soh(cell_id, offset, row - first, columns.time_s[row], health, row)
                     outcome.outputs[self._topics.soh, run.partition].append((offset, key, encode(update)))
+            if run.resumed:  # for the metrics alone, which would else lack this cell's health for up to a cycle
+                newest[cell_id] = _soh(cell_id, offset, last - first, columns.time_s[last], health, last)
             report.retrains += max(retrains[end - 1] - run.cell.retrains, 0)
             run.cell.retrains = retrains[end - 1]
         report.soh = [*report.soh, *newest.values()]

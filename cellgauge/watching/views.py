@@ -1,5 +1,6 @@
 """The loops of `cellgauge watch`."""
 
+import select
 import time
 from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import nullcontext, suppress
@@ -48,6 +49,17 @@ async def print_lines(source: Batches, output: BinaryIO) -> None:
                 messages.append({"topic": record.topic, **decode(record.value or b"")})
         output.write(encode(messages))
         output.flush()
+        if _reader_left(output):
+            return
+
+
+def _reader_left(output: BinaryIO) -> bool:
+    """A write tells of a closed pipe too, but on quiet topics there may never be another."""
+    with suppress(AttributeError, OSError, ValueError):  # no poll on Windows, and no descriptor for a buffer
+        poll = select.poll()
+        poll.register(output, select.POLLERR | select.POLLHUP)
+        return any(event & (select.POLLERR | select.POLLHUP) for _, event in poll.poll(0))
+    return False
 
 
 async def show_table(source: Batches, fleet: Fleet, console: Console) -> None:

@@ -150,7 +150,7 @@ def test_a_model_of_format_version_1_still_opens(drive, name):
 
 def test_the_health_part_of_format_version_1_still_opens():
     health = HealthEstimator(load_model(Path(__file__).parent / "model-v1"))
-    life = simulator.simulate(60_000, simulator.Cell(fade_per_cycle=0.012), seed=5, step_s=10)
+    life = simulator.simulate(120_000, simulator.Cell(fade_per_cycle=0.012), seed=5, step_s=10)
     _, found = health.step(health.start(), life.recording.samples)
     assert found.soh[-1] == pytest.approx(life.soh[-1], abs=0.03)
     assert found.rul_cycles[-1] > 0

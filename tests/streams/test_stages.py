@@ -232,3 +232,12 @@ def test_state_of_version_1_still_opens(model, drive):
     (result,) = stages.results(TOPICS.soc)
     assert result["soc"] == pytest.approx(drive.soc[2000] - 0.2, abs=0.02)
     assert stages.results(TOPICS.soh)[-1]["equivalent_cycles"] > 0.05
+
+
+def test_the_metrics_hear_of_a_restored_cells_health_with_its_next_sample(model, drive):
+    stages = Stages({"m": model}).send([message("a", drive, slice(2000))])
+    published = len(stages.topics[TOPICS.soh])
+    stages.restart({"m": model})
+    stages.send([message("a", drive, 2000)]).send([message("a", drive, 2001)])
+    assert [[each.time_s for each in report.soh] for report in stages.reports[3::2]] == [[2000], []]
+    assert len(stages.topics[TOPICS.soh]) == published
