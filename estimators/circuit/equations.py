@@ -23,6 +23,8 @@ CHANNELS = BRANCH + BRANCHES
 
 LOWEST_SOC, SOC_STEP, SOC_POINTS = -0.1, 0.005, 231
 SOC_GRID = LOWEST_SOC + SOC_STEP * np.arange(SOC_POINTS)
+FULL_SHARE = 0.3
+"""The share of logs that begin at the end of a charge."""
 BEND_RATE = 0.5
 """i0, in multiples of the capacity."""
 
@@ -170,8 +172,12 @@ def soc_from_voltage(circuit: Circuit, voltage_v: float, current_a: float, tempe
         variance = voltage_error(circuit.error_v, layer, warm, soc) ** 2
         for channel in range(HYSTERESIS, CHANNELS):
             variance += (coefficient(circuit.table, layer, warm, point, up, channel) * spread[channel]) ** 2
-        miss = (voltage_v - voltage(circuit.table, layer, warm, soc, drive)) ** 2 / variance
+        miss_v = voltage_v - voltage(circuit.table, layer, warm, soc, drive)
+        if index == 200:  # a cell fresh from the charger stands above its curve, by however much
+            miss_v = min(miss_v, 0.0)
+        miss = miss_v**2 / variance
         weight = (1 + miss / 15) ** -8 / math.sqrt(variance)  # Student's t: some SoC always fits best
+        weight *= 200 * FULL_SHARE if index == 200 and miss_v == 0 else 1.0
         total, first, second = total + weight, first + weight * soc, second + weight * soc * soc
     return first / total, math.sqrt(max(second / total - (first / total) ** 2, 0.0) + SOC_STEP**2)
 

@@ -7,6 +7,7 @@ import numpy as np
 from estimators.circuit.equations import (
     BRANCH,
     CHANNELS,
+    FULL_SHARE,
     HYSTERESIS,
     SERIES,
     SIGN,
@@ -43,8 +44,6 @@ from estimators.interface import Floats
 
 REST_RATE = 1 / 12
 """Below this the cell may be at rest, with a sensor that reads an offset."""
-FULL_SHARE = 0.3
-"""The share of logs that begin at the end of a charge."""
 TILE, MOST_TILES = 0.15, 6
 _RESTED, _WORKING, _CHARGED = range(3)
 _MIDDLE, _SLOW = BRANCH + 2, BRANCH + 3

@@ -34,10 +34,11 @@ def test_a_cell_forty_times_the_size_reads_the_same(discharge, name):
 
 @pytest.mark.parametrize("chemistry", CHEMISTRIES)
 @pytest.mark.parametrize("name", ["coulomb", "cdkf", "fused"])
-def test_a_rested_full_cell_reads_full_and_carries_its_credit(chemistry, name):
+@pytest.mark.parametrize("celsius", [0, 25])
+def test_a_rested_full_cell_reads_full_and_carries_its_credit(chemistry, name, celsius):
     model = starter_model(chemistry, 3.0)
     estimator = Estimator(model, name)
-    _, found = estimator.step(estimator.start(), Samples.of(0, 3.55 if chemistry == "lfp" else 4.18, 0, 25))
+    _, found = estimator.step(estimator.start(), Samples.of(0, 3.55 if chemistry == "lfp" else 4.18, 0, celsius))
     assert found.soc[0] > 0.9
     assert model.part("circuit").settings["fitted_on"]
 
