@@ -16,7 +16,7 @@ from estimators.model import Model
 
 LASTING_S = 300.0
 COVERAGE = 0.93
-NARROWEST, WIDEST, UNTRIED_WIDTH = 1.25, 3.0, 1.8
+NARROWEST, WIDEST = 1.25, 3.0
 """The least width is what a cell with 10 % more or less resistance needed, which no trial here stands for."""
 
 
@@ -28,7 +28,7 @@ def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> 
         if len((outcome := trial.outcome(noise, Tuning()))[0]):
             outcomes[trial.scenario].append(outcome)
     if not outcomes:
-        return noise._replace(width=UNTRIED_WIDTH)
+        return noise._replace(width=WIDEST)
     rmse = {name: np.mean([np.sqrt(np.mean(error**2)) for error, _ in each]) for name, each in outcomes.items()}
     report("fused: RMSE in SoC points on logs left out: " + ", ".join(f"{n} {100 * e:.2f}" for n, e in rmse.items()))
     return noise._replace(width=interval_width(list(outcomes.values())))
