@@ -69,7 +69,7 @@ class Process:
 
 class Worker(Process):
     def __init__(self, folder: Path, broker: str, topics: Topics) -> None:
-        self._port = free_port()
+        self._port, self._scraped_s = free_port(), time.monotonic()
         options = ("--broker", broker, "--prefix", topics.prefix, "--metrics-port", self._port)
         super().__init__(folder, "cellgauge", "worker", "--model", folder / "model", "--metrics-cells", 0, *options)
 
@@ -80,7 +80,11 @@ class Worker(Process):
     def counter(self, name: str, **labels: str) -> float:
         if "Metrics at" not in self.log:
             return 0.0
-        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{self._port}/metrics") as page:
+        # A whole scrape costs in proportion to the cells, so it comes every 15 s, as from a Prometheus.
+        query = f"?name[]=cellgauge_{name}_total"
+        if time.monotonic() - self._scraped_s >= 15:
+            query, self._scraped_s = "", time.monotonic()
+        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{self._port}/metrics{query}") as page:
             families = text_string_to_metric_families(page.read().decode())
         wanted = (f"cellgauge_{name}_total", labels)
         return sum(each.value for family in families for each in family.samples if (each.name, each.labels) == wanted)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, get_args
+from urllib.parse import parse_qs
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
 from prometheus_client.core import GaugeMetricFamily, Metric
@@ -188,10 +189,12 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 30
 
     def do_GET(self) -> None:
-        metrics, path = self.server.metrics, self.path.partition("?")[0]
+        metrics, (path, _, query) = self.server.metrics, self.path.partition("?")
         if path == "/metrics":
             encode, content_type = choose_encoder(self.headers.get("Accept", ""))
-            self._answer(HTTPStatus.OK, encode(metrics.registry), content_type)
+            names = parse_qs(query).get("name[]")
+            registry: Any = metrics.registry.restricted_registry(names) if names else metrics.registry
+            self._answer(HTTPStatus.OK, encode(registry), content_type)
         elif path in ("/livez", "/readyz"):
             trouble = metrics.why_dead() if path == "/livez" else metrics.why_unready()
             self._answer(HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK, f"{trouble or 'ok'}\n".encode())

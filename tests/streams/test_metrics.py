@@ -131,5 +131,7 @@ def test_health_checks_tell_recovery_from_a_stall():
         clock.now_s += DEAD_AFTER_S
         assert health() == (503, 503, "stalled")
         assert get(f"http://127.0.0.1:{port}/other")[0] == 404
+        one = get(f"http://127.0.0.1:{port}/metrics?name[]=cellgauge_retrains_total")[1]
+        assert [line for line in one.splitlines() if not line.startswith("#")] == ["cellgauge_retrains_total 0.0"]
         with pytest.raises(CellgaugeError, match=f"cannot serve metrics on 127.0.0.1:{port}"):
             Metrics().serve("127.0.0.1", port)
