@@ -36,6 +36,8 @@ NOISE_FACTOR = 6.0
 CONVERGED_SLOPE = 1e-4
 """The ensemble paper's threshold on the slope of the 3σ bound, for each second."""
 REFUTED_STDS = 3.0
+ONE_SAMPLE_STD = 0.02
+"""One sample may follow any load, so it never tells SoC better than this when it speaks against a hint."""
 
 _CONVERGING = int(Flag.CONVERGING)
 
@@ -52,8 +54,9 @@ def begin(
 ) -> None:
     """Start from the hint, or from the voltage where there is none or it refutes the hint. Its doubts stay."""
     soc, std = soc_from_voltage(circuit, voltage_v, current_a, temperature_c)
-    if abs(hint - soc) < REFUTED_STDS * math.hypot(std, hint_std):
-        soc, std = hint, math.hypot(hint_std, max(abs(hint - soc) - 2 * std, 0.0))
+    doubt = math.hypot(std, ONE_SAMPLE_STD)
+    if abs(hint - soc) < REFUTED_STDS * math.hypot(doubt, hint_std):
+        soc, std = hint, math.hypot(hint_std, max(abs(hint - soc) - 2 * doubt, 0.0))
     spread = np.empty(CHANNELS)
     state[:] = 0.0
     guess_drive(circuit, state[:CHANNELS], spread, current_a)

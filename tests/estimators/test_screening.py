@@ -105,7 +105,8 @@ def test_a_coarse_sensor_is_not_taken_for_frozen(model):
 def test_a_lost_voltage_sensor_leaves_the_count_running(run, drive):
     found = run(with_values(drive, voltage_v=dict.fromkeys(range(1000, 2000), np.nan)), 0.9)
     assert rmse(found, drive) < 0.002
-    assert found.soc_std[1999] > 2 * found.soc_std[999]
+    unchecked = 0.05 * (drive.soc[999] - drive.soc[1999])
+    assert found.soc_std[1999] == pytest.approx(np.hypot(found.soc_std[999], unchecked), rel=0.02)
 
 
 @pytest.mark.parametrize(
