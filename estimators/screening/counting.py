@@ -13,6 +13,8 @@ HINT_STD, FULL_STD = 0.002, 0.003
 """How well SoC is known from a hint that holds, and at the end of a charge."""
 IGNORANT_STD = 0.3
 """The spread of a SoC that could be anything."""
+RESTING_DRIFT_V = 0.02
+"""How far a resting voltage moves with temperature and time alone."""
 
 
 @inlined
@@ -41,16 +43,29 @@ def count(state: Floats, limits: Limits, dt_s: float, current_a: float) -> None:
 
 
 @inlined
-def pending(state: Floats, limits: Limits, current_a: float) -> tuple[float, float]:
+def note_recovery(state: Floats, limits: Limits, voltage_v: float, current_a: float) -> None:
+    """Keep how far the voltage has lately recovered at rest, which bounds how far it still will."""
+    recovery_v = state[slots.RECOVERY] * 600 / (600 + state[slots.PENDING_SECONDS]) + voltage_v - state[slots.VOLTAGE]
+    seen = state[slots.BEGUN] and state[slots.UNSEEN_SECONDS] <= SHORTEST_GAP_S
+    state[slots.RECOVERY] = recovery_v if seen and abs(current_a) < limits.capacity_ah / 30 else 0.0
+
+
+@inlined
+def pending(state: Floats, limits: Limits, voltage_v: float, current_a: float) -> tuple[float, float]:
     """The charge since the last step and its standard deviation, in Ah, with a guess for the unseen time."""
     charge_ah, variance = state[slots.PENDING_CHARGE], state[slots.PENDING_VARIANCE]
     unseen_s = state[slots.UNSEEN_SECONDS]
     if unseen_s > 0:
-        resting = max(abs(current_a), abs(state[slots.CURRENT])) < limits.capacity_ah / 100
-        if not resting and unseen_s < 12 * LOAD_MEMORY_S:
+        larger_a = max(abs(current_a), abs(state[slots.CURRENT]))
+        expected_v = state[slots.RECOVERY] / 4
+        relaxed = abs(voltage_v - state[slots.VOLTAGE] - expected_v) < abs(expected_v) + RESTING_DRIFT_V
+        parked = relaxed and larger_a < limits.capacity_ah / 30
+        if not parked and larger_a >= limits.capacity_ah / 100 and unseen_s < 12 * LOAD_MEMORY_S:
             charge_ah += state[slots.MEAN_CURRENT] * min(unseen_s, 2 * LOAD_MEMORY_S) / 3600
         rate_a = max(math.sqrt(state[slots.MEAN_SQUARE_CURRENT]), abs(current_a), limits.capacity_ah / 20)
-        variance += (rate_a * unseen_s / 3600) ** 2
+        # A cell that rests on both sides of a gap, and has only relaxed, was seldom used, and then not past a plateau.
+        most_ah = 0.15 * limits.plateau * limits.capacity_ah if parked else math.inf
+        variance += min(rate_a * unseen_s / 3600, most_ah) ** 2
     return charge_ah, min(math.sqrt(variance), IGNORANT_STD * limits.capacity_ah)
 
 

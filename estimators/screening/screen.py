@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.circuit.equations import OCV, SOC_STEP, Circuit
 from estimators.compiled import compiled, inlined
 from estimators.flags import Flag
 from estimators.interface import Floats, Ints, Recording, Samples, Steps
@@ -12,7 +13,7 @@ from estimators.model import Model
 from estimators.screening import slots
 from estimators.screening.clock import elapsed
 from estimators.screening.conventions import current_scale, volts, weigh_sign, weigh_units
-from estimators.screening.counting import SHORTEST_GAP_S, count, is_full, pending
+from estimators.screening.counting import RESTING_DRIFT_V, SHORTEST_GAP_S, count, is_full, note_recovery, pending
 from estimators.screening.sensors import is_frozen, temperature, voltage_fault
 from estimators.screening.slots import NO_READING, Limits
 
@@ -45,6 +46,7 @@ class Screen:
                 3.0 * envelope.max_discharge_a, 3.0 * envelope.max_charge_a, 20.0 * model.capacity_ah
             ),
             usual_temperature_c=float(envelope.usual_temperature_c),
+            plateau=_plateau(model) if circuit else math.inf,
         )
 
     def advance(self, states: Floats, samples: Samples) -> Steps:
@@ -70,6 +72,11 @@ class Screen:
         return steps, Rows(integers[2], columns[9], columns[10])
 
 
+def _plateau(model: Model) -> float:
+    curve_v = Circuit.of(model).curve(OCV, model.envelope.usual_temperature_c)
+    return SOC_STEP * float(np.max(np.searchsorted(curve_v, curve_v + RESTING_DRIFT_V) - np.arange(len(curve_v))))
+
+
 def steps_of(model: Model, recording: Recording) -> Steps:
     """Screen a whole recording; `recording.soc[steps.rows]` is then each step's reference."""
     return Screen(model).advance(np.zeros((1, slots.SIZE)), recording.samples)
@@ -91,13 +98,14 @@ def _screen(
                 voltage_v, current_a, faults = _read(state, limits, dt_s, raw_v, raw_a)
                 temperature_c, probe = temperature(state, limits, dt_s, samples.temperature_c[row])
                 flags |= faults | probe
-            charge_ah, charge_std_ah = pending(state, limits, current_a)
+            charge_ah, charge_std_ah = pending(state, limits, voltage_v, current_a)
             if dt_s >= 0 and not flags & _SET_ASIDE:
                 if state[slots.UNSEEN_SECONDS] > SHORTEST_GAP_S:
                     flags |= _GAP
                     state[slots.HOLD_SECONDS] = 0.0
                 if is_full(state, limits, dt_s, voltage_v, current_a):
                     flags |= _FULL
+                note_recovery(state, limits, voltage_v, current_a)
                 first = begins[step] = not state[slots.BEGUN]
                 columns[0, step] = 0.0 if first else state[slots.PENDING_SECONDS]
                 columns[1, step], columns[2, step], columns[3, step] = voltage_v, current_a, temperature_c

@@ -55,7 +55,8 @@ from typing import NamedTuple
     THROUGHPUT,
     HINT_SOC,
     HINT_STD,
-) = range(43)
+    RECOVERY,
+) = range(44)
 SIZE = 48
 
 NO_READING = 1e30
@@ -71,3 +72,5 @@ class Limits(NamedTuple):
     full_voltage_v: float
     highest_current_a: float
     usual_temperature_c: float
+    plateau: float
+    """The widest span of SoC that resting voltages cannot tell apart; infinite until there is a circuit."""

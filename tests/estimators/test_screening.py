@@ -8,6 +8,7 @@ import pytest
 from estimators import simulator
 from estimators.estimator import Estimator
 from estimators.flags import Flag, flag_names
+from estimators.interface import Recording
 from estimators.screening import steps_of
 from tests.estimators.runs import estimate, rmse, with_values
 
@@ -171,3 +172,22 @@ def test_an_overload_is_flagged_and_widens_the_interval(run, drive):
     found = run(heavy, 0.9)
     assert set(rows_with(found, Flag.RATE_OUT_OF_RANGE)) == set(range(500, 560))
     assert found.soc_std[559] > 0.02
+
+
+def with_a_gap(model, after_v):
+    """Ten minutes of rest at 3.7 V, a day unseen, and a rest at `after_v`."""
+    time_s = np.r_[0:600, 87_000:87_010].astype(float)
+    voltage_v, unknown = np.where(time_s < 600, 3.7, after_v), np.full(610, np.nan)
+    return steps_of(model, Recording("parked", time_s, voltage_v, np.zeros(610), np.full(610, 25.0), unknown))
+
+
+def test_a_cell_that_was_parked_through_a_gap_keeps_its_count(model):
+    steps = with_a_gap(model, 3.705)
+    assert steps.flags[600] & Flag.GAP
+    assert steps.charge_ah[600] == 0
+    assert 0 < steps.charge_std_ah[600] < 0.02 * simulator.CAPACITY_AH
+
+
+@pytest.mark.parametrize("after_v", [3.6, 3.8])
+def test_a_voltage_that_moved_in_a_gap_shows_that_the_cell_was_used(model, after_v):
+    assert with_a_gap(model, after_v).charge_std_ah[600] > 0.2 * simulator.CAPACITY_AH
