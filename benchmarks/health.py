@@ -125,12 +125,10 @@ def forecasts(life: Life, rated_ah: float, ours: HealthEstimates, ends: np.ndarr
 
 
 def measure_lives(data: DataFolder) -> None:
-    groups = [(f"NASA {celsius} °C", "nasa", 2.0, [*cells]) for celsius, cells in ageing.NASA_CELLS.items()]
-    groups.append(("CALCE CS2", "calce_cs2", 1.1, ["CS2_35", "CS2_36"]))
-    lives = {cell: ageing.life(data, folder, cell) for _, folder, _, cells in groups for cell in cells}
+    lives = {cell: ageing.life(data, folder, cell) for _, folder, _, cells in ageing.LIFE_GROUPS for cell in cells}
     remaining = {}
     print("Whole lives, each cell on a model of the others in its group: mean relative capacity error")
-    for name, _, rated_ah, cells in groups:
+    for name, _, rated_ah, cells in ageing.LIFE_GROUPS:
         whole, whole_paper, unaged, excerpt, excerpt_paper = (list[Floats]() for _ in range(5))
         for cell in cells:
             life, others = lives[cell], [lives[other] for other in cells if other != cell]

@@ -10,7 +10,6 @@ from estimators.circuit.equations import (
     coefficient,
     place_soc,
     place_temperature,
-    voltage_error,
 )
 from estimators.compiled import compiled, inlined
 from estimators.interface import Estimates, Floats, Method, Steps
@@ -23,7 +22,9 @@ from estimators.kalman import (
     convergence,
     correct,
     measurement_variance,
+    model_error,
     reported_std,
+    rising,
 )
 from estimators.model import Model
 
@@ -56,7 +57,7 @@ def advance_cell(circuit: Circuit, state: Floats, steps: Steps, first: int, end:
         dt_s, voltage_v = steps.dt_s[step], steps.voltage_v[step]
         begin_or_predict(circuit, state, steps, step)
         layer, warm = place_temperature(circuit, steps.temperature_c[step])
-        error_v = voltage_error(circuit.error_v, layer, warm, state[SOC])
+        error_v = model_error(circuit, layer, warm, state[SOC], voltage_v, steps.capacity_ah[step])
         expected_v, variance = _sigma_points(circuit.table, layer, warm, state, cross, slopes)
         variance += measurement_variance(error_v, dt_s)
         correct(state, cross, variance, voltage_v - expected_v)
@@ -92,7 +93,7 @@ def _sigma_points(
     along = 0.0
     for column in range(1, ORDER):
         along += state[COVARIANCE + column] * slopes[column]
-    slopes[0] = (odd_v - along / std) / std
+    slopes[0] = rising((odd_v - along / std) / std)
     variance = (GAMMA**2 - 1) * even_v**2
     for row in range(ORDER):
         total = 0.0

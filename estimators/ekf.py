@@ -15,7 +15,6 @@ from estimators.circuit.equations import (
     place_soc,
     place_temperature,
     voltage,
-    voltage_error,
 )
 from estimators.compiled import compiled
 from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
@@ -28,7 +27,9 @@ from estimators.kalman import (
     convergence,
     correct,
     measurement_variance,
+    model_error,
     reported_std,
+    rising,
 )
 from estimators.model import Model, Part
 
@@ -64,11 +65,11 @@ def _advance(circuit: Circuit, states: Floats, steps: Steps, estimates: Estimate
             layer, warm = place_temperature(circuit, steps.temperature_c[step])
             soc = state[SOC]
             above_v = voltage(circuit.table, layer, warm, soc + SOC_STEP, state)
-            slopes[0] = (above_v - voltage(circuit.table, layer, warm, soc - SOC_STEP, state)) / (2 * SOC_STEP)
+            slopes[0] = rising((above_v - voltage(circuit.table, layer, warm, soc - SOC_STEP, state)) / (2 * SOC_STEP))
             point, up = place_soc(soc)
             for index in range(1, ORDER):
                 slopes[index] = coefficient(circuit.table, layer, warm, point, up, HYSTERESIS + index - 1)
-            error_v = voltage_error(circuit.error_v, layer, warm, soc)
+            error_v = model_error(circuit, layer, warm, soc, voltage_v, steps.capacity_ah[step])
             variance = measurement_variance(error_v, dt_s)
             for row in range(ORDER):
                 cross[row] = 0.0

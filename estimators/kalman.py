@@ -15,6 +15,9 @@ from estimators.circuit.equations import (
     relax,
     soc_from_voltage,
     stored,
+    voltage_error,
+    wear_error,
+    wear_of,
 )
 from estimators.compiled import compiled, inlined
 from estimators.flags import Flag
@@ -97,6 +100,19 @@ def _predict(
             wander = BRANCH_NOISE * (circuit.usual_current_a if row > 1 else 1.0)
             state[COVARIANCE + row * (ORDER + 1)] += wander**2 * (1 - kept**2)
     state[COVARIANCE] += SOC_DRIFT**2 * dt_s + (charge_std_ah / capacity_ah) ** 2
+
+
+@inlined
+def model_error(circuit: Circuit, layer: int, warm: float, soc: float, voltage_v: float, capacity_ah: float) -> float:
+    """The circuit's voltage error. It grows as the cell wears, so that an old cell's filter leans on the count."""
+    error_v, wear = voltage_error(circuit.error_v, layer, warm, soc), wear_of(circuit, capacity_ah)
+    return math.hypot(error_v, wear_error(circuit.table, layer, warm, soc, voltage_v, wear)) if wear else error_v
+
+
+@inlined
+def rising(slope_v: float) -> float:
+    """A fitted loaded voltage can fall with SoC in places. Believed, a low reading would drive SoC up without end."""
+    return max(slope_v, 0.0)
 
 
 @inlined

@@ -15,6 +15,11 @@ from estimators.interface import Floats, Recording
 UCONN_AH = {"nmc": 2.25, "lfp": 1.2}
 NASA_CELLS = {24: ("B0005", "B0006", "B0007"), 43: ("B0029", "B0030", "B0031"), 4: ("B0046", "B0047", "B0048")}
 """By chamber temperature."""
+LIFE_GROUPS = [
+    *((f"NASA {celsius} °C", "nasa", 2.0, [*cells]) for celsius, cells in NASA_CELLS.items()),
+    ("CALCE CS2", "calce_cs2", 1.1, ["CS2_35", "CS2_36"]),
+]
+"""Cells that were aged alike: a name, their folder, their rated capacity and their names."""
 SEQUENCE_SAMPLES = 600
 EXCERPT_S = 1200.0
 

@@ -43,6 +43,8 @@ class Circuit(NamedTuple):
     capacity_ah: float
     usual_current_a: float
     """The RMS current of the training logs under load."""
+    fitted_ah: float
+    """The charge that the training cells held, which in ageing logs is not the rated capacity."""
 
     @classmethod
     def of(cls, model: Model, name: str = "circuit") -> Self:
@@ -58,9 +60,10 @@ class Circuit(NamedTuple):
             part.number("efficiency"),
             model.capacity_ah,
             part.number("usual_current_a"),
+            model.capacity_ah * (part.number("fitted_soh") if "fitted_soh" in part.settings else 1.0),
         )
-        positive = (circuit.temperature_step_c, circuit.efficiency, *circuit.time_constants_s, circuit.error_v.min())
-        if len(table) < 2 or min(positive) <= 0 or circuit.hysteresis_rate < 0:
+        positive = (circuit.temperature_step_c, circuit.efficiency, circuit.fitted_ah, *circuit.time_constants_s)
+        if len(table) < 2 or min(*positive, circuit.error_v.min()) <= 0 or circuit.hysteresis_rate < 0:
             raise ModelError("the model's circuit has parameters that no cell can have; fit it again")
         return circuit
 
@@ -108,6 +111,25 @@ def voltage_error(error_v: Floats, layer: int, warm: float, soc: float) -> float
     point, up = place_soc(soc)
     cold_side = error_v[layer, point] * (1 - up) + error_v[layer, point + 1] * up
     return cold_side * (1 - warm) + (error_v[layer + 1, point] * (1 - up) + error_v[layer + 1, point + 1] * up) * warm
+
+
+@inlined
+def wear_of(circuit: Circuit, capacity_ah: float) -> float:
+    """The share of the fitted cell's capacity that is gone, beyond what cells and measurements differ by."""
+    return min(max(0.97 - capacity_ah / circuit.fitted_ah, 0.0), 0.6)
+
+
+@inlined
+def wear_error(table: Floats, layer: int, warm: float, soc: float, voltage_v: float, wear: float) -> float:
+    """How far a worn cell's voltage may lie from the circuit's.
+
+    Its overpotential grows by about the share of capacity that it lost. It also reaches the cut-off with charge
+    left behind, so near empty it rests and charges at the voltage of a higher SoC.
+    """
+    point, up = place_soc(soc)
+    rest_v = coefficient(table, layer, warm, point, up, OCV)
+    point, up = place_soc(soc + wear * max(1 - soc, 0.0) ** 3)
+    return math.hypot(wear * (voltage_v - rest_v), coefficient(table, layer, warm, point, up, OCV) - rest_v)
 
 
 @inlined

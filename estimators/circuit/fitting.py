@@ -66,6 +66,7 @@ def fit_circuit(
         np.zeros((2, SOC_POINTS, CHANNELS)), np.ones((2, SOC_POINTS)), float(first), float(second - first),
         floats(TIME_CONSTANTS_S), 0.0, _efficiency(model, runs), model.capacity_ah,
         float(np.sqrt(np.mean(loads_a[np.abs(loads_a) >= np.median(np.abs(loads_a)) / 10] ** 2))),
+        float(np.median([run.steps.capacity_ah[0] for run in runs if not run.slow])),
     )  # fmt: skip
     circuit = min(
         (blank._replace(hysteresis_rate=rate) for rate in HYSTERESIS_RATES), key=lambda c: _cost(basis, c, runs)
@@ -101,7 +102,7 @@ def fit_circuit(
         f"circuit: voltage error {rmse_mv:.1f} mV RMS" + f", {left_out_mv:.1f} mV on logs left out" * (len(dynamic) > 1)
     )
     settings = {name: value for name, value in circuit._asdict().items() if isinstance(value, float)}
-    del settings["capacity_ah"]
+    settings["fitted_soh"] = settings.pop("fitted_ah") / settings.pop("capacity_ah")
     settings["full_voltage_v"] = float(np.interp(1.0, SOC_GRID, circuit.curve(OCV, model.envelope.usual_temperature_c)))
     settings["voltage_rmse_v"] = rmse_mv / 1000
     arrays = {"table": circuit.table, "error_v": error_v, "time_constants_s": circuit.time_constants_s}
@@ -113,10 +114,19 @@ def fit_circuit(
 def _prepare(model: Model, recording: Recording) -> Run:
     steps = steps_of(model, recording)
     soc = recording.soc[steps.rows]
+    steps.capacity_ah[:] = _held_ah(steps, soc, model.capacity_ah)
     slow = bool(np.abs(steps.current_a).max() < model.capacity_ah / 8)
     # A row counts for its time, up to a few seconds: logging ten times as fast tells nothing more.
     weights = np.clip(steps.dt_s, 0.05, 1.0 if slow else 3.0) * (SLOW_WEIGHT if slow else 1.0)
     return Run(steps, _close_charge_branch(steps, soc) if slow else soc, weights, slow)
+
+
+def _held_ah(steps: Steps, soc: Floats, rated_ah: float) -> float:
+    """The capacity that the reference is a fraction of: the rated one, unless its discharges plainly say otherwise."""
+    drawn = (steps.charge_ah[1:] < 0) & (np.abs(np.diff(soc)) < 0.02)
+    fall = np.diff(soc)[drawn].sum()
+    held_ah = float(steps.charge_ah[1:][drawn].sum() / fall) if fall < -0.2 else rated_ah
+    return held_ah if 0.02 < abs(held_ah / rated_ah - 1) < 0.7 else rated_ah
 
 
 def _close_charge_branch(steps: Steps, soc: Floats) -> Floats:

@@ -107,12 +107,11 @@ def add_rival(bank: Floats, turn: int) -> None:
 
 
 @internal
-def pin_full(bank: Floats, again: bool, work: Floats) -> None:
-    """The cell is full. That weighs on the hypotheses once for each charge."""
+def pin_full(bank: Floats, work: Floats) -> None:
+    """A charge has ended full."""
     for slot in range(len(bank)):
         if bank[slot, KIND] != UNUSED:
-            if not again:
-                bank[slot, LOG_WEIGHT] += observe_directly(bank[slot], SOC, 1.0, FULL_STD, work)
+            bank[slot, LOG_WEIGHT] += observe_directly(bank[slot], SOC, 1.0, FULL_STD, work)
             bank[slot, SOC] = 1.0
 
 

@@ -16,8 +16,7 @@ from estimators.model import Model
 
 LASTING_S = 300.0
 COVERAGE = 0.93
-NARROWEST, WIDEST = 1.25, 3.0
-"""The least width is what a cell with 10 % more or less resistance needed, which no trial here stands for."""
+WIDEST = 3.0
 
 
 def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> Noise:
@@ -31,13 +30,13 @@ def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> 
         return noise._replace(width=WIDEST)
     rmse = {name: np.mean([np.sqrt(np.mean(error**2)) for error, _ in each]) for name, each in outcomes.items()}
     report("fused: RMSE in SoC points on logs left out: " + ", ".join(f"{n} {100 * e:.2f}" for n, e in rmse.items()))
-    return noise._replace(width=interval_width(list(outcomes.values())))
+    return noise._replace(width=interval_width(list(outcomes.values()), Tuning()))
 
 
-def interval_width(scenarios: Sequence[Sequence[tuple[Floats, Floats]]]) -> float:
+def interval_width(scenarios: Sequence[Sequence[tuple[Floats, Floats]]], tuning: Tuning) -> float:
     """The factor on the claimed deviations that makes the interval hold in the worst scenario."""
     ratios = (np.concatenate([error / (1.96 * std) for error, std in outcomes]) for outcomes in scenarios)
-    return min(max(*(float(np.quantile(each, COVERAGE)) for each in ratios), NARROWEST), WIDEST)
+    return min(max(*(float(np.quantile(each, COVERAGE)) for each in ratios), tuning.least_width), WIDEST)
 
 
 def fair_folds(folds: Sequence[Fold]) -> list[Fold]:

@@ -14,6 +14,7 @@ from estimators.circuit.equations import (
     coefficient,
     place_soc,
     voltage_error,
+    wear_error,
 )
 from estimators.compiled import internal
 from estimators.fused.layout import (
@@ -38,7 +39,11 @@ from estimators.interface import Floats
 LASTING_S = 30_000.0
 FAULT_STD = 0.04
 """A faulty sensor's offset, in multiples of the capacity, or its gain error."""
+SOUND_OFFSET_STD = 0.0005
 HIGHEST_UNSEEN_RATE = 1.5
+HIGHEST_SOC = 1.01
+WORN_LASTING, WORN_PASSING = 1.5, 2.5
+"""Times `wear_error`, for the two kinds of voltage error."""
 _GAMMA = math.sqrt(3)
 _MIDDLE, _SLOW = BRANCH + 2, BRANCH + 3
 
@@ -60,6 +65,10 @@ class Block(NamedTuple):
     count_variance: float
     misfit: float
     """By what factor the errors' variance has lately exceeded the expected."""
+    wear: float
+    """The share of the fitted cell's capacity that this one has lost."""
+    shared_soc: float
+    """Where all hypotheses look up the passing error, so that none wins by moving to where it is small; or NaN."""
 
 
 @internal
@@ -80,7 +89,8 @@ def predict(circuit: Circuit, noise: Noise, tuning: Tuning, own: Floats, block: 
     throughput = max(block.throughput - abs(block.net), 0.0) + abs(net) + 1e-12
     for row in range(LASTING):
         kept[row] = 1.0
-    kept[LASTING] = math.exp(-abs(block.moved) / (tuning.lasting_span + noise.make_std / 2) - block.seconds / LASTING_S)
+    span = tuning.lasting_span + noise.make_std / 2 + block.wear
+    kept[LASTING] = math.exp(-abs(block.moved) / span - block.seconds / LASTING_S)
     kept[OWN_HYSTERESIS] = math.exp(-circuit.hysteresis_rate * throughput)
     for row in range(QUICK_ERROR, ORDER):
         kept[row] = math.exp(-block.seconds / circuit.time_constants_s[row - OWN_HYSTERESIS])
@@ -165,6 +175,8 @@ def observe(
     usual, spread = noise.usual_drive, noise.drive_spread
     odd_a = max(abs(drive[_SLOW] + own[SLOW_ERROR] * capacity_ah - usual[_SLOW]) - spread[_SLOW], 0.0)
     odd_hysteresis = max(abs(own[OWN_HYSTERESIS] - usual[HYSTERESIS]) - 2 * spread[HYSTERESIS], 0.0)
+    shared_soc = soc if math.isnan(block.shared_soc) else block.shared_soc
+    worn_v = wear_error(table, layer, warm, shared_soc, block.voltage_v, block.wear) if block.wear else 0.0
     slopes[LASTING] = math.sqrt(
         (tuning.lasting * voltage_error(noise.lasting_v, layer, warm, soc)) ** 2 * block.misfit
         + (tuning.polarisation * (work[_MIDDLE] * drive[_MIDDLE] + work[_SLOW] * drive[_SLOW])) ** 2
@@ -174,14 +186,16 @@ def observe(
         + (noise.make_std * polarised_v) ** 2 / 4
         + (0.05 * noise.make_std * slopes[SOC]) ** 2
         + (tuning.strain * drop_v**2) ** 2
+        + (WORN_LASTING * worn_v) ** 2
         + tuning.least_lasting_v**2
         + bend_v**2
     )
     unseen_rate = math.sqrt(block.count_variance) * 3600 / max(block.seconds, 1.0)
     variance = (
-        (tuning.white * voltage_error(noise.passing_v, layer, warm, soc)) ** 2 * block.misfit
+        (tuning.white * voltage_error(noise.passing_v, layer, warm, shared_soc)) ** 2 * block.misfit
         + (tuning.white_load * drop_v) ** 2
         + (noise.make_std * polarised_v) ** 2
+        + (WORN_PASSING * worn_v) ** 2
         + (tuning.bend * bend_v) ** 2
         + (0.4 * slopes[QUICK_ERROR]) ** 2 * min(unseen_rate, HIGHEST_UNSEEN_RATE) ** 2
     )
@@ -194,6 +208,9 @@ def observe(
     miss = miss_v**2 / variance
     # Huber's rule for the correction and Student's t for the likelihood: one odd block decides nothing.
     _correct(own, work, variance * max(math.sqrt(miss) / 3, 1.0), miss_v)
+    if own[SOC] > HIGHEST_SOC:  # a count that overfills the cell is wrong, and says which way
+        observe_directly(own, SOC, HIGHEST_SOC, 0.02, work)
+        own[SOC] = min(own[SOC], HIGHEST_SOC + 0.03)
     return _log_likelihood(variance, miss), miss
 
 
@@ -222,7 +239,7 @@ def _correct(own: Floats, cross: Floats, variance: float, miss: float) -> None:
         own[row] += gain * miss
         for column in range(row + 1):
             own[at(row, column)] -= gain * cross[column]
-    own[SOC] = min(max(own[SOC], -0.09), 1.02)
+    own[SOC] = max(own[SOC], -0.09)
     own[OFFSET] = min(max(own[OFFSET], -0.5), 0.5)
     own[SCALE] = min(max(own[SCALE], -0.5), 1.5)
     own[RESISTANCE] = min(max(own[RESISTANCE], -0.95), 10.0)

@@ -3,18 +3,28 @@
 import math
 
 from estimators.compiled import internal
-from estimators.fused.bank import weakest_below
-from estimators.fused.hypothesis import at, copy, observe_directly
-from estimators.fused.layout import KIND, LOG_WEIGHT, OFFSET, OFFSET_SENSOR, UNUSED
+from estimators.fused.bank import normalise, weakest_below
+from estimators.fused.hypothesis import SOUND_OFFSET_STD, at, copy, observe_directly
+from estimators.fused.layout import KIND, LOG_WEIGHT, OFFSET, OFFSET_SENSOR, UNLIKE, UNUSED
 from estimators.fused.start import REST_RATE
 from estimators.interface import Floats
 
 STILL_RATE = 0.003
+MENDED_LOG_WEIGHT = -2.0
 
 
 @internal
-def weigh_zero(bank: Floats) -> None:
-    """The reading stands at zero. It would be a coincidence if a load had just cancelled an offset."""
+def weigh_zero(bank: Floats, work: Floats) -> None:
+    """The reading stands at zero. It would be a coincidence if a load had just cancelled an offset.
+
+    If the best hypothesis holds to one, it gets a twin without, as the offset may have gone or never been.
+    """
+    best = normalise(bank)
+    slot = weakest_below(bank, MENDED_LOG_WEIGHT)
+    if slot >= 0 and abs(bank[best, OFFSET]) > STILL_RATE:
+        copy(bank[best], bank[slot])
+        observe_directly(bank[slot], OFFSET, 0.0, SOUND_OFFSET_STD, work)
+        bank[slot, KIND], bank[slot, LOG_WEIGHT] = UNLIKE, MENDED_LOG_WEIGHT
     for slot in range(len(bank)):
         if bank[slot, KIND] != UNUSED:
             variance = bank[slot, at(OFFSET, OFFSET)] + STILL_RATE**2

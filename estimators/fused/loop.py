@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimators.circuit.equations import BRANCH, CHANNELS, SERIES, Circuit, place_temperature, relax, stored
+from estimators.circuit.equations import BRANCH, CHANNELS, SERIES, Circuit, place_temperature, relax, stored, wear_of
 from estimators.compiled import compiled, internal
 from estimators.flags import Flag
 from estimators.fused import layout
@@ -15,6 +15,7 @@ from estimators.fused.layout import HYPOTHESES, HYPOTHESIS_SIZE, KIND, LOG_WEIGH
 from estimators.fused.noise import Noise, Tuning
 from estimators.fused.start import REST_RATE, begin
 from estimators.interface import Estimates, Floats, Steps
+from estimators.screening.counting import IGNORANT_STD
 
 BLOCK_S = 4.75
 RIVAL_EVERY_S = 300.0
@@ -55,20 +56,26 @@ def _advance(
             charge_ah, unseen = steps.charge_ah[step], steps.charge_std_ah[step] / capacity_ah
             full = steps.flags[step] & _FULL != 0 and state[layout.CAPACITY] > 0
             starts = steps.begins[step] and not full
+            if state[layout.WAS_FULL] and not full:
+                # The cell takes a little more while it is flagged as full, so the count is judged when that is over.
+                pin_full(bank, work)
+                _close_block(state, bank)
             if not starts and capacity_ah != state[layout.CAPACITY]:
                 follow_capacity(bank, capacity_ah / state[layout.CAPACITY], work)
             if starts or unseen > LOST_STD or state[layout.SOC_VARIANCE] >= 1:
                 # After a gap that ends at rest, the likeliest story is that nothing happened.
                 moved_std = 0.01 if abs(current_a) < REST_RATE * capacity_ah else unseen
                 soc = state[layout.MEAN_SOC] + state[layout.BLOCK_MOVED] + charge_ah / capacity_ah
-                hint = (soc, math.sqrt(state[layout.SOC_VARIANCE] + moved_std**2), 0.5)
+                trust = 1 - min(unseen / IGNORANT_STD, 1.0) / 2
+                hint = (soc, math.sqrt(state[layout.SOC_VARIANCE] + moved_std**2), trust)
                 if starts:
                     hint = (steps.hint_soc[step], steps.hint_std[step], HINT_TRUST)
                     for slot in range(HYPOTHESES):
                         bank[slot, KIND] = UNUSED
                 layer, warm = place_temperature(circuit, steps.temperature_c[step])
                 doubt = (0.3 * current_a / capacity_ah / 3600) ** 2  # of the quick branches under this load
-                block = Block(0.0, steps.voltage_v[step], layer, warm, 0.0, 0.0, 0.0, 0.0, doubt, 1.0)
+                voltage_v, wear = steps.voltage_v[step], wear_of(circuit, capacity_ah)
+                block = Block(0.0, voltage_v, layer, warm, 0.0, 0.0, 0.0, 0.0, doubt, 1.0, wear, math.nan)
                 begin(circuit, noise, tuning, bank, state, block, current_a, hint, slopes, work)
                 state[layout.AGE_S], state[layout.MISFIT], state[layout.LAST_RATE] = 0.0, 1.0, current_a / capacity_ah
                 _close_block(state, bank)
@@ -94,8 +101,6 @@ def _advance(
                 state[layout.BLOCK_VARIANCE] += unseen**2
                 if state[layout.BLOCK_SECONDS] >= BLOCK_S or full:
                     _filter_block(circuit, noise, tuning, state, bank, steps.temperature_c[step], slopes, work)
-                    if full:
-                        pin_full(bank, state[layout.WAS_FULL] > 0, work)
                     _close_block(state, bank)
             state[layout.WAS_FULL], state[layout.CAPACITY] = full, capacity_ah
             moved = state[layout.BLOCK_MOVED] * (1 + state[layout.MEAN_SCALE])
@@ -137,6 +142,8 @@ def _filter_block(
         throughput=state[layout.BLOCK_THROUGHPUT],
         count_variance=state[layout.BLOCK_VARIANCE],
         misfit=state[layout.MISFIT],
+        wear=wear_of(circuit, state[layout.CAPACITY]),
+        shared_soc=state[layout.MEAN_SOC],
     )
     best_miss = 1.0
     for slot in range(HYPOTHESES):
@@ -154,7 +161,7 @@ def _filter_block(
     still = mean_rate < min(abs(rate) + STILL_RATE, REST_RATE) and abs(rate - state[layout.LAST_RATE]) < STILL_RATE
     state[layout.STILL_BLOCKS], state[layout.LAST_RATE] = state[layout.STILL_BLOCKS] + 1 if still else 0.0, rate
     if state[layout.STILL_BLOCKS] == 1 and abs(rate) < STILL_RATE:
-        weigh_zero(bank)
+        weigh_zero(bank, work)
     elif state[layout.STILL_BLOCKS] == 1 and abs(state[BRANCH + 2]) > 1.5 * REST_RATE * circuit.capacity_ah:
         propose_offset(bank, rate, noise.standby_rate, work)
     state[layout.AGE_S] += seconds

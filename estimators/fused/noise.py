@@ -48,43 +48,45 @@ class Noise(NamedTuple):
 class Tuning(NamedTuple):
     """One set for all cell types, found by `benchmarks.tuning` on training logs left out in turn."""
 
-    lasting: float = 0.43
+    lasting: float = 0.484
     """Times `Noise.lasting_v`."""
-    lasting_span: float = 0.115
+    lasting_span: float = 0.135
     """The change of SoC over which the lasting error renews itself."""
-    polarisation: float = 0.012
+    polarisation: float = 0.0149
     """Lasting error for each volt across the slow branches."""
-    novelty: float = 0.65
+    novelty: float = 0.72
     """Times `Noise.slow_v`."""
-    shift: float = 0.0018
+    shift: float = 0.00107
     """How far the curve slides along SoC from run to run, at empty."""
-    white: float = 2.4
+    white: float = 4.3
     """Times `Noise.passing_v`, for one block."""
-    white_load: float = 0.053
+    white_load: float = 0.029
     """One block's error for each volt of overpotential."""
-    bend: float = 1.4
+    bend: float = 1.13
     """Times what a straight line misses of the curve, as one block's error."""
-    temper: float = 0.16
+    temper: float = 0.465
     """The power of each block's likelihood: the errors are less independent than the filter takes them for."""
-    resistance: float = 0.11
+    resistance: float = 0.445
     """Times `Noise.resistance_std`, at the start."""
-    resistance_walk: float = 0.42
+    resistance_walk: float = 0.24
     """And for each root capacity of throughput."""
-    count_noise: float = 0.9
+    count_noise: float = 1.04
     """Times the screen's `charge_std_ah`."""
-    lag: float = 0.19
+    lag: float = 0.241
     """Between sparse samples of a restless load: the share of the earlier reading in the likely current."""
-    shrink: float = 0.28
+    shrink: float = 0.229
     """And the share of the recent mean."""
-    offset_odds: float = 0.28
+    offset_odds: float = 0.197
     """Against a sound sensor on a cell like the fitted one: the odds of an offset, a gain error, and an unlike cell."""
-    gain_odds: float = 0.075
-    unlike_odds: float = 0.45
-    least_lasting_v: float = 0.0015
+    gain_odds: float = 0.0381
+    unlike_odds: float = 0.319
+    least_lasting_v: float = 0.00115
     """The lasting error that remains however well the circuit fits."""
-    strain: float = 0.014
+    strain: float = 0.00727
     """Lasting error for each volt of overpotential squared: near its limit a cell departs from any model."""
-    misfit_s: float = 260.0
+    misfit_s: float = 178.0
     """How long a misfit is remembered."""
-    sound_scale: float = 0.0009
+    sound_scale: float = 0.00115
     """A sound sensor's gain error."""
+    least_width: float = 1.17
+    """The least `Noise.width`, for the cells with other resistance that no trial of `fit` stands for."""

@@ -16,9 +16,10 @@ from estimators.circuit.equations import (
     place_soc,
     set_current,
     voltage_error,
+    wear_error,
 )
 from estimators.compiled import internal
-from estimators.fused.hypothesis import Block, add_doubt, at, copy, observe
+from estimators.fused.hypothesis import SOUND_OFFSET_STD, Block, add_doubt, at, copy, observe
 from estimators.fused.layout import (
     GAIN_SENSOR,
     HYPOTHESIS_SIZE,
@@ -132,7 +133,7 @@ def _inherit(noise: Noise, tuning: Tuning, bank: Floats, own: Floats, kind: int)
             for column in range(OFFSET, row + 1):
                 own[at(row, column)] = bank[best, at(row, column)]
         return
-    own[at(OFFSET, OFFSET)] = 0.0005**2
+    own[at(OFFSET, OFFSET)] = SOUND_OFFSET_STD**2
     own[at(SCALE, SCALE)] = tuning.sound_scale**2 + (noise.make_std / 25) ** 2
     own[at(RESISTANCE, RESISTANCE)] = (tuning.resistance * noise.resistance_std) ** 2 + noise.make_std**2
     add_doubt(own, kind)
@@ -167,6 +168,7 @@ def _plausible(circuit: Circuit, noise: Noise, block: Block, drive: Floats, rest
     for index in range(101):
         point, up = place_soc(index / 100)
         miss_v, variance = block.voltage_v, voltage_error(circuit.error_v, block.layer, block.warm, index / 100) ** 2
+        variance += wear_error(circuit.table, block.layer, block.warm, index / 100, block.voltage_v, block.wear) ** 2
         for channel in range(CHANNELS):
             size, term = coefficient(circuit.table, block.layer, block.warm, point, up, channel), drive[channel]
             if channel == HYSTERESIS or channel >= _MIDDLE:

@@ -34,13 +34,20 @@ class Trial(NamedTuple):
         return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], estimates.soc_std[scored]
 
 
+def trial(scenario: str, model: Model, circuit: Circuit, recording: Recording) -> Trial:
+    """A scenario whose name ends in `known` is told the first SoC."""
+    steps = steps_of(model, recording)
+    if scenario.endswith("known"):
+        steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), HINT_STD
+    return Trial(scenario, circuit, steps, recording.soc[steps.rows])
+
+
 def trials(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
     for number, fold in enumerate(folds):
         for scenario, recording in _spoiled(fold.run.recording, model.capacity_ah, number):
-            steps = steps_of(model, recording)
-            if scenario == "known":
-                steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), HINT_STD
-            yield Trial(scenario, fold.circuit, steps, recording.soc[steps.rows])
+            spoiled = trial(scenario, model, fold.circuit, recording)
+            spoiled.steps.capacity_ah[:] = fold.run.steps.capacity_ah[0]
+            yield spoiled
 
 
 def _spoiled(whole: Recording, capacity_ah: float, number: int) -> Iterator[tuple[str, Recording]]:

@@ -63,12 +63,13 @@ class Track(NamedTuple):
 
 class _Cell(NamedTuple):
     rated_ah: float
+    new_ah: float
     full_v: float
     empty_v: float
 
 
 class CapacityTracker:
-    """Gives the model's capacity, with a standard deviation of a tenth of it, until there is evidence."""
+    """Until there is evidence it gives the fitted cell's capacity, give or take a tenth of the rated one."""
 
     state_size = _DRIVE + CHANNELS
 
@@ -83,7 +84,8 @@ class CapacityTracker:
             full_v = circuit.number("full_voltage_v") - 0.02 if circuit else model.envelope.max_voltage_v - 0.05
             empty_v = max(model.envelope.min_voltage_v, KNEE_SHARE * (full_v + 0.04))
         # Logs that never went deep say nothing of the cut-off.
-        self._cell = _Cell(model.capacity_ah, full_v, min(empty_v, 0.8 * full_v))
+        new_ah = self._circuit.fitted_ah if circuit else model.capacity_ah
+        self._cell = _Cell(model.capacity_ah, new_ah, full_v, min(empty_v, 0.8 * full_v))
 
     def advance(self, states: Floats, steps: Steps) -> tuple[Floats, Floats]:
         """Advance `states` (zeros at first) in place. Gives each step's capacity and its standard deviation, in Ah."""
@@ -157,7 +159,7 @@ def _track(states: Floats, cell: _Cell, circuit: Circuit, tests: Floats, steps: 
                 evidence |= _anchor(state, rated_ah, _RESTED, soc, std)
 
             _note_load(state, steady, dt_s, voltage_v, current_a, temperature_c, charge_ah)
-            _write(state, rated_ah, evidence, columns, step)
+            _write(state, cell, evidence, columns, step)
 
 
 @inlined
@@ -184,9 +186,10 @@ def _note_load(
 
 
 @inlined
-def _write(state: Floats, rated_ah: float, evidence: int, columns: Floats, step: int) -> None:
+def _write(state: Floats, cell: _Cell, evidence: int, columns: Floats, step: int) -> None:
     """Fill in one row of a `Track`."""
-    capacity_ah, variance, fade_ah = rated_ah, (FIRST_STD * rated_ah) ** 2, capacity_filter.sure_fade_ah(state)
+    rated_ah = cell.rated_ah
+    capacity_ah, variance, fade_ah = cell.new_ah, (FIRST_STD * rated_ah) ** 2, capacity_filter.sure_fade_ah(state)
     if state[CAPACITY]:
         cycles = state[CYCLES] - state[MEASURED_CYCLES]
         capacity_ah = capacity_filter.faded(state[CAPACITY], cycles, fade_ah)

@@ -20,7 +20,7 @@ from estimators.compiled import compiled
 from estimators.interface import Floats
 
 NO_CIRCUIT = Circuit(
-    np.zeros((0, SOC_POINTS, CHANNELS)), np.zeros((0, SOC_POINTS)), 0.0, 1.0, np.ones(BRANCHES), *[1.0] * 4
+    np.zeros((0, SOC_POINTS, CHANNELS)), np.zeros((0, SOC_POINTS)), 0.0, 1.0, np.ones(BRANCHES), *[1.0] * 5
 )
 """Stands in where a model has no circuit, so that one compiled loop serves both."""
 

@@ -6,7 +6,7 @@ from filterpy.kalman import ExtendedKalmanFilter, JulierSigmaPoints, UnscentedKa
 
 from estimators import kalman
 from estimators.cdkf import Cdkf
-from estimators.circuit.equations import CHANNELS, HYSTERESIS, SOC_GRID, SOC_STEP
+from estimators.circuit.equations import CHANNELS, HYSTERESIS, OCV, SOC_GRID, SOC_STEP
 from estimators.ekf import Ekf
 from estimators.estimator import Estimator
 from estimators.flags import Flag
@@ -97,3 +97,14 @@ def test_converging_is_flagged_until_the_interval_settles(model, drive, name):
     converging = estimate(Estimator(model, name), drive[1000:]).flags & Flag.CONVERGING
     assert converging[0]
     assert not converging[400:].any()
+
+
+@pytest.mark.parametrize("method", [Ekf, Cdkf])
+def test_a_curve_that_falls_with_soc_does_not_lift_a_discharging_cell(model, drive, method):
+    method = method(model)
+    table = np.zeros_like(method.circuit.table)
+    table[:, :, OCV] = 4.0 + 0.5 * (0.9 - SOC_GRID)
+    method.circuit = method.circuit._replace(table=table, error_v=np.full_like(method.circuit.error_v, 0.05))
+    steps = steps_of(model, drive)
+    steps.hint_soc[0], steps.hint_std[0] = 0.9, 0.02
+    assert method.advance(np.zeros((1, method.state_size)), steps).soc[-1] == pytest.approx(drive.soc[-1], abs=0.02)

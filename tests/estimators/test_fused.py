@@ -52,6 +52,14 @@ def test_an_offset_that_begins_late_is_caught(fused):
     assert found.flags[-1] & Flag.CURRENT_OFFSET
 
 
+def test_an_offset_that_goes_away_is_forgotten(fused):
+    run = simulator.simulate(DAY_S, seed=5, soc_window=(0.3, 0.8), rest_s=3600).recording
+    found = estimate(fused, replace(run, current_a=run.current_a + 0.125 * (run.time_s < DAY_S / 2)))
+    assert found.flags[DAY_S // 2 - 1] & Flag.CURRENT_OFFSET
+    assert not (found.flags[-DAY_S // 4 :] & Flag.CURRENT_OFFSET).any()
+    assert rmse(found, run, first=-DAY_S // 4) < 0.005
+
+
 @pytest.mark.parametrize("name", ["fused", "cdkf", "ekf"])
 def test_thirty_days_of_a_small_offset_with_no_full_charge(model, name):
     cell = Cell(soh=0.98, resistance=1.1, current_offset_a=CAPACITY_AH / 200)
