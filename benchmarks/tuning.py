@@ -2,37 +2,41 @@
 
     python -m benchmarks.tuning DATA [--generations N]
 
-No test log is read. Beside the trials that `fit` runs, each log is tried from partway down and as a cell with other
-resistance, and the slow tests are tried too, so that the tuning does not lean on one cell in one laboratory.
+No test log is read. Beside the trials that `fit` runs, each log is tried from partway down, as a cell with other
+resistance, and on a circuit that never saw its drive cycle; the slow tests are tried too. So the tuning does not lean
+on one cell in one laboratory.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import click
+import cma
 import numpy as np
 
 from cellgauge.reproduction.data import DataFolder
 from estimators.circuit import Circuit
 from estimators.circuit.equations import SERIES
-from estimators.circuit.fitting import fit_circuit
+from estimators.circuit.fitting import Fold, fit_circuit
 from estimators.fused.calibration import fair_folds, interval_width, measure_noise
 from estimators.fused.noise import Noise, Tuning
-from estimators.fused.trials import Trial, trials
+from estimators.fused.trials import Trial, trial, trials
 from estimators.interface import Floats, Recording
 from estimators.model import Model
 from estimators.preparation import envelope_of
-from estimators.screening import steps_of
 
 Cell = tuple[str, Noise, list[Trial]]
-HARSH = ("late offset", "late gain", "other", "slow")
 GOALS = {
-    "a123_18650": {"known": 0.2, "cold": 2.5, "offset": 1.0, "gain": 1.0, "sparse": 1.0, "other": 1.0},
-    "inr20r": {"known": 0.24, "cold": 0.45, "offset": 0.6, "gain": 0.45, "sparse": 0.5, "other": 1.0},
-    "pan18650pf": {"known": 0.4, "cold": 1.8, "offset": 1.0, "gain": 0.8, "sparse": 1.0, "other": 1.0},
+    "a123_18650": {"known": 0.2, "cold": 2.5, "offset": 1.0, "gain": 1.0, "sparse": 1.0},
+    "inr20r": {"known": 0.24, "cold": 0.45, "offset": 0.6, "gain": 0.45, "sparse": 0.5},
+    "pan18650pf": {"known": 0.4, "cold": 1.8, "offset": 1.0, "gain": 0.8, "sparse": 1.0},
 }
 """The RMSE that the project aims for, in points. An interval's half-width may be three times as much."""
+MARGIN = 1.2
+"""New logs err more than training logs left out, so an error counts as covered only with this much to spare."""
 
 
 def prepare(data: DataFolder, name: str) -> Cell:
@@ -40,68 +44,92 @@ def prepare(data: DataFolder, name: str) -> Cell:
     model = Model(data.capacity_ah(name), envelope_of(recordings))
     fit = fit_circuit(model, recordings, lambda line: None)
     model, folds = model.with_part("circuit", fit.part), fair_folds(fit.folds)
-    found = list(trials(model, folds))
+    slow = [each for each in recordings if np.abs(each.current_a).max() < model.capacity_ah / 8]
+    found = [*trials(model, folds), *harsher(model, folds), *novel(model, recordings, fit.folds, slow)]
+    for each in slow:
+        found.append(trial("slow", model, Circuit.of(model), each[len(each) // 8 : int(np.argmin(each.soc))]))
+    return name, measure_noise(fit), found
 
-    def add(scenario: str, circuit: Circuit, recording: Recording) -> None:
-        steps = steps_of(model, recording)
-        found.append(Trial(scenario, circuit, steps, recording.soc[steps.rows]))
 
+def harsher(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
     for number, fold in enumerate(folds):
         whole = fold.run.recording
         later = whole[int(np.argmax(whole.soc < 0.8)) :]
         sign, error_v = (-1) ** number, 0.003 * (-1) ** (number // 2)
-        add("late offset", fold.circuit, replace(later, current_a=later.current_a + sign * model.capacity_ah / 20))
-        add("late gain", fold.circuit, replace(later, current_a=later.current_a * (1 + sign * 0.05)))
         extra_ohm = 0.1 * sign * np.median(fold.circuit.curve(SERIES, 25))
-        add("other", fold.circuit, replace(whole, voltage_v=whole.voltage_v + extra_ohm * whole.current_a + error_v))
-    for recording in recordings:
-        if np.abs(recording.current_a).max() < model.capacity_ah / 8:
-            add("slow", Circuit.of(model), recording[len(recording) // 8 : int(np.argmin(recording.soc))])
-    return name, measure_noise(fit), found
+        # With this much noise the current never stands still, so only the voltage can tell the offset.
+        restless_a = np.random.default_rng(number).normal(0, model.capacity_ah / 50, len(later))
+        offset_a = later.current_a + sign * model.capacity_ah / 20
+        for scenario, recording in (
+            ("late known", later),
+            ("late offset", replace(later, current_a=offset_a)),
+            ("noisy offset", replace(later, current_a=offset_a + restless_a)),
+            ("late gain", replace(later, current_a=later.current_a * (1 + sign * 0.05))),
+            ("other", replace(whole, voltage_v=whole.voltage_v + extra_ohm * whole.current_a + error_v)),
+        ):
+            yield trial(scenario, model, fold.circuit, recording)
+
+
+def novel(model: Model, recordings: Sequence[Recording], folds: Sequence[Fold], slow: list[Recording]) -> list[Trial]:
+    """Each drive cycle's logs on a circuit fitted to the other cycles, where those are at least as many."""
+    dynamic = [each for each in recordings if all(each is not other for other in slow)]
+    cycles, found = [each.name.split("_")[0] for each in dynamic], list[Trial]()
+    for cycle in sorted(set(cycles)):
+        others = [each for each, own in zip(dynamic, cycles, strict=True) if own != cycle]
+        if 2 * len(others) >= len(dynamic):
+            circuit = Circuit.of(model.with_part("circuit", fit_circuit(model, others + slow, lambda line: None).part))
+            chosen = [fold._replace(circuit=circuit) for fold, own in zip(folds, cycles, strict=True) if own == cycle]
+            found += [each._replace(scenario=f"novel {each.scenario}") for each in trials(model, chosen)]
+    return found
+
+
+def figures(error: Floats, half_width: Floats) -> tuple[float, float, float]:
+    return np.sqrt(np.mean(error**2)), (MARGIN * error <= half_width).mean(), half_width.mean()
 
 
 def cost(cells: list[Cell], tuning: Tuning, show: bool = False) -> float:
-    """The mean log of RMSE, with fines for coming near a goal's limits and for coverage under 92 %."""
+    """The mean log of RMSE, with fines for coming near a goal's limits and for coverage under 93 %."""
     costs = []
     for name, noise, cell_trials in cells:
         outcomes = defaultdict(list)
-        for trial in cell_trials:
-            outcomes[trial.scenario].append(trial.outcome(noise, tuning))
-        width = interval_width([each for scenario, each in outcomes.items() if scenario not in HARSH])
-        for scenario, each in outcomes.items():
-            rows = [(np.sqrt(np.mean(e**2)), np.mean(e <= 1.96 * width * s), 1.96 * width * s.mean()) for e, s in each]
-            rmse, covered, half_width = np.mean(rows, axis=0)
-            costs.append(0.4 * np.log(100 * rmse + 0.2) + max(0.92 - covered, 0))
-            if goal := GOALS.get(name, {}).get(scenario):
-                costs[-1] += 2 * max(np.log(100 * rmse / goal / 0.8), 0) + 2 * max(
-                    np.log(100 * half_width / goal / 2.7), 0
-                )
+        for each in cell_trials:
+            outcomes[each.scenario].append(each.outcome(noise, tuning))
+        width = interval_width([outcomes[scenario] for scenario in GOALS[name]], tuning)
+        for scenario, runs in outcomes.items():
+            rmse, covered, half_width = 100 * np.mean([figures(e, 1.96 * width * s) for e, s in runs], axis=0)
+            costs.append(0.4 * np.log(rmse + 0.2) + (0.5 if scenario == "slow" else 2) * max(0.93 - covered / 100, 0))
+            if goal := GOALS[name].get(scenario.split()[-1]):
+                fine = max(np.log(rmse / goal / 0.8), 0) + max(np.log(half_width / goal / 2.8), 0)
+                costs[-1] += fine * (0.3 if scenario.startswith(("late", "noisy")) else 1.5)
             if show:
-                print(
-                    f"{name:12} {scenario:12} RMSE {100 * rmse:5.2f}  covered {covered:4.0%}  ± {100 * half_width:4.2f}"
-                )
+                print(f"{name:12} {scenario:14} RMSE {rmse:5.2f}  covered {covered:3.0f} %  ± {half_width:4.2f}")
     return float(np.mean(costs))
+
+
+def search(cells: list[Cell], start: Tuning, generations: int, spread: float = 0.25) -> Tuning:
+    """CMA-ES over the logs of the settings, with a slight pull towards where they began."""
+
+    def tuning(logs: Floats) -> Tuning:
+        return Tuning._make(float(f"{value:.3g}") for value in np.array(start) * np.exp(logs))
+
+    strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), spread, {"seed": 1, "popsize": 12, "verbose": -9})
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(generations):
+            candidates = strategy.ask()
+            costs = list(pool.map(lambda logs: cost(cells, tuning(logs)) + 0.0005 * logs @ logs, candidates))
+            strategy.tell(candidates, costs)
+            print(f"cost {min(costs):.4f} near {tuning(strategy.mean)}", flush=True)
+    return tuning(strategy.mean)
 
 
 @click.command()
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("--generations", default=0, help="Rounds of an evolution strategy, of 12 candidates each.")
+@click.option("--generations", default=0, help="Rounds of the search, of 12 candidates each.")
 def main(data: Path, generations: int) -> None:
-    cells = [prepare(DataFolder(data), folder.name) for folder in sorted((data / "soc").iterdir())]
-    rng, centre = np.random.default_rng(0), np.zeros(len(Tuning()))
-
-    def tuning(logs: Floats) -> Tuning:
-        return Tuning._make(float(f"{value:.3g}") for value in np.array(Tuning()) * np.exp(logs))
-
+    cells = [prepare(DataFolder(data), name) for name in GOALS]
     print(f"cost {cost(cells, Tuning(), show=True):.4f}", flush=True)
-    for generation in range(generations):
-        steps = rng.normal(0, 0.35 * 0.95**generation, (6, len(centre)))
-        candidates = centre + np.concatenate((steps, -steps))
-        costs = [cost(cells, tuning(logs)) + 0.001 * logs @ logs for logs in candidates]
-        centre = np.average(candidates[np.argsort(costs)[:4]], axis=0, weights=[4, 3, 2, 1])
-        print(f"cost {min(costs):.4f} near {tuning(centre)}", flush=True)
     if generations:
-        print(f"cost {cost(cells, tuning(centre), show=True):.4f}")
+        print(f"cost {cost(cells, search(cells, Tuning(), generations), show=True):.4f}")
 
 
 if __name__ == "__main__":
