@@ -19,8 +19,8 @@ import numpy as np
 
 from cellgauge.reproduction.data import DataFolder
 from estimators.circuit import Circuit
-from estimators.circuit.equations import SERIES
-from estimators.circuit.fitting import Fold, fit_circuit
+from estimators.circuit.equations import SERIES, place_temperature, voltage
+from estimators.circuit.fitting import Fold, fit_circuit, run_drives
 from estimators.fused.calibration import fair_folds, interval_width, measure_noise
 from estimators.fused.noise import Noise, Tuning
 from estimators.fused.trials import Trial, trial, trials
@@ -30,9 +30,9 @@ from estimators.preparation import envelope_of
 
 Cell = tuple[str, Noise, list[Trial]]
 GOALS = {
-    "a123_18650": {"known": 0.2, "cold": 2.5, "offset": 1.0, "gain": 1.0, "sparse": 1.0},
-    "inr20r": {"known": 0.24, "cold": 0.45, "offset": 0.6, "gain": 0.45, "sparse": 0.5},
-    "pan18650pf": {"known": 0.4, "cold": 1.8, "offset": 1.0, "gain": 0.8, "sparse": 1.0},
+    "a123_18650": {"known": 0.2, "wrong": 0.24, "cold": 2.5, "offset": 1.0, "gain": 1.0, "sparse": 1.0},
+    "inr20r": {"known": 0.24, "wrong": 0.35, "cold": 0.45, "offset": 0.6, "gain": 0.45, "sparse": 0.5},
+    "pan18650pf": {"known": 0.4, "wrong": 0.5, "cold": 1.8, "offset": 1.0, "gain": 0.8, "sparse": 1.0},
 }
 """The RMSE that the project aims for, in points. An interval's half-width may be three times as much."""
 MARGIN = 1.2
@@ -54,17 +54,22 @@ def prepare(data: DataFolder, name: str) -> Cell:
 def harsher(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
     for number, fold in enumerate(folds):
         whole = fold.run.recording
-        later = whole[int(np.argmax(whole.soc < 0.8)) :]
         sign, error_v = (-1) ** number, 0.003 * (-1) ** (number // 2)
+        loaded = whole[max(int(np.argmax(whole.current_a < -model.capacity_ah / 20)) - 1, 0) :]
+        later = whole[int(np.argmax(whole.soc < 0.8)) :]
+        later = replace(later, voltage_v=later.voltage_v + error_v)
         extra_ohm = 0.1 * sign * np.median(fold.circuit.curve(SERIES, 25))
         # With this much noise the current never stands still, so only the voltage can tell the offset.
         restless_a = np.random.default_rng(number).normal(0, model.capacity_ah / 50, len(later))
         offset_a = later.current_a + sign * model.capacity_ah / 20
         for scenario, recording in (
+            ("wrong", loaded),
             ("late known", later),
+            ("late wrong", later),
             ("late offset", replace(later, current_a=offset_a)),
             ("noisy offset", replace(later, current_a=offset_a + restless_a)),
             ("late gain", replace(later, current_a=later.current_a * (1 + sign * 0.05))),
+            ("other known", replace(later, voltage_v=later.voltage_v + extra_ohm / 2 * later.current_a)),
             ("other", replace(whole, voltage_v=whole.voltage_v + extra_ohm * whole.current_a + error_v)),
         ):
             yield trial(scenario, model, fold.circuit, recording)
@@ -78,9 +83,18 @@ def novel(model: Model, recordings: Sequence[Recording], folds: Sequence[Fold], 
         others = [each for each, own in zip(dynamic, cycles, strict=True) if own != cycle]
         if 2 * len(others) >= len(dynamic):
             circuit = Circuit.of(model.with_part("circuit", fit_circuit(model, others + slow, lambda line: None).part))
-            chosen = [fold._replace(circuit=circuit) for fold, own in zip(folds, cycles, strict=True) if own == cycle]
+            chosen = [stranger(fold, circuit) for fold, own in zip(folds, cycles, strict=True) if own == cycle]
             found += [each._replace(scenario=f"novel {each.scenario}") for each in trials(model, chosen)]
     return found
+
+
+def stranger(fold: Fold, circuit: Circuit) -> Fold:
+    """The run with half its departure from the circuit added again, as the training cycles resemble each other."""
+    steps = fold.run.steps
+    rows = zip(steps.temperature_c, fold.run.soc, run_drives(circuit, fold.run), strict=True)
+    fitted_v = [voltage(circuit.table, *place_temperature(circuit, warmth), soc, drive) for warmth, soc, drive in rows]
+    steps = steps._replace(voltage_v=steps.voltage_v + (steps.voltage_v - fitted_v) / 2)
+    return fold._replace(run=fold.run._replace(steps=steps), circuit=circuit)
 
 
 def figures(error: Floats, half_width: Floats) -> tuple[float, float, float]:
@@ -94,13 +108,13 @@ def cost(cells: list[Cell], tuning: Tuning, show: bool = False) -> float:
         outcomes = defaultdict(list)
         for each in cell_trials:
             outcomes[each.scenario].append(each.outcome(noise, tuning))
-        width = interval_width([outcomes[scenario] for scenario in GOALS[name]], tuning)
+        width = interval_width([outcomes[scenario] for scenario in GOALS[name] if scenario != "wrong"], tuning)
         for scenario, runs in outcomes.items():
             rmse, covered, half_width = 100 * np.mean([figures(e, 1.96 * width * s) for e, s in runs], axis=0)
             costs.append(0.4 * np.log(rmse + 0.2) + (0.5 if scenario == "slow" else 2) * max(0.93 - covered / 100, 0))
             if goal := GOALS[name].get(scenario.split()[-1]):
                 fine = max(np.log(rmse / goal / 0.8), 0) + max(np.log(half_width / goal / 2.8), 0)
-                costs[-1] += fine * (0.3 if scenario.startswith(("late", "noisy")) else 1.5)
+                costs[-1] += fine * (0.3 if scenario.startswith(("late", "noisy", "other")) else 1.5)
             if show:
                 print(f"{name:12} {scenario:14} RMSE {rmse:5.2f}  covered {covered:3.0f} %  ± {half_width:4.2f}")
     return float(np.mean(costs))
@@ -116,7 +130,7 @@ def search(cells: list[Cell], start: Tuning, generations: int, spread: float = 0
     with ThreadPoolExecutor(2) as pool:
         for _ in range(generations):
             candidates = strategy.ask()
-            costs = list(pool.map(lambda logs: cost(cells, tuning(logs)) + 0.0005 * logs @ logs, candidates))
+            costs = list(pool.map(lambda logs: cost(cells, tuning(logs)) + 0.002 * logs @ logs, candidates))
             strategy.tell(candidates, costs)
             print(f"cost {min(costs):.4f} near {tuning(strategy.mean)}", flush=True)
     return tuning(strategy.mean)

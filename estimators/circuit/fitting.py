@@ -123,8 +123,10 @@ def _prepare(model: Model, recording: Recording) -> Run:
 
 def _held_ah(steps: Steps, soc: Floats, rated_ah: float) -> float:
     """The capacity that the reference is a fraction of: the rated one, unless its discharges plainly say otherwise."""
-    drawn = (steps.charge_ah[1:] < 0) & (np.abs(np.diff(soc)) < 0.02)
-    fall = np.diff(soc)[drawn].sum()
+    # A restless load is sampled and counted differently, so single rows picked by their sign would give a bias.
+    moved = np.diff(soc)
+    drawn = (np.abs(moved) < 0.02) & (ndimage.uniform_filter1d(moved, 101, mode="constant") < 0)
+    fall = moved[drawn].sum()
     held_ah = float(steps.charge_ah[1:][drawn].sum() / fall) if fall < -0.2 else rated_ah
     return held_ah if 0.02 < abs(held_ah / rated_ah - 1) < 0.7 else rated_ah
 

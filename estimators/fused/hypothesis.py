@@ -41,7 +41,7 @@ FAULT_STD = 0.04
 """A faulty sensor's offset, in multiples of the capacity, or its gain error."""
 SOUND_OFFSET_STD = 0.0005
 HIGHEST_UNSEEN_RATE = 1.5
-HIGHEST_SOC = 1.01
+HIGHEST_SOC = 1.003
 WORN_LASTING, WORN_PASSING = 1.5, 2.5
 """Times `wear_error`, for the two kinds of voltage error."""
 _GAMMA = math.sqrt(3)
@@ -190,9 +190,10 @@ def observe(
         + tuning.least_lasting_v**2
         + bend_v**2
     )
+    white = tuning.white * (tuning.first_white if math.isnan(block.shared_soc) else 1.0)
     unseen_rate = math.sqrt(block.count_variance) * 3600 / max(block.seconds, 1.0)
     variance = (
-        (tuning.white * voltage_error(noise.passing_v, layer, warm, shared_soc)) ** 2 * block.misfit
+        (white * voltage_error(noise.passing_v, layer, warm, shared_soc)) ** 2 * block.misfit
         + (tuning.white_load * drop_v) ** 2
         + (noise.make_std * polarised_v) ** 2
         + (WORN_PASSING * worn_v) ** 2
@@ -208,9 +209,11 @@ def observe(
     miss = miss_v**2 / variance
     # Huber's rule for the correction and Student's t for the likelihood: one odd block decides nothing.
     _correct(own, work, variance * max(math.sqrt(miss) / 3, 1.0), miss_v)
-    if own[SOC] > HIGHEST_SOC:  # a count that overfills the cell is wrong, and says which way
-        observe_directly(own, SOC, HIGHEST_SOC, 0.02, work)
-        own[SOC] = min(own[SOC], HIGHEST_SOC + 0.03)
+    if own[SOC] > HIGHEST_SOC:
+        # A count that overfills the cell says which way the sensor errs. The covariance stays as it is: taken as news
+        # at every block, the long tail of one charge would drive the scale to any value.
+        own[OFFSET] += (HIGHEST_SOC - own[SOC]) * own[at(OFFSET, SOC)] / (own[at(SOC, SOC)] + 0.005**2)
+        own[SOC] = HIGHEST_SOC
     return _log_likelihood(variance, miss), miss
 
 

@@ -48,45 +48,47 @@ class Noise(NamedTuple):
 class Tuning(NamedTuple):
     """One set for all cell types, found by `benchmarks.tuning` on training logs left out in turn."""
 
-    lasting: float = 0.484
+    lasting: float = 1.03
     """Times `Noise.lasting_v`."""
-    lasting_span: float = 0.135
+    lasting_span: float = 0.157
     """The change of SoC over which the lasting error renews itself."""
-    polarisation: float = 0.0149
+    polarisation: float = 0.00757
     """Lasting error for each volt across the slow branches."""
-    novelty: float = 0.72
+    novelty: float = 0.347
     """Times `Noise.slow_v`."""
-    shift: float = 0.00107
+    shift: float = 0.00129
     """How far the curve slides along SoC from run to run, at empty."""
-    white: float = 4.3
+    white: float = 5.89
     """Times `Noise.passing_v`, for one block."""
-    white_load: float = 0.029
+    first_white: float = 0.33
+    """The share of the passing error that a start reckons with, as its one sample repeats no earlier one's error."""
+    white_load: float = 0.0621
     """One block's error for each volt of overpotential."""
-    bend: float = 1.13
+    bend: float = 0.997
     """Times what a straight line misses of the curve, as one block's error."""
-    temper: float = 0.465
+    temper: float = 0.534
     """The power of each block's likelihood: the errors are less independent than the filter takes them for."""
-    resistance: float = 0.445
+    resistance: float = 0.965
     """Times `Noise.resistance_std`, at the start."""
-    resistance_walk: float = 0.24
+    resistance_walk: float = 0.117
     """And for each root capacity of throughput."""
-    count_noise: float = 1.04
+    count_noise: float = 0.893
     """Times the screen's `charge_std_ah`."""
-    lag: float = 0.241
+    lag: float = 0.349
     """Between sparse samples of a restless load: the share of the earlier reading in the likely current."""
-    shrink: float = 0.229
+    shrink: float = 0.331
     """And the share of the recent mean."""
-    offset_odds: float = 0.197
+    offset_odds: float = 0.443
     """Against a sound sensor on a cell like the fitted one: the odds of an offset, a gain error, and an unlike cell."""
-    gain_odds: float = 0.0381
-    unlike_odds: float = 0.319
-    least_lasting_v: float = 0.00115
+    gain_odds: float = 0.0806
+    unlike_odds: float = 0.474
+    least_lasting_v: float = 0.00106
     """The lasting error that remains however well the circuit fits."""
-    strain: float = 0.00727
+    strain: float = 0.0068
     """Lasting error for each volt of overpotential squared: near its limit a cell departs from any model."""
-    misfit_s: float = 178.0
+    misfit_s: float = 136.0
     """How long a misfit is remembered."""
-    sound_scale: float = 0.00115
+    sound_scale: float = 0.000591
     """A sound sensor's gain error."""
-    least_width: float = 1.17
+    least_width: float = 1.27
     """The least `Noise.width`, for the cells with other resistance that no trial of `fit` stands for."""

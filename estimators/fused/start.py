@@ -46,6 +46,7 @@ from estimators.interface import Floats
 REST_RATE = 1 / 12
 """Below this the cell may be at rest, with a sensor that reads an offset."""
 TILE, MOST_TILES = 0.15, 6
+DISSENT_LOG_WEIGHT = -10.0
 _RESTED, _WORKING, _CHARGED = range(3)
 _MIDDLE, _SLOW = BRANCH + 2, BRANCH + 3
 
@@ -99,6 +100,7 @@ def begin(
                     likelihood, _ = observe(circuit, noise, tuning, own, block, drive, slopes, work)
                     own[LOG_WEIGHT] += math.log(weight * share) + likelihood
     _keep_best(candidates, bank, work)
+    _keep_dissent(candidates, bank)
 
 
 @internal
@@ -115,6 +117,21 @@ def _keep_best(candidates: Floats, bank: Floats, taken: Floats) -> None:
                 best, best_score = index, score
         copy(candidates[best], bank[slot])
         taken[int(candidates[best, KIND])], candidates[best, KIND] = 1.0, UNUSED
+
+
+@internal
+def _keep_dissent(candidates: Floats, bank: Floats) -> None:
+    """A hint can fill the bank. Its last place then goes to the best account by which SoC is far from the hint."""
+    for slot in range(len(bank)):
+        if bank[slot, KIND] != UNUSED and abs(bank[slot, SOC] - bank[0, SOC]) > TILE:
+            return
+    best = -1
+    for index in range(len(candidates)):
+        far = candidates[index, KIND] != UNUSED and abs(candidates[index, SOC] - bank[0, SOC]) > TILE
+        if far and (best < 0 or candidates[index, LOG_WEIGHT] > candidates[best, LOG_WEIGHT]):
+            best = index
+    if best >= 0 and candidates[best, LOG_WEIGHT] > bank[0, LOG_WEIGHT] + DISSENT_LOG_WEIGHT:
+        copy(candidates[best], bank[len(bank) - 1])
 
 
 @internal

@@ -35,10 +35,11 @@ class Trial(NamedTuple):
 
 
 def trial(scenario: str, model: Model, circuit: Circuit, recording: Recording) -> Trial:
-    """A scenario whose name ends in `known` is told the first SoC."""
+    """A scenario whose name ends in `known` is told the first SoC, and one in `wrong` a SoC 50 points off."""
     steps = steps_of(model, recording)
-    if scenario.endswith("known"):
-        steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), HINT_STD
+    if scenario.endswith(("known", "wrong")):
+        first = min(recording.soc[0], 1.0)
+        steps.hint_soc[0], steps.hint_std[0] = first if scenario.endswith("known") else (first + 0.5) % 1, HINT_STD
     return Trial(scenario, circuit, steps, recording.soc[steps.rows])
 
 

@@ -40,3 +40,8 @@ def test_wear_widens_the_interval_and_is_not_blamed_on_the_sensor(nasa):
 def test_the_circuit_remembers_the_capacity_of_the_cell_it_was_fitted_on(shared_data):
     log = read_log(shared_data / "soh/nasa/B0029.bdf.parquet")  # rated 2 Ah; the laboratory measured 1.84 when new
     assert Circuit.of(training.fit([log], 2.0, ["coulomb"])).fitted_ah == pytest.approx(1.82, abs=0.05)
+
+
+def test_a_restless_load_on_a_new_cell_leaves_the_rated_capacity(shared_data):
+    log = read_log(shared_data / "soc/inr20r/train/fuds80_25C.bdf.csv")
+    assert Circuit.of(training.fit([log], 2.0, ["coulomb"])).fitted_ah == 2.0
