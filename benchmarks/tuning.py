@@ -19,7 +19,7 @@ import numpy as np
 
 from cellgauge.reproduction.data import DataFolder
 from estimators.circuit import Circuit
-from estimators.circuit.equations import SERIES, place_temperature, voltage
+from estimators.circuit.equations import HYSTERESIS, SERIES, place_temperature, voltage
 from estimators.circuit.fitting import Fold, fit_circuit, run_drives
 from estimators.fused.calibration import fair_folds, interval_width, measure_noise
 from estimators.fused.noise import Noise, Tuning
@@ -89,12 +89,21 @@ def novel(model: Model, recordings: Sequence[Recording], folds: Sequence[Fold], 
 
 
 def stranger(fold: Fold, circuit: Circuit) -> Fold:
-    """The run with half its departure from the circuit added again, as the training cycles resemble each other."""
-    steps = fold.run.steps
-    rows = zip(steps.temperature_c, fold.run.soc, run_drives(circuit, fold.run), strict=True)
-    fitted_v = [voltage(circuit.table, *place_temperature(circuit, warmth), soc, drive) for warmth, soc, drive in rows]
-    steps = steps._replace(voltage_v=steps.voltage_v + (steps.voltage_v - fitted_v) / 2)
-    return fold._replace(run=fold.run._replace(steps=steps), circuit=circuit)
+    """The training cycles resemble each other, so the run's departure from the circuit is made a quarter larger.
+
+    It also gets the overpotential of a SoC 4 points lower, as a cell that is driven harder sags sooner.
+    """
+    steps, drives = fold.run.steps, run_drives(circuit, fold.run)
+    loads = drives.copy()
+    loads[:, :SERIES] = loads[:, HYSTERESIS] = 0.0
+
+    def fitted_v(socs: Floats, terms: Floats) -> Floats:
+        rows = zip(steps.temperature_c, socs, terms, strict=True)
+        return np.array([voltage(circuit.table, *place_temperature(circuit, warmth), *row) for warmth, *row in rows])
+
+    sag_v = np.minimum(fitted_v(fold.run.soc - 0.04, loads) - fitted_v(fold.run.soc, loads), 0.0)
+    voltage_v = steps.voltage_v + (steps.voltage_v - fitted_v(fold.run.soc, drives)) / 4 + sag_v * (fold.run.soc < 0.6)
+    return fold._replace(run=fold.run._replace(steps=steps._replace(voltage_v=voltage_v)), circuit=circuit)
 
 
 def figures(error: Floats, half_width: Floats) -> tuple[float, float, float]:

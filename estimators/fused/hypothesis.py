@@ -177,6 +177,8 @@ def observe(
     odd_hysteresis = max(abs(own[OWN_HYSTERESIS] - usual[HYSTERESIS]) - 2 * spread[HYSTERESIS], 0.0)
     shared_soc = soc if math.isnan(block.shared_soc) else block.shared_soc
     worn_v = wear_error(table, layer, warm, shared_soc, block.voltage_v, block.wear) if block.wear else 0.0
+    load = min(-drive[_SLOW] / (abs(usual[_SLOW]) + spread[_SLOW]), 3.0)
+    sag_v = _sag(table, block, drive, shared_soc, shared_soc - tuning.sag_span * load) if load > 0 else 0.0
     slopes[LASTING] = math.sqrt(
         (tuning.lasting * voltage_error(noise.lasting_v, layer, warm, soc)) ** 2 * block.misfit
         + (tuning.polarisation * (work[_MIDDLE] * drive[_MIDDLE] + work[_SLOW] * drive[_SLOW])) ** 2
@@ -186,6 +188,7 @@ def observe(
         + (noise.make_std * polarised_v) ** 2 / 4
         + (0.05 * noise.make_std * slopes[SOC]) ** 2
         + (tuning.strain * drop_v**2) ** 2
+        + (tuning.sag_lasting * sag_v) ** 2
         + (WORN_LASTING * worn_v) ** 2
         + tuning.least_lasting_v**2
         + bend_v**2
@@ -196,6 +199,7 @@ def observe(
         (white * voltage_error(noise.passing_v, layer, warm, shared_soc)) ** 2 * block.misfit
         + (tuning.white_load * drop_v) ** 2
         + (noise.make_std * polarised_v) ** 2
+        + (tuning.sag_white * sag_v) ** 2
         + (WORN_PASSING * worn_v) ** 2
         + (tuning.bend * bend_v) ** 2
         + (0.4 * slopes[QUICK_ERROR]) ** 2 * min(unseen_rate, HIGHEST_UNSEEN_RATE) ** 2
@@ -215,6 +219,19 @@ def observe(
         own[OFFSET] += (HIGHEST_SOC - own[SOC]) * own[at(OFFSET, SOC)] / (own[at(SOC, SOC)] + 0.005**2)
         own[SOC] = HIGHEST_SOC
     return _log_likelihood(variance, miss), miss
+
+
+@internal
+def _sag(table: Floats, block: Block, drive: Floats, soc: float, lower_soc: float) -> float:
+    """How much further this load would pull the voltage down at a lower SoC."""
+    point, up = place_soc(soc)
+    low_point, low_up = place_soc(lower_soc)
+    sag_v = 0.0
+    for channel in range(SERIES, CHANNELS):
+        if channel != HYSTERESIS:
+            here = coefficient(table, block.layer, block.warm, point, up, channel)
+            sag_v += (here - coefficient(table, block.layer, block.warm, low_point, low_up, channel)) * drive[channel]
+    return max(sag_v, 0.0)
 
 
 @internal

@@ -151,7 +151,7 @@ def _filter_block(
             predict(circuit, noise, tuning, bank[slot], block, work)
             likelihood, miss = observe(circuit, noise, tuning, bank[slot], block, drive, slopes, work)
             if bank[slot, LOG_WEIGHT] == 0 and miss >= 0:
-                best_miss = min(miss, 9.0)
+                best_miss = min(miss + tuning.misfit_lasting * bank[slot, layout.LASTING] ** 2, 9.0)
             bank[slot, LOG_WEIGHT] += tuning.temper * likelihood
     # All share one measure of misfit, so that none can win by expecting little of itself.
     state[layout.MISFIT] = min(
