@@ -2,9 +2,9 @@
 
     python -m benchmarks.tuning DATA [--generations N]
 
-No test log is read. Beside the trials that `fit` runs, each log is tried from partway down, as a cell with other
-resistance, and on a circuit that never saw its drive cycle; the slow tests are tried too. So the tuning does not lean
-on one cell in one laboratory.
+No test log is read. Beside the trials that `fit` runs, each log is tried from partway down, with a wrong hint, with a
+sudden fault, as a cell with other resistance, and on a circuit that never saw its drive cycle; the slow tests are tried
+too. So the tuning does not lean on one cell in one laboratory.
 """
 
 from collections import defaultdict
@@ -61,12 +61,14 @@ def harsher(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
         extra_ohm = 0.1 * sign * np.median(fold.circuit.curve(SERIES, 25))
         # With this much noise the current never stands still, so only the voltage can tell the offset.
         restless_a = np.random.default_rng(number).normal(0, model.capacity_ah / 50, len(later))
-        offset_a = later.current_a + sign * model.capacity_ah / 20
+        fault_a = sign * model.capacity_ah / 20
+        offset_a = later.current_a + fault_a
         for scenario, recording in (
             ("wrong", loaded),
             ("late known", later),
             ("late wrong", later),
             ("late offset", replace(later, current_a=offset_a)),
+            ("sudden fault", replace(whole, current_a=whole.current_a + (whole.soc < 0.75) * fault_a)),
             ("noisy offset", replace(later, current_a=offset_a + restless_a)),
             ("late gain", replace(later, current_a=later.current_a * (1 + sign * 0.05))),
             ("other known", replace(later, voltage_v=later.voltage_v + extra_ohm / 2 * later.current_a)),
@@ -133,7 +135,8 @@ def search(cells: list[Cell], start: Tuning, generations: int, spread: float = 0
     """CMA-ES over the logs of the settings, with a slight pull towards where they began."""
 
     def tuning(logs: Floats) -> Tuning:
-        return Tuning._make(float(f"{value:.3g}") for value in np.array(start) * np.exp(logs))
+        found = Tuning._make(float(f"{value:.3g}") for value in np.array(start) * np.exp(logs))
+        return found._replace(novelty=start.novelty)
 
     strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), spread, {"seed": 1, "popsize": 12, "verbose": -9})
     with ThreadPoolExecutor(2) as pool:

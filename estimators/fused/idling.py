@@ -4,7 +4,7 @@ import math
 
 from estimators.compiled import internal
 from estimators.fused.bank import normalise, weakest_below
-from estimators.fused.hypothesis import SOUND_OFFSET_STD, at, copy, observe_directly
+from estimators.fused.hypothesis import SOUND_OFFSET_STD, add_doubt, at, copy, observe_directly
 from estimators.fused.layout import KIND, LOG_WEIGHT, OFFSET, OFFSET_SENSOR, UNLIKE, UNUSED
 from estimators.fused.start import REST_RATE
 from estimators.interface import Floats
@@ -33,7 +33,7 @@ def weigh_zero(bank: Floats, work: Floats) -> None:
 
 
 @internal
-def propose_offset(bank: Floats, rate: float, standby_rate: float, work: Floats) -> None:
+def propose_offset(bank: Floats, rate: float, standby_rate: float, least_log_weight: float, work: Floats) -> None:
     """A load has stopped at a small reading. Add the hypothesis that this is the offset, for the voltage to judge.
 
     It may as well be a true standby load, so none is added for the one that the training logs had.
@@ -48,6 +48,13 @@ def propose_offset(bank: Floats, rate: float, standby_rate: float, work: Floats)
                 return
             if parent < 0 or bank[slot, LOG_WEIGHT] > bank[parent, LOG_WEIGHT]:
                 parent = slot
+    best = normalise(bank)
+    if parent < 0 or bank[parent, LOG_WEIGHT] < least_log_weight:
+        parent = weakest_below(bank, least_log_weight)
+        if parent >= 0:
+            copy(bank[best], bank[parent])
+            add_doubt(bank[parent], OFFSET_SENSOR)
+            bank[parent, LOG_WEIGHT] = least_log_weight
     if parent >= 0:
         # Against a standby load that could be anywhere within the rest rate.
         variance = bank[parent, at(OFFSET, OFFSET)] + std**2

@@ -151,7 +151,7 @@ def _filter_block(
             predict(circuit, noise, tuning, bank[slot], block, work)
             likelihood, miss = observe(circuit, noise, tuning, bank[slot], block, drive, slopes, work)
             if bank[slot, LOG_WEIGHT] == 0 and miss >= 0:
-                best_miss = min(miss + tuning.misfit_lasting * bank[slot, layout.LASTING] ** 2, 9.0)
+                best_miss = min(miss, 9.0)
             bank[slot, LOG_WEIGHT] += tuning.temper * likelihood
     # All share one measure of misfit, so that none can win by expecting little of itself.
     state[layout.MISFIT] = min(
@@ -163,7 +163,7 @@ def _filter_block(
     if state[layout.STILL_BLOCKS] == 1 and abs(rate) < STILL_RATE:
         weigh_zero(bank, work)
     elif state[layout.STILL_BLOCKS] == 1 and abs(state[BRANCH + 2]) > 1.5 * REST_RATE * circuit.capacity_ah:
-        propose_offset(bank, rate, noise.standby_rate, work)
+        propose_offset(bank, rate, noise.standby_rate, math.log(tuning.sudden_odds), work)
     state[layout.AGE_S] += seconds
     state[layout.RIVAL_S] += seconds
     if state[layout.RIVAL_S] >= RIVAL_EVERY_S:

@@ -48,54 +48,54 @@ class Noise(NamedTuple):
 class Tuning(NamedTuple):
     """One set for all cell types, found by `benchmarks.tuning` on training logs left out in turn."""
 
-    lasting: float = 0.986
+    lasting: float = 0.957
     """Times `Noise.lasting_v`."""
-    lasting_span: float = 0.216
+    lasting_span: float = 0.196
     """The change of SoC over which the lasting error renews itself."""
-    polarisation: float = 0.0153
+    polarisation: float = 0.0112
     """Lasting error for each volt across the slow branches."""
     novelty: float = 0.6
-    """Times `Noise.slow_v`."""
-    shift: float = 0.00114
+    """Times `Noise.slow_v`. It is not searched: the few slow tests would be traded for narrower drive cycles."""
+    shift: float = 0.00157
     """How far the curve slides along SoC from run to run, at empty."""
-    white: float = 4.76
+    white: float = 5.56
     """Times `Noise.passing_v`, for one block."""
-    first_white: float = 0.38
+    first_white: float = 0.356
     """The share of the passing error that a start reckons with, as its one sample repeats no earlier one's error."""
-    white_load: float = 0.059
+    white_load: float = 0.0757
     """One block's error for each volt of overpotential."""
-    bend: float = 0.633
+    bend: float = 0.43
     """Times what a straight line misses of the curve, as one block's error."""
-    temper: float = 0.819
+    temper: float = 0.945
     """The power of each block's likelihood: the errors are less independent than the filter takes them for."""
-    resistance: float = 1.06
+    resistance: float = 0.981
     """Times `Noise.resistance_std`, at the start."""
-    resistance_walk: float = 0.124
+    resistance_walk: float = 0.165
     """And for each root capacity of throughput."""
-    count_noise: float = 0.787
+    count_noise: float = 0.832
     """Times the screen's `charge_std_ah`."""
-    lag: float = 0.595
+    lag: float = 0.621
     """Between sparse samples of a restless load: the share of the earlier reading in the likely current."""
-    shrink: float = 0.259
+    shrink: float = 0.221
     """And the share of the recent mean."""
-    offset_odds: float = 0.371
+    offset_odds: float = 0.625
     """Against a sound sensor on a cell like the fitted one: the odds of an offset, a gain error, and an unlike cell."""
-    gain_odds: float = 0.096
-    unlike_odds: float = 0.583
-    least_lasting_v: float = 0.00157
+    gain_odds: float = 0.073
+    unlike_odds: float = 0.752
+    sudden_odds: float = 0.00589
+    """The least odds of an offset when a load stops at a small reading, however sound the sensor has been."""
+    least_lasting_v: float = 0.00142
     """The lasting error that remains however well the circuit fits."""
-    strain: float = 0.00963
+    strain: float = 0.0126
     """Lasting error for each volt of overpotential squared: near its limit a cell departs from any model."""
-    sag_span: float = 0.0325
+    sag_span: float = 0.0434
     """How much SoC earlier than fitted the voltage may begin to collapse, under the usual sustained load."""
-    sag_lasting: float = 0.565
+    sag_lasting: float = 0.458
     """Times what that would take off the voltage: as lasting error, and as one block's."""
-    sag_white: float = 1.57
-    misfit_lasting: float = 0.139
-    """How much a large lasting error counts as misfit."""
-    misfit_s: float = 135.0
+    sag_white: float = 1.33
+    misfit_s: float = 172.0
     """How long a misfit is remembered."""
-    sound_scale: float = 0.000873
+    sound_scale: float = 0.00109
     """A sound sensor's gain error."""
-    least_width: float = 1.24
+    least_width: float = 1.31
     """The least `Noise.width`, for the cells with other resistance that no trial of `fit` stands for."""

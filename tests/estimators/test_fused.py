@@ -30,6 +30,20 @@ def test_a_true_hint_is_kept(fused, drive):
     assert coverage(found, drive) > 0.95
 
 
+def test_a_wrong_hint_that_one_sample_cannot_refute_is_soon_given_up(model, drive):
+    part = model.part("fused")
+    rough = replace(part, arrays={**part.arrays, "passing_v": np.full_like(part.arrays["passing_v"], 0.08)})
+    found = estimate(Estimator(model.with_part("fused", rough)), drive, 0.4)
+    assert rmse(found, drive, first=300) < 0.03
+
+
+def test_an_offset_that_begins_during_a_drive_is_found_at_the_next_stops(fused):
+    run = simulator.simulate(5000, seed=5).recording
+    found = estimate(fused, replace(run, current_a=run.current_a + 0.125 * (run.time_s > 1500)), 1.0)
+    assert np.abs(found.soc - run.soc).max() < 0.01
+    assert found.flags[-1] & Flag.CURRENT_OFFSET
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_offset_is_learned_and_flagged(fused, sign):
     run = simulator.simulate(5000, Cell(current_offset_a=sign * CAPACITY_AH / 20), seed=5).recording
