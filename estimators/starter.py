@@ -40,8 +40,8 @@ def starter_model(chemistry: str, capacity_ah: float) -> Model:
 
     fused = source.part("fused")
     noise = {
-        "lasting_v": np.hypot(fused.arrays["lasting_v"], 3 * error_v),
-        "passing_v": np.hypot(fused.arrays["passing_v"], error_v / 2),
+        "lasting_v": np.hypot(fused.arrays["lasting_v"], 1.2 * error_v),
+        "passing_v": np.hypot(fused.arrays["passing_v"], error_v / 5),
         "usual_drive": fused.arrays["usual_drive"] * per_channel,
         "drive_spread": fused.arrays["drive_spread"] * per_channel,
     }

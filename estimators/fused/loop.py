@@ -145,14 +145,15 @@ def _filter_block(
         wear=wear_of(circuit, state[layout.CAPACITY]),
         shared_soc=state[layout.MEAN_SOC],
     )
-    best_miss = 1.0
+    # On a worn cell, or one of another make, more of the misfit is the circuit's own and says nothing of the sensors.
+    best_miss, temper = 1.0, tuning.temper / (1 + 4 * noise.make_std + 20 * block.wear)
     for slot in range(HYPOTHESES):
         if bank[slot, KIND] != UNUSED:
             predict(circuit, noise, tuning, bank[slot], block, work)
             likelihood, miss = observe(circuit, noise, tuning, bank[slot], block, drive, slopes, work)
             if bank[slot, LOG_WEIGHT] == 0 and miss >= 0:
                 best_miss = min(miss, 9.0)
-            bank[slot, LOG_WEIGHT] += tuning.temper * likelihood
+            bank[slot, LOG_WEIGHT] += temper * likelihood
     # All share one measure of misfit, so that none can win by expecting little of itself.
     state[layout.MISFIT] = min(
         max(block.misfit * (1 + min(seconds / tuning.misfit_s, 0.1) * (best_miss - 1)), 1.0), 400.0

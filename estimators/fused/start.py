@@ -77,6 +77,7 @@ def begin(
     tiles = min(max(math.ceil((high - low) / TILE), 1), MOST_TILES)
     trust = 0.0 if math.isnan(hint[0]) else hint[2]
     candidates, count = np.zeros((KINDS * 3 * (tiles + 2), HYPOTHESIS_SIZE)), 0
+    tiled = np.zeros((1, len(candidates)))
     for kind in range(SOUND, KINDS):
         # Sensor faults take long to tell apart, so they get fewer, wider starts.
         pieces = tiles if kind == SOUND else (tiles + 2) // 3
@@ -93,6 +94,7 @@ def begin(
                 else:
                     share = 0.0 if soc > 0.995 else 0.5 if abs(rate) < REST_RATE else 1.0 * (past == _WORKING)
                 if weight * share > 0:
+                    tiled[0, count] = piece < pieces
                     own, count = candidates[count], count + 1
                     _inherit(noise, tuning, bank, own, kind)
                     _set_past(noise, own, past, rate, circuit.capacity_ah)
@@ -100,7 +102,7 @@ def begin(
                     likelihood, _ = observe(circuit, noise, tuning, own, block, drive, slopes, work)
                     own[LOG_WEIGHT] += math.log(weight * share) + likelihood
     _keep_best(candidates, bank, work)
-    _keep_dissent(candidates, bank)
+    _keep_dissent(candidates, tiled, bank)
 
 
 @internal
@@ -120,15 +122,14 @@ def _keep_best(candidates: Floats, bank: Floats, taken: Floats) -> None:
 
 
 @internal
-def _keep_dissent(candidates: Floats, bank: Floats) -> None:
-    """A hint can fill the bank. Its last place then goes to the best account by which SoC is far from the hint."""
-    for slot in range(len(bank)):
-        if bank[slot, KIND] != UNUSED and abs(bank[slot, SOC] - bank[0, SOC]) > TILE:
-            return
+def _keep_dissent(candidates: Floats, tiled: Floats, bank: Floats) -> None:
+    """A hint and a full start can fill the bank. Its last place then goes to the best account that needs neither."""
     best = -1
     for index in range(len(candidates)):
-        far = candidates[index, KIND] != UNUSED and abs(candidates[index, SOC] - bank[0, SOC]) > TILE
-        if far and (best < 0 or candidates[index, LOG_WEIGHT] > candidates[best, LOG_WEIGHT]):
+        if tiled[0, index] and candidates[index, KIND] == UNUSED:
+            return
+        dissents = tiled[0, index] and abs(candidates[index, SOC] - bank[0, SOC]) > TILE / 3
+        if dissents and (best < 0 or candidates[index, LOG_WEIGHT] > candidates[best, LOG_WEIGHT]):
             best = index
     if best >= 0 and candidates[best, LOG_WEIGHT] > bank[0, LOG_WEIGHT] + DISSENT_LOG_WEIGHT:
         copy(candidates[best], bank[len(bank) - 1])

@@ -32,9 +32,9 @@ def test_a_true_hint_is_kept(fused, drive):
 
 def test_a_wrong_hint_that_one_sample_cannot_refute_is_soon_given_up(model, drive):
     part = model.part("fused")
-    rough = replace(part, arrays={**part.arrays, "passing_v": np.full_like(part.arrays["passing_v"], 0.08)})
+    rough = replace(part, arrays={**part.arrays, "passing_v": np.full_like(part.arrays["passing_v"], 0.04)})
     found = estimate(Estimator(model.with_part("fused", rough)), drive, 0.4)
-    assert rmse(found, drive, first=300) < 0.03
+    assert rmse(found, drive, first=300) < 0.01
 
 
 def test_an_offset_that_begins_during_a_drive_is_found_at_the_next_stops(fused):
