@@ -9,10 +9,11 @@ from estimators.compiled import compiled, internal
 from estimators.flags import Flag
 from estimators.fused import layout
 from estimators.fused.bank import RIVALS, add_rival, follow_capacity, merge, moments, normalise, pin_full
-from estimators.fused.hypothesis import Block, observe, predict
+from estimators.fused.hypothesis import Block, predict
 from estimators.fused.idling import STILL_RATE, propose_offset, weigh_zero
 from estimators.fused.layout import HYPOTHESES, HYPOTHESIS_SIZE, KIND, LOG_WEIGHT, ORDER, UNUSED
 from estimators.fused.noise import Noise, Tuning
+from estimators.fused.observation import observe
 from estimators.fused.start import REST_RATE, begin
 from estimators.interface import Estimates, Floats, Steps
 from estimators.screening.counting import IGNORANT_STD

@@ -19,7 +19,7 @@ from estimators.circuit.equations import (
     wear_error,
 )
 from estimators.compiled import internal
-from estimators.fused.hypothesis import SOUND_OFFSET_STD, Block, add_doubt, at, copy, observe
+from estimators.fused.hypothesis import SOUND_OFFSET_STD, Block, add_doubt, at, copy
 from estimators.fused.layout import (
     GAIN_SENSOR,
     HYPOTHESIS_SIZE,
@@ -41,6 +41,7 @@ from estimators.fused.layout import (
     UNUSED,
 )
 from estimators.fused.noise import Noise, Tuning
+from estimators.fused.observation import observe
 from estimators.interface import Floats
 
 REST_RATE = 1 / 12
