@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.circuit.equations import BRANCH, CHANNELS, HYSTERESIS, SERIES, SOC_GRID
-from estimators.circuit.fitting import CircuitFit, Fold, error_table, fit_circuit, run_drives
+from estimators.circuit.equations import BRANCH, CHANNELS, HYSTERESIS, SERIES, SOC_GRID, Circuit
+from estimators.circuit.fitting import CircuitFit, Fold, Run, error_table, fit_circuit, run_drives
 from estimators.fused.idling import STILL_RATE
 from estimators.fused.noise import Noise, Tuning
 from estimators.fused.start import REST_RATE
@@ -17,6 +17,7 @@ from estimators.model import Model
 LASTING_S = 300.0
 COVERAGE = 0.93
 WIDEST = 3.0
+BEYOND_V = 0.1
 
 
 def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> Noise:
@@ -56,7 +57,7 @@ def measure_noise(fit: CircuitFit) -> Noise:
         growths = [_growth(out[part], own[part]) for out, own in zip(left_out, fitted, strict=True)]
         growth = min(float(np.quantile(growths, 0.5, method="lower")) if len(folds) > 1 else np.inf, untried_growth)
         errors_v = [np.hypot(own[part], 0.7 * np.median(np.abs(own[part]))) * max(growth, 1.0) for own in fitted]
-        tables.append(error_table(circuit, runs, errors_v, unknown_v))
+        tables.append(np.hypot(error_table(circuit, runs, errors_v, unknown_v), BEYOND_V * _beyond(circuit, runs)))
     drives = [run_drives(circuit, run) for run in runs]
     shares = [_resistance_share(fold, drive, out[1]) for fold, drive, out in zip(folds, drives, left_out, strict=True)]
     every, soc = np.concatenate(drives), np.concatenate([run.soc for run in runs])
@@ -76,6 +77,12 @@ def measure_noise(fit: CircuitFit) -> Noise:
         make_std=0.0,
         width=1.0,
     )
+
+
+def _beyond(circuit: Circuit, runs: Sequence[Run]) -> Floats:
+    """1 below the lowest SoC that the runs reached at a temperature, where the collapse may lie unseen; else 0."""
+    unseen = error_table(circuit, runs, [np.zeros(len(run.soc)) for run in runs], 1.0) > 0.3
+    return np.logical_and.accumulate(unseen, axis=1) * ~unseen.all(axis=1, keepdims=True) * 1.0
 
 
 def _standby_rate(rates: Floats) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimators import kalman, simulator
+from estimators import kalman, simulator, training
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.fused import layout
@@ -127,3 +127,13 @@ def test_millions_of_uneven_steps_leave_no_covariance_indefinite(model, name):
         for covariance in covariances(name, states[0]):
             assert np.linalg.eigvalsh(covariance).min() >= -1e-14 * covariance.max()
     assert rmse(found, run[first:]) < 0.01
+
+
+def test_the_voltage_counts_for_little_below_the_soc_that_the_training_logs_reached():
+    logs = [log[: int(np.argmax(log.soc < 0.4))] for log in simulator.laboratory() if log.soc.min() < 0.4]
+    estimator = Estimator(training.fit(logs, CAPACITY_AH, ["fused"]))
+    run = simulator.simulate(9000, seed=5).recording
+    run = run[: int(np.argmin(run.soc))]
+    assert run.soc[-1] < 0.1
+    collapsing = replace(run, voltage_v=run.voltage_v - np.interp(run.soc, [0.15, 0.3], [0.3, 0.0]))
+    assert np.abs(estimate(estimator, collapsing, 1.0).soc - run.soc).max() < 0.02

@@ -1,4 +1,4 @@
-"""SoC on real cells late in life, each with a model that was fitted on a sister cell."""
+"""SoC on a real cell late in life, and the fitted capacity that its wear is measured from."""
 
 from dataclasses import replace
 
