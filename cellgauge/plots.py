@@ -10,7 +10,7 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.ndimage import median_filter
 
 from cellgauge.thinning import Trace, telling_rows
-from estimators.interface import Estimates, Floats, Recording
+from estimators.interface import Estimates, Floats, Ints, Recording
 
 if TYPE_CHECKING:
     from estimators.health import HealthEstimates
@@ -22,6 +22,13 @@ _WIDTH_INCHES = 11.0
 class _Clock(NamedTuple):
     times: Floats
     label: str
+    stretch: Ints
+    """For each row, how many gaps that are wide enough to see lie before it."""
+
+    def broken(self, rows: Ints, *series: Floats) -> list[Floats]:
+        """The rows' times and these series of theirs, with NaN at each gap, so that no line is drawn across it."""
+        gaps = np.flatnonzero(np.diff(self.stretch[rows])) + 1
+        return [np.insert(values, gaps, np.nan) for values in (self.times[rows], *series)]
 
 
 def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEstimates | None" = None) -> Figure:
@@ -77,22 +84,24 @@ def plot_health(recording: Recording, health: "HealthEstimates") -> Figure | Non
 
 
 def _draw_soc(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
-    times, soc, half = clock.times[trace.rows], 100 * trace.soc, 196 * trace.soc_std
+    times, soc, half, reference = clock.broken(
+        trace.rows, 100 * trace.soc, 196 * trace.soc_std, 100 * recording.soc[trace.rows]
+    )
     panel.plot(times, soc, color=_SOC, linewidth=1.3, label="estimate")
     _draw_band(panel, times, np.maximum(soc - half, 0), np.minimum(soc + half, 100), _SOC, "95 % interval")
     if np.isfinite(recording.soc).any():
-        panel.plot(times, 100 * recording.soc[trace.rows], "--", color=_REFERENCE, linewidth=0.9, label="reference")
+        panel.plot(times, reference, "--", color=_REFERENCE, linewidth=0.9, label="reference")
     panel.set_ylim(-4, 104)
     _dress(panel, "SoC, %")
 
 
 def _draw_error(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
-    times, error, half = clock.times[trace.rows], 100 * (trace.soc - recording.soc[trace.rows]), 196 * trace.soc_std
+    times, error, half = clock.broken(trace.rows, 100 * (trace.soc - recording.soc[trace.rows]), 196 * trace.soc_std)
     _draw_band(panel, times, -half, half, _SOC, "95 % interval")
     panel.axhline(0, color=_REFERENCE, linewidth=0.6)
     panel.plot(times, error, color=_SOC, linewidth=1.1)
     # The first moments of a cold start would flatten all the rest.
-    reach = 1.2 * max(np.percentile(np.nan_to_num(np.abs(error)), 99), np.percentile(half, 75), 0.5)
+    reach = 1.2 * max(np.percentile(np.nan_to_num(np.abs(error)), 99), np.nanpercentile(half, 75), 0.5)
     panel.set_ylim(-reach, reach)
     _dress(panel, "Error, points")
 
@@ -104,7 +113,7 @@ def _draw_measurement(panel: Axes, clock: _Clock, values: Floats, label: str) ->
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.where(np.abs(values - (low + high) / 2) <= min(3 * (high - low) + 2, 1e12), values, np.nan)
         rows = telling_rows(values)
-        panel.plot(clock.times[rows], values[rows], color="#555555", linewidth=0.7)
+        panel.plot(*clock.broken(rows, values[rows]), color="#555555", linewidth=0.7)
     _dress(panel, label)
 
 
@@ -148,7 +157,8 @@ def _clock(time_s: Floats) -> _Clock:
     steps_s[timed[1:]] = np.diff(median_filter(time_s[timed], 3, mode="nearest")).clip(0)
     span_s = steps_s.sum()
     unit, seconds = ("days", 86400) if span_s > 3e5 else ("h", 3600) if span_s > 1e4 else ("min", 60)
-    return _Clock(steps_s.cumsum() / seconds, f"Time, {unit}")
+    gaps = steps_s > max(span_s / 200, 100 * np.median(steps_s) if span_s else 0)
+    return _Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
 
 
 def _drawable(text: str) -> str:

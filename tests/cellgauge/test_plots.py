@@ -46,3 +46,11 @@ def test_faults_and_odd_names_spoil_no_scale(drive):
 
 def test_a_log_with_no_rows_gives_empty_panels(drive):
     assert "SoC, %" in drawn(drive[:0])
+
+
+def test_no_line_is_drawn_across_a_long_gap(drive):
+    panels = drawn(replace(drive, time_s=drive.time_s + 6000 * (drive.time_s >= 1000)))
+    for panel in panels.values():
+        minutes = panel.lines[-1].get_xdata()
+        assert np.isnan(minutes).sum() == 1
+        assert np.nanmax(np.diff(minutes)) < 1
