@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from cellgauge.evaluation import score
 from cellgauge.reproduction import ageing
 from cellgauge.reproduction.data import DataFolder
 from estimators import training
@@ -17,14 +18,14 @@ from estimators.labelling import label
 NAMES = ("fused", "cdkf", "ekf", "coulomb")
 
 
-def thirds(found: Estimates, soc: Floats) -> list[tuple[float, float, float]]:
+def thirds(found: Estimates, soc: Floats, time_s: Floats) -> list[tuple[float, float, float]]:
     """For each third of the labelled rows: the RMSE in points, and how often the interval held and an offset showed."""
-    error = found.soc - soc.clip(0, 1)
-    held, offset = np.abs(error) <= 1.96 * found.soc_std, found.flags & Flag.CURRENT_OFFSET > 0
-    return [
-        (100 * np.sqrt(np.mean(error[rows] ** 2)), 100 * held[rows].mean(), 100 * offset[rows].mean())
-        for rows in np.array_split(np.flatnonzero(np.isfinite(soc)), 3)
-    ]
+    figures = []
+    for rows in np.array_split(np.flatnonzero(np.isfinite(soc)), 3):
+        third = Estimates._make(column[rows] for column in found)
+        scored, offset = score(third, soc[rows].clip(0, 1), time_s[rows] - time_s[0]), third.flags & Flag.CURRENT_OFFSET
+        figures.append((scored.rmse_points, 100 * scored.coverage, 100 * (offset > 0).mean()))
+    return figures
 
 
 @click.command()
@@ -39,7 +40,7 @@ def main(folder: Path) -> None:
             soc = label([log], rated_ah, lambda line: None)[0].soc
             for name in NAMES:
                 estimator = Estimator(model, name)
-                scores[name].append(thirds(estimator.step(estimator.start(), log.samples)[1], soc))
+                scores[name].append(thirds(estimator.step(estimator.start(), log.samples)[1], soc, log.time_s))
         for name, rows in scores.items():
             texts = ("{:5.2f} ({:3.0f}, {:2.0f})".format(*third) for third in np.mean(rows, axis=0))
             each = ", ".join(f"{cell} {np.mean(row, axis=0)[0]:.2f}" for cell, row in zip(cells, rows, strict=True))

@@ -131,14 +131,14 @@ def cost(cells: list[Cell], tuning: Tuning, show: bool = False) -> float:
     return float(np.mean(costs))
 
 
-def search(cells: list[Cell], start: Tuning, generations: int, spread: float = 0.25) -> Tuning:
+def search(cells: list[Cell], start: Tuning, generations: int) -> Tuning:
     """CMA-ES over the logs of the settings, with a slight pull towards where they began."""
 
     def tuning(logs: Floats) -> Tuning:
         found = Tuning._make(float(f"{value:.3g}") for value in np.array(start) * np.exp(logs))
         return found._replace(novelty=start.novelty)
 
-    strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), spread, {"seed": 1, "popsize": 12, "verbose": -9})
+    strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), 0.25, {"seed": 1, "popsize": 12, "verbose": -9})
     with ThreadPoolExecutor(2) as pool:
         for _ in range(generations):
             candidates = strategy.ask()

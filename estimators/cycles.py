@@ -11,9 +11,8 @@ from estimators.flags import Flag
 from estimators.interface import Floats, Ints, Recording, Steps
 from estimators.model import Envelope, Model
 from estimators.screening import steps_of
+from estimators.screening.counting import REST_RATE
 
-REST_RATE = 1 / 30
-"""Below this share of the capacity an hour, a cell counts as resting."""
 KNEE_SHARE = 2.7 / 4.2
 """Below this share of the charge voltage the curve is all but vertical. Counting stops there, so that cells which
 are taken down to different cut-offs can be compared."""

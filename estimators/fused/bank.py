@@ -80,7 +80,7 @@ def merge(bank: Floats) -> None:
 
 
 @internal
-def weakest_below(bank: Floats, log_weight: float) -> int:
+def _weakest_below(bank: Floats, log_weight: float) -> int:
     """The slot to give to a new hypothesis of this weight, or -1 if all are worth more."""
     weakest = -1
     for slot in range(len(bank)):
@@ -91,14 +91,21 @@ def weakest_below(bank: Floats, log_weight: float) -> int:
 
 
 @internal
+def add_twin(bank: Floats, parent: int, log_weight: float) -> int:
+    """Copy a hypothesis, at this weight, over the weakest. Gives its slot, or -1 if all are worth more."""
+    slot = _weakest_below(bank, log_weight)
+    if slot >= 0:
+        copy(bank[parent], bank[slot])
+        bank[slot, LOG_WEIGHT] = log_weight
+    return slot
+
+
+@internal
 def add_rival(bank: Floats, turn: int) -> None:
     """Add an unlikely rival to the best hypothesis: a fault that has only just begun, or a SoC that is plain wrong."""
-    best = normalise(bank)
-    weakest = weakest_below(bank, RIVAL_LOG_WEIGHT)
-    if weakest >= 0:
-        own = bank[weakest]
-        copy(bank[best], own)
-        own[LOG_WEIGHT] = RIVAL_LOG_WEIGHT
+    slot = add_twin(bank, normalise(bank), RIVAL_LOG_WEIGHT)
+    if slot >= 0:
+        own = bank[slot]
         if turn == 0:
             own[at(SOC, SOC)] += 0.1**2
             own[LOG_WEIGHT] -= 3

@@ -52,12 +52,12 @@ def measure_noise(fit: CircuitFit) -> Noise:
     circuit, runs = folds[0].circuit, [fold.run for fold in folds]
     fitted = [_split(fold, fold.fitted_residual_v) for fold in folds]
     left_out = [_split(fold, fold.residual_v) for fold in folds]
-    tables = []
+    tables, beyond_v = [], BEYOND_V * _beyond(circuit, runs)
     for part, (unknown_v, untried_growth) in enumerate(((0.03, 5.0), (0.02, 2.0))):
         growths = [_growth(out[part], own[part]) for out, own in zip(left_out, fitted, strict=True)]
         growth = min(float(np.quantile(growths, 0.5, method="lower")) if len(folds) > 1 else np.inf, untried_growth)
         errors_v = [np.hypot(own[part], 0.7 * np.median(np.abs(own[part]))) * max(growth, 1.0) for own in fitted]
-        tables.append(np.hypot(error_table(circuit, runs, errors_v, unknown_v), BEYOND_V * _beyond(circuit, runs)))
+        tables.append(np.hypot(error_table(circuit, runs, errors_v, unknown_v), beyond_v))
     drives = [run_drives(circuit, run) for run in runs]
     shares = [_resistance_share(fold, drive, out[1]) for fold, drive, out in zip(folds, drives, left_out, strict=True)]
     every, soc = np.concatenate(drives), np.concatenate([run.soc for run in runs])

@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-from estimators.circuit.equations import (
-    Circuit,
-)
+from estimators.circuit.equations import Circuit
 from estimators.compiled import internal
 from estimators.fused.layout import (
     COVARIANCE,

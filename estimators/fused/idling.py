@@ -3,8 +3,8 @@
 import math
 
 from estimators.compiled import internal
-from estimators.fused.bank import normalise, weakest_below
-from estimators.fused.hypothesis import SOUND_OFFSET_STD, add_doubt, at, copy, observe_directly
+from estimators.fused.bank import add_twin, normalise
+from estimators.fused.hypothesis import SOUND_OFFSET_STD, add_doubt, at, observe_directly
 from estimators.fused.layout import KIND, LOG_WEIGHT, OFFSET, OFFSET_SENSOR, UNLIKE, UNUSED
 from estimators.fused.start import REST_RATE
 from estimators.interface import Floats
@@ -20,11 +20,10 @@ def weigh_zero(bank: Floats, work: Floats) -> None:
     If the best hypothesis holds to one, it gets a twin without, as the offset may have gone or never been.
     """
     best = normalise(bank)
-    slot = weakest_below(bank, MENDED_LOG_WEIGHT)
-    if slot >= 0 and abs(bank[best, OFFSET]) > STILL_RATE:
-        copy(bank[best], bank[slot])
+    slot = add_twin(bank, best, MENDED_LOG_WEIGHT) if abs(bank[best, OFFSET]) > STILL_RATE else -1
+    if slot >= 0:
         observe_directly(bank[slot], OFFSET, 0.0, SOUND_OFFSET_STD, work)
-        bank[slot, KIND], bank[slot, LOG_WEIGHT] = UNLIKE, MENDED_LOG_WEIGHT
+        bank[slot, KIND] = UNLIKE
     for slot in range(len(bank)):
         if bank[slot, KIND] != UNUSED:
             variance = bank[slot, at(OFFSET, OFFSET)] + STILL_RATE**2
@@ -50,18 +49,14 @@ def propose_offset(bank: Floats, rate: float, standby_rate: float, least_log_wei
                 parent = slot
     best = normalise(bank)
     if parent < 0 or bank[parent, LOG_WEIGHT] < least_log_weight:
-        parent = weakest_below(bank, least_log_weight)
+        parent = add_twin(bank, best, least_log_weight)
         if parent >= 0:
-            copy(bank[best], bank[parent])
             add_doubt(bank[parent], OFFSET_SENSOR)
-            bank[parent, LOG_WEIGHT] = least_log_weight
     if parent >= 0:
         # Against a standby load that could be anywhere within the rest rate.
         variance = bank[parent, at(OFFSET, OFFSET)] + std**2
         density = math.exp(-0.5 * (offset - bank[parent, OFFSET]) ** 2 / variance) / math.sqrt(2 * math.pi * variance)
         log_weight = bank[parent, LOG_WEIGHT] + math.log(4 * REST_RATE * density + 1e-9)
-        slot = weakest_below(bank, log_weight)
+        slot = add_twin(bank, parent, log_weight)
         if slot >= 0:
-            copy(bank[parent], bank[slot])
-            bank[slot, LOG_WEIGHT] = log_weight
             observe_directly(bank[slot], OFFSET, offset, std, work)

@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators.circuit.equations import CHANNELS, Circuit, relax
 from estimators.compiled import compiled, inlined
-from estimators.cycles import KNEE_SHARE, REST_RATE
+from estimators.cycles import KNEE_SHARE
 from estimators.flags import Flag
 from estimators.health import capacity_filter
 from estimators.health.capacity_filter import BIAS, CAPACITY, COVARIANCE, CYCLES, FIRST_STD, MEASURED_CYCLES
@@ -18,6 +18,7 @@ from estimators.health.evidence import Evidence
 from estimators.health.rests import NO_CIRCUIT, rested_soc
 from estimators.interface import Floats, Steps
 from estimators.model import Model
+from estimators.screening.counting import REST_RATE
 
 (
     _ANCHOR,
@@ -83,8 +84,8 @@ class CapacityTracker:
         else:
             full_v = circuit.number("full_voltage_v") - 0.02 if circuit else model.envelope.max_voltage_v - 0.05
             empty_v = max(model.envelope.min_voltage_v, KNEE_SHARE * (full_v + 0.04))
-        # Logs that never went deep say nothing of the cut-off.
         new_ah = self._circuit.fitted_ah if circuit else model.capacity_ah
+        # Logs that never went deep say nothing of the cut-off.
         self._cell = _Cell(model.capacity_ah, new_ah, full_v, min(empty_v, 0.8 * full_v))
 
     def advance(self, states: Floats, steps: Steps) -> tuple[Floats, Floats]:

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.compiled import compiled, inlined
-from estimators.cycles import REST_RATE
 from estimators.errors import DataError, StateError
 from estimators.health import curves, life, pulses
 from estimators.health.capacity import CapacityTracker, Track, alike
@@ -20,6 +19,7 @@ from estimators.health.regression import predict
 from estimators.interface import Floats, Ints, Samples, Steps
 from estimators.model import Model
 from estimators.screening import Screen
+from estimators.screening.counting import REST_RATE
 
 STATE_VERSION = 1
 

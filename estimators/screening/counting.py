@@ -13,6 +13,8 @@ HINT_STD, FULL_STD = 0.002, 0.003
 """How well SoC is known from a hint that holds, and at the end of a charge."""
 IGNORANT_STD = 0.3
 """The spread of a SoC that could be anything."""
+REST_RATE = 1 / 30
+"""Below this share of the capacity an hour, a cell counts as resting."""
 RESTING_DRIFT_V = 0.02
 """How far a resting voltage moves with temperature and time alone."""
 
@@ -47,7 +49,7 @@ def note_recovery(state: Floats, limits: Limits, voltage_v: float, current_a: fl
     """Keep how far the voltage has lately recovered at rest, which bounds how far it still will."""
     recovery_v = state[slots.RECOVERY] * 600 / (600 + state[slots.PENDING_SECONDS]) + voltage_v - state[slots.VOLTAGE]
     seen = state[slots.BEGUN] and state[slots.UNSEEN_SECONDS] <= SHORTEST_GAP_S
-    state[slots.RECOVERY] = recovery_v if seen and abs(current_a) < limits.capacity_ah / 30 else 0.0
+    state[slots.RECOVERY] = recovery_v if seen and abs(current_a) < REST_RATE * limits.capacity_ah else 0.0
 
 
 @inlined
@@ -59,7 +61,7 @@ def pending(state: Floats, limits: Limits, voltage_v: float, current_a: float) -
         larger_a = max(abs(current_a), abs(state[slots.CURRENT]))
         expected_v = state[slots.RECOVERY] / 4
         relaxed = abs(voltage_v - state[slots.VOLTAGE] - expected_v) < abs(expected_v) + RESTING_DRIFT_V
-        parked = relaxed and larger_a < limits.capacity_ah / 30
+        parked = relaxed and larger_a < REST_RATE * limits.capacity_ah
         if not parked and larger_a >= limits.capacity_ah / 100 and unseen_s < 12 * LOAD_MEMORY_S:
             charge_ah += state[slots.MEAN_CURRENT] * min(unseen_s, 2 * LOAD_MEMORY_S) / 3600
         rate_a = max(math.sqrt(state[slots.MEAN_SQUARE_CURRENT]), abs(current_a), limits.capacity_ah / 20)
