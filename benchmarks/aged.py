@@ -13,7 +13,7 @@ from estimators import training
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.interface import Estimates, Floats
-from estimators.labelling import label
+from estimators.models.labelling import label
 
 NAMES = ("fused", "cdkf", "ekf", "coulomb")
 

@@ -7,12 +7,12 @@ import numpy as np
 from benchmarks.timing import compare, cpu_seconds
 from cellgauge.reproduction.runs import blank_model, with_method
 from estimators import simulator
-from estimators.boosting.features import HISTORY_SIZE, features_of, usual_resistance
-from estimators.boosting.forest import Forest, predict, train
-from estimators.boosting.method import FORMS
 from estimators.estimator import Estimator
 from estimators.interface import Samples
-from estimators.screening import steps_of
+from estimators.methods.boosting.features import HISTORY_SIZE, features_of, usual_resistance
+from estimators.methods.boosting.forest import Forest, predict, train
+from estimators.methods.boosting.method import FORMS
+from estimators.signals import steps_of
 
 CELLS = 1000
 

@@ -10,9 +10,9 @@ from benchmarks.timing import compare, cpu_seconds
 from cellgauge.estimation import estimate
 from estimators import simulator, training
 from estimators.circuit.equations import BRANCH, SOC_GRID, Circuit
-from estimators.ekf import TWO_TIME_CONSTANTS
 from estimators.estimator import Estimator
 from estimators.interface import Floats, Recording
+from estimators.methods.ekf import TWO_TIME_CONSTANTS
 
 TARGETS = {"cdkf": 250, "fused": 25}
 

@@ -16,8 +16,8 @@ from cellgauge.reproduction.gpr import SAMPLES, protocol
 from cellgauge.reproduction.runs import blank_model, with_method
 from estimators import simulator
 from estimators.estimator import Estimator
-from estimators.gpr import Gpr
 from estimators.interface import Floats, Recording
+from estimators.methods.gpr import Gpr
 
 RMSE_ALLOWANCE = 1.1
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cellgauge.checkups import read_checkups
+from cellgauge.logs.checkups import read_checkups
 from cellgauge.reproduction import ageing
 from cellgauge.reproduction.ageing import Life, relative_error
 from cellgauge.reproduction.data import DataFolder
@@ -17,7 +17,7 @@ from estimators.health.paper import EntropyModel, both_entropies, linear_life
 from estimators.health.pulse_fitting import checkup_capacities
 from estimators.interface import Floats, Recording, Samples
 from estimators.model import Envelope, Model
-from estimators.starter import starter_model
+from estimators.models.starter import starter_model
 
 END_OF_LIFE = 0.7
 Found = tuple[Floats, Floats]

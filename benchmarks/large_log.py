@@ -13,9 +13,9 @@ import pyarrow as pa
 from pyarrow import csv
 
 from estimators import simulator, training
+from estimators.models.store import save_model
 from estimators.registry import DEFAULT
-from estimators.store import save_model
-from streams.embedded import embedded_broker
+from streams.kafka.embedded import embedded_broker
 
 MEMORY_TARGET_MB = 1000
 LINEARITY_TARGET = 1.3

@@ -12,8 +12,8 @@ from cellgauge.evaluation import score
 from cellgauge.reproduction.data import DataFolder
 from estimators import training
 from estimators.estimator import Estimator
-from estimators.fused.trials import SETTLING_S
 from estimators.interface import Recording
+from estimators.methods.fused.trials import SETTLING_S
 from estimators.registry import REGISTRY
 
 

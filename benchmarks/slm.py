@@ -8,7 +8,7 @@ from sklearn.svm import SVR
 
 from benchmarks.timing import compare, cpu_seconds
 from estimators import simulator, training
-from estimators.slm import PAPER, WindowLearner, machine
+from estimators.methods.slm import PAPER, WindowLearner, machine
 
 
 def main() -> bool:

@@ -14,10 +14,10 @@ from cellgauge.logs import read_log
 from cellgauge.reproduction.data import DataFolder
 from estimators import training
 from estimators.interface import Recording
-from estimators.labelling import label
 from estimators.model import Part
-from estimators.starter import FOLDER, starter_model
-from estimators.store import save_model
+from estimators.models.labelling import label
+from estimators.models.starter import FOLDER, starter_model
+from estimators.models.store import save_model
 
 SOURCES = {
     "nmc": (

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.stream_peer import REPORT_EVERY
 from benchmarks.stream_rig import Fleet, Process, fleets, wait_for
 from benchmarks.timing import compare
-from streams.topics import DEFAULT_PARTITIONS
+from streams.kafka.topics import DEFAULT_PARTITIONS
 
 LATENCY_TARGET_S = 0.25
 

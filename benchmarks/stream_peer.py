@@ -10,7 +10,7 @@ import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from estimators.interface import Floats
-from streams.topics import DEFAULT_PARTITIONS, Topics
+from streams.kafka.topics import DEFAULT_PARTITIONS, Topics
 
 REPORT_EVERY = 1000
 _TIME_CONSTANTS_S, _RESISTANCES_OHM = np.array([10.0, 200.0]), np.array([0.01, 0.015])

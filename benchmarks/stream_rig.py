@@ -18,10 +18,10 @@ import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from estimators import simulator, training
+from estimators.models.store import save_model
 from estimators.registry import DEFAULT
-from estimators.store import save_model
-from streams.connection import Connection
-from streams.topics import DEFAULT_PARTITIONS, Topics, create_topics
+from streams.kafka.connection import Connection
+from streams.kafka.topics import DEFAULT_PARTITIONS, Topics, create_topics
 from tests.kafka.cluster import KafkaCluster, free_port
 
 _DRIVE_S = 6000

@@ -21,12 +21,12 @@ from cellgauge.reproduction.data import DataFolder
 from estimators.circuit import Circuit
 from estimators.circuit.equations import HYSTERESIS, SERIES, place_temperature, voltage
 from estimators.circuit.fitting import Fold, fit_circuit, run_drives
-from estimators.fused.calibration import fair_folds, interval_width, measure_noise
-from estimators.fused.noise import Noise, Tuning
-from estimators.fused.trials import Trial, trial, trials
 from estimators.interface import Floats, Recording
+from estimators.methods.fused.calibration import fair_folds, interval_width, measure_noise
+from estimators.methods.fused.noise import Noise, Tuning
+from estimators.methods.fused.trials import Trial, trial, trials
 from estimators.model import Model
-from estimators.preparation import envelope_of
+from estimators.models.preparation import envelope_of
 
 Cell = tuple[str, Noise, list[Trial]]
 GOALS = {

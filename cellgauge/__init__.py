@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions as ReadOptions
     from cellgauge.logs import read_cells as read_cells
     from cellgauge.logs import read_log as read_log
-    from cellgauge.plots import plot_estimates as plot_estimates
+    from cellgauge.output.plots import plot_estimates as plot_estimates
     from estimators.errors import CellgaugeError as CellgaugeError
     from estimators.estimator import Estimator as Estimator
     from estimators.flags import Flag as Flag
@@ -22,16 +22,16 @@ if TYPE_CHECKING:
     from estimators.interface import Recording as Recording
     from estimators.interface import Samples as Samples
     from estimators.model import Model as Model
+    from estimators.models.starter import starter_model as starter_model
+    from estimators.models.store import load_model as load_model
+    from estimators.models.store import save_model as save_model
     from estimators.simulator import simulate as simulate
-    from estimators.starter import starter_model as starter_model
-    from estimators.store import load_model as load_model
-    from estimators.store import save_model as save_model
     from estimators.training import fit as fit
 
 _NAMES = {
     "cellgauge.estimation": ("estimate",),
     "cellgauge.logs": ("ReadOptions", "read_cells", "read_log"),
-    "cellgauge.plots": ("plot_estimates",),
+    "cellgauge.output.plots": ("plot_estimates",),
     "estimators.errors": ("CellgaugeError",),
     "estimators.estimator": ("Estimator",),
     "estimators.flags": ("Flag", "flag_names"),
@@ -39,8 +39,8 @@ _NAMES = {
     "estimators.interface": ("Estimates", "Recording", "Samples"),
     "estimators.model": ("Model",),
     "estimators.simulator": ("simulate",),
-    "estimators.starter": ("starter_model",),
-    "estimators.store": ("load_model", "save_model"),
+    "estimators.models.starter": ("starter_model",),
+    "estimators.models.store": ("load_model", "save_model"),
     "estimators.training": ("fit",),
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}

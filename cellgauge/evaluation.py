@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cellgauge.thinning import Trace
+from cellgauge.output.thinning import Trace
 from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
 from estimators.flags import SENSOR_FAULTS, Flag, flag_names
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Estimates, Floats, Recording
-from estimators.labelling import label
 from estimators.model import Model
+from estimators.models.labelling import label
 from estimators.registry import REGISTRY
-from estimators.screening import steps_of
+from estimators.signals import steps_of
 
 CONVERGED_ERROR, CONVERGED_S = 0.02, 300.0
 _CHUNK = 50_000

@@ -5,15 +5,15 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.compiled import compiled, inlined
 from estimators.errors import DataError, StateError
+from estimators.filtering.compiled import compiled, inlined
 from estimators.flags import Flag
 from estimators.health.capacity import CapacityTracker
 from estimators.interface import Estimates, Floats, Ints, Samples, Steps, floats
 from estimators.model import Envelope, Model
 from estimators.registry import DEFAULT, method_class
-from estimators.screening import Rows, Screen, slots
-from estimators.screening.counting import FULL_STD, HINT_STD, IGNORANT_STD
+from estimators.signals import Rows, Screen, slots
+from estimators.signals.counting import FULL_STD, HINT_STD, IGNORANT_STD
 
 # A state is these slots, the screen's, the capacity tracker's and the method's.
 # All but the method's mean the same to every estimator.

@@ -17,17 +17,17 @@ class Entry(NamedTuple):
 
 
 REGISTRY = {
-    "coulomb": Entry("estimators.coulomb", "Coulomb"),
-    "ekf": Entry("estimators.ekf", "Ekf"),
-    "cdkf": Entry("estimators.cdkf", "Cdkf"),
-    "narx": Entry("estimators.narx", "Narx"),
-    "cdkf-narx": Entry("estimators.ensemble", "CdkfNarx", needs=("cdkf", "narx")),
-    "gpr": Entry("estimators.gpr", "Gpr"),
-    "gpr-recurrent": Entry("estimators.gpr", "GprRecurrent", needs=("gpr",)),
-    "gpr-autoregressive": Entry("estimators.gpr", "GprAutoregressive", needs=("gpr",)),
-    "xgboost": Entry("estimators.boosting", "Xgboost"),
-    "slm-ukf": Entry("estimators.slm", "SlmUkf", needs=("fused",)),
-    "fused": Entry("estimators.fused", "Fused"),
+    "coulomb": Entry("estimators.methods.coulomb", "Coulomb"),
+    "ekf": Entry("estimators.methods.ekf", "Ekf"),
+    "cdkf": Entry("estimators.methods.cdkf", "Cdkf"),
+    "narx": Entry("estimators.methods.narx", "Narx"),
+    "cdkf-narx": Entry("estimators.methods.ensemble", "CdkfNarx", needs=("cdkf", "narx")),
+    "gpr": Entry("estimators.methods.gpr", "Gpr"),
+    "gpr-recurrent": Entry("estimators.methods.gpr", "GprRecurrent", needs=("gpr",)),
+    "gpr-autoregressive": Entry("estimators.methods.gpr", "GprAutoregressive", needs=("gpr",)),
+    "xgboost": Entry("estimators.methods.boosting", "Xgboost"),
+    "slm-ukf": Entry("estimators.methods.slm", "SlmUkf", needs=("fused",)),
+    "fused": Entry("estimators.methods.fused", "Fused"),
 }
 DEFAULT = "fused"
 CHEMISTRIES = ("nmc", "nca", "lfp")

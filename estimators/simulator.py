@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.compiled import compiled
+from estimators.filtering.compiled import compiled
 from estimators.interface import Floats, Recording
 
 CAPACITY_AH = 2.5

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from estimators.checks import check_conventions, check_coverage
 from estimators.circuit.fitting import fit_circuit
-from estimators.cycles import survey
 from estimators.errors import DataError
 from estimators.health import fit_health
 from estimators.interface import Recording, Report
-from estimators.labelling import label
 from estimators.model import Model
-from estimators.preparation import envelope_of, prepare
+from estimators.models.checks import check_conventions, check_coverage
+from estimators.models.labelling import label
+from estimators.models.preparation import envelope_of, prepare
 from estimators.registry import REGISTRY, method_class
+from estimators.signals.cycles import survey
 
 Options = Mapping[str, Mapping[str, Any]]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import msgspec
 
-from streams.messages import SCHEMA_VERSION, Frame, Rejected, Sample, Soc, Soh, Window
-from streams.topics import Topics
+from streams.kafka.topics import Topics
+from streams.messages.types import SCHEMA_VERSION, Frame, Rejected, Sample, Soc, Soh, Window
 
 # By the attribute of `Topics`: what the worker does with the topic, its messages, and what they are.
 _CHANNELS: dict[str, tuple[str, tuple[type, ...], str]] = {

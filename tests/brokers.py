@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from streams.embedded import embedded_broker
-from streams.topics import Topics
+from streams.kafka.embedded import embedded_broker
+from streams.kafka.topics import Topics
 from tests.kafka.cluster import KafkaCluster, KafkaUnavailable, jars
 
 ROOT = Path(__file__).parent.parent

@@ -11,7 +11,7 @@ import confluent_kafka
 import msgspec
 from aiokafka import ConsumerRecord
 
-from streams.messages import Soc, Soh
+from streams.messages.types import Soc, Soh
 from tests.brokers import wait_for
 
 CELLGAUGE = (sys.executable, "-m", "cellgauge")

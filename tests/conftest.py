@@ -5,8 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from estimators import simulator, training
+from estimators.models.store import save_model
 from estimators.registry import DEFAULT
-from estimators.store import save_model
 
 pytest_plugins = ["tests.brokers"]
 

@@ -11,7 +11,7 @@ def command() -> None:
     The first line of output is its HOST:PORT. It lives in memory and keeps 5 MiB of each partition;
     use Apache Kafka for anything that matters.
     """
-    from streams.embedded import embedded_broker
+    from streams.kafka.embedded import embedded_broker
 
     stopped = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):

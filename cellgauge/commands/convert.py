@@ -22,8 +22,8 @@ def command(path: Path, out: Path, read_options: "ReadOptions") -> None:
     """
     from cellgauge.logs import open_log
     from cellgauge.logs.bdf import write_bdf
-    from cellgauge.outputs import atomic_write, refuse_overwrite
-    from cellgauge.progress import progress_bar, report_log
+    from cellgauge.output.files import atomic_write, refuse_overwrite
+    from cellgauge.output.progress import progress_bar, report_log
 
     refuse_overwrite(out, [path])
     log = open_log(path, read_options)

@@ -46,8 +46,8 @@ def command(
 
     from cellgauge.demo.run import Demo, Plan
     from cellgauge.interruption import run_until_signal
-    from cellgauge.playlist import Playlist
-    from cellgauge.progress import report_log
+    from cellgauge.output.progress import report_log
+    from cellgauge.sources.playlist import Playlist
 
     playlist = Playlist(logs, read_options) if logs else None
     duration_s = (180 if web else 30) if duration is None else duration

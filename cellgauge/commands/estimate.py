@@ -54,7 +54,7 @@ def command(
 
     from cellgauge.estimation import LogEstimation
     from cellgauge.logs import LogError, open_log
-    from cellgauge.outputs import result_paths
+    from cellgauge.output.files import result_paths
     from estimators.estimator import Estimator
     from estimators.health import HealthEstimator
 
@@ -72,9 +72,9 @@ def command(
 
 
 def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, picture: Path | None) -> None:
-    from cellgauge.outputs import atomic_write
-    from cellgauge.progress import progress_bar, report_log
-    from cellgauge.results import ResultFile, Sketch
+    from cellgauge.output.files import atomic_write
+    from cellgauge.output.progress import progress_bar, report_log
+    from cellgauge.output.results import ResultFile, Sketch
 
     sketch = Sketch() if picture and not log.has_cell_ids else None
     with atomic_write(table) as file, progress_bar(log.name) as show:
@@ -88,7 +88,7 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
     report_log(log)
     click.echo("\n  ".join([f"{click.format_filename(table)}: {results.rows:,} rows", *results.summary()]))
     if picture and sketch:
-        from cellgauge.plots import plot_estimates
+        from cellgauge.output.plots import plot_estimates
 
         with atomic_write(picture) as file:
             plot_estimates(*sketch.parts(log.name)).savefig(file, format="png", dpi=110)

@@ -51,8 +51,8 @@ def command(
     A log with no SoC column is scored against the charge counted from its own full or empty points.
     """
     from cellgauge.evaluation import evaluate
-    from cellgauge.outputs import atomic_write
-    from cellgauge.progress import progress_bar
+    from cellgauge.output.files import atomic_write
+    from cellgauge.output.progress import progress_bar
     from cellgauge.report.figures import as_data
     from cellgauge.report.terminal import as_text
 
@@ -79,7 +79,7 @@ def command(
 
 def _read(path: Path, options: "ReadOptions") -> "list[Recording]":
     from cellgauge.logs import open_log
-    from cellgauge.progress import report_log
+    from cellgauge.output.progress import report_log
 
     log = open_log(path, options)
     recordings = log.recordings()

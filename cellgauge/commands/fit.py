@@ -6,7 +6,7 @@ import click
 from cellgauge.commands.log_options import log_options
 from cellgauge.commands.model_options import CAPACITY
 from estimators.registry import CHEMISTRIES, DEFAULT, REGISTRY
-from streams.logs import printable
+from streams.runtime.logs import printable
 
 if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions
@@ -68,7 +68,7 @@ def command(
     Logs with no SoC column label themselves from their full and empty points. Logs of cells as they age also train
     the health model.
     """
-    from estimators.store import check_destination, save_model
+    from estimators.models.store import check_destination, save_model
 
     if simulated and (logs or capacity):
         raise click.UsageError("--simulated takes neither logs nor --capacity")
@@ -82,10 +82,10 @@ def command(
         raise click.UsageError("--capacities goes with --checkups")
     check_destination(out)
 
-    from cellgauge.checkups import read_checkups
+    from cellgauge.logs.checkups import read_checkups
     from estimators import simulator, training
     from estimators.health import fit_checkups
-    from estimators.starter import starter_model
+    from estimators.models.starter import starter_model
 
     capacity = capacity or simulator.CAPACITY_AH
     pulses = read_checkups(checkups, capacity, capacities) if checkups else []
@@ -116,7 +116,7 @@ def _report(line: str) -> None:
 
 def _read(path: Path, options: "ReadOptions") -> "list[Recording]":
     from cellgauge.logs import open_log
-    from cellgauge.progress import report_log
+    from cellgauge.output.progress import report_log
 
     log = open_log(path, options)
     recordings = log.recordings()

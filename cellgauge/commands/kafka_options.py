@@ -32,8 +32,8 @@ def kafka_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_connection(**options: Any) -> None:
-        from streams.connection import Connection
-        from streams.topics import Topics
+        from streams.kafka.connection import Connection
+        from streams.kafka.topics import Topics
 
         plain = ("broker", "tls", "tls_ca", "tls_cert", "tls_key", "sasl_mechanism", "sasl_username")
         settings = {name: options.pop(name) for name in plain}

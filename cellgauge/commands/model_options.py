@@ -64,7 +64,7 @@ def chosen_model(model_dir: Path | None, chemistry: str | None, capacity: float 
     if model_dir is not None and chemistry is not None:
         raise click.UsageError("give either --model or --chemistry, not both")
     if model_dir is not None:
-        from estimators.store import load_model
+        from estimators.models.store import load_model
 
         model = load_model(model_dir)
         if capacity is not None and not math.isclose(capacity, model.capacity_ah):
@@ -72,6 +72,6 @@ def chosen_model(model_dir: Path | None, chemistry: str | None, capacity: float 
         return model
     if chemistry is None or capacity is None:
         raise click.UsageError(f"give --model DIR, or --chemistry {'|'.join(CHEMISTRIES)} with --capacity AH")
-    from estimators.starter import starter_model
+    from estimators.models.starter import starter_model
 
     return starter_model(chemistry, capacity)

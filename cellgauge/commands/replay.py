@@ -10,8 +10,8 @@ from cellgauge.commands.model_options import Finite, initial_soc_option
 
 if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions
-    from streams.connection import Connection
-    from streams.topics import Topics
+    from streams.kafka.connection import Connection
+    from streams.kafka.topics import Topics
 
 
 @click.command()
@@ -53,11 +53,11 @@ def command(
     if bool(logs) == simulated:
         raise click.UsageError("give either logs or --simulated")
 
-    from cellgauge import playlist
     from cellgauge.interruption import run_until_signal
-    from cellgauge.progress import progress_bar, report_log
-    from streams.replay import Sent, replay
-    from streams.replay_schedule import Framing, Message
+    from cellgauge.output.progress import progress_bar, report_log
+    from cellgauge.sources import playlist
+    from streams.replay.schedule import Framing, Message
+    from streams.replay.sending import Sent, replay
 
     framing, sent = Framing(frame_size or (1 if speed else 100), initial_soc, model_name), Sent()
 
@@ -67,7 +67,7 @@ def command(
         )
 
     if simulated:
-        from cellgauge.simulated_fleet import endless_fleet
+        from cellgauge.sources.simulated_fleet import endless_fleet
 
         feeds = endless_fleet(cells or 30)
         click.echo(f"Sending {cells or 30} simulated cells to {topics.samples} until stopped.", err=True)

@@ -8,8 +8,8 @@ from cellgauge.commands.model_options import Finite
 from cellgauge.commands.web_options import web_options
 
 if TYPE_CHECKING:
-    from streams.connection import Connection
-    from streams.topics import Topics
+    from streams.kafka.connection import Connection
+    from streams.kafka.topics import Topics
 
 
 @click.command()
@@ -46,7 +46,7 @@ def command(
     from cellgauge.interruption import run_until_signal
     from cellgauge.watching import views
     from cellgauge.watching.fleet import Fleet
-    from streams.results import following
+    from streams.kafka.results import following
 
     if as_json is None:
         as_json = bool(kinds) or not (web or sys.stdout.isatty())

@@ -12,8 +12,8 @@ from estimators.registry import REGISTRY
 
 if TYPE_CHECKING:
     from estimators.model import Model
-    from streams.connection import Connection
-    from streams.topics import Topics
+    from streams.kafka.connection import Connection
+    from streams.kafka.topics import Topics
 
 _POSITIVE = Finite(0, min_open=True)
 
@@ -89,9 +89,9 @@ def command(
     """
     loaded = _load(models, chemistry, capacity)
 
-    from streams import logs
-    from streams.launch import Settings, run_worker
-    from streams.metrics import Metrics
+    from streams.metrics.worker import Metrics
+    from streams.runtime import logs
+    from streams.runtime.launch import Settings, run_worker
 
     settings = Settings(
         models=loaded,
@@ -115,7 +115,7 @@ def _load(models: tuple[str, ...], chemistry: str | None, capacity_ah: float | N
     if not models:
         return {chemistry or "": chosen_model(None, chemistry, capacity_ah)}
 
-    from streams.messages import MAX_ID_LENGTH
+    from streams.messages.types import MAX_ID_LENGTH
 
     loaded = {}
     for option in models:

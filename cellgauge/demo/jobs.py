@@ -20,7 +20,7 @@ def prepare(folder: Path, estimator_name: str) -> None:
     from estimators.estimator import Estimator
     from estimators.health import HealthEstimator
     from estimators.interface import Samples
-    from estimators.store import load_model, save_model
+    from estimators.models.store import load_model, save_model
 
     if not folder.exists():
         from estimators import simulator, training
@@ -37,9 +37,9 @@ def work(folder: Path, estimator_name: str, options: list[str], prepared: thread
 
     from cellgauge.cli import cli
     from estimators.interface import Samples, Steps
+    from estimators.methods.slm import WindowLearner
+    from estimators.models.starter import starter_model
     from estimators.registry import method_class
-    from estimators.slm import WindowLearner
-    from estimators.starter import starter_model
 
     # Compiled code depends on types alone, so any model will do while ours is being fitted. The method's loop takes
     # longest, so it goes first, on no steps: real ones would need the screen, which the other process is compiling.
@@ -52,7 +52,7 @@ def work(folder: Path, estimator_name: str, options: list[str], prepared: thread
         )
     learner = WindowLearner(model)
     learner.step(learner.start(), Samples.of(0.0, 3.5, 0.0), [0.5])
-    import_module("streams.launch")
+    import_module("streams.runtime.launch")
     prepared.wait()
     cli(["worker", "--model", f"demo={folder}", "--estimator", estimator_name, *options], prog_name="cellgauge")
 

@@ -8,12 +8,12 @@ from itertools import islice
 
 import numpy as np
 
-from cellgauge.simulated_fleet import cycles
+from cellgauge.sources.simulated_fleet import cycles
 from cellgauge.watching.fleet import Z_95
 from estimators.interface import Floats, Recording
 from estimators.simulator import Cell
-from streams.messages import Soc
-from streams.replay_schedule import Feed, Framing, Message, merged, schedule
+from streams.messages.types import Soc
+from streams.replay.schedule import Feed, Framing, Message, merged, schedule
 
 _UPDATES, _LARGEST_FRAME = 300, 500
 # Each cell with its first SoC, which the estimator is not told, and its number of cycles.

@@ -12,15 +12,15 @@ from cellgauge.demo.child import Child
 from cellgauge.demo.jobs import FITTED
 from cellgauge.demo.programme import Extent, Programme, Scorer, paced, simulated_programme
 from cellgauge.demo.screen import Screen
-from cellgauge.playlist import Playlist
+from cellgauge.sources.playlist import Playlist
 from cellgauge.watching.fleet import Fleet
 from estimators.model import Model
-from estimators.store import save_model
-from streams.connection import Connection
-from streams.embedded import embedded_broker
-from streams.replay import replay
-from streams.results import following
-from streams.topics import Topics
+from estimators.models.store import save_model
+from streams.kafka.connection import Connection
+from streams.kafka.embedded import embedded_broker
+from streams.kafka.results import following
+from streams.kafka.topics import Topics
+from streams.replay.sending import replay
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from cellgauge.logs.log_file import LogFile
-from cellgauge.outputs import spreadsheet_safe
+from cellgauge.output.files import spreadsheet_safe
 
 
 def write_bdf(log: LogFile, file: BinaryIO, progress: Callable[[float], None]) -> int:

@@ -15,7 +15,7 @@ from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.plan import Chunk, Plan
 from cellgauge.logs.signs import carried, choose_sign, signed
 from cellgauge.logs.table import Batch
-from cellgauge.outputs import log_name
+from cellgauge.output.files import log_name
 from estimators.interface import Floats, Recording
 
 _SIGNS = {

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from cellgauge.evaluation import CONVERGED_ERROR, CONVERGED_S, Evaluation, LogResult
-from cellgauge.plots import plot_comparison, plot_health
+from cellgauge.output.plots import plot_comparison, plot_health
 from cellgauge.report.figures import COLUMNS, cells, headline, health_text
 
 MOST_PLOTTED = 12

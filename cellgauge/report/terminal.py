@@ -4,7 +4,7 @@ import numpy as np
 
 from cellgauge.evaluation import Evaluation
 from cellgauge.report.figures import COLUMNS, cells, headline, health_text
-from streams.logs import printable
+from streams.runtime.logs import printable
 
 _LEGEND = (
     "A point (pt) is 1 % of the capacity. Mean and Max are absolute errors. Cover is\n"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellgauge.checkups import read_checkups
 from cellgauge.logs import read_log
+from cellgauge.logs.checkups import read_checkups
 from cellgauge.reproduction.data import DataFolder
 from estimators.health.pulse_fitting import Checkup
 from estimators.interface import Floats, Recording

@@ -6,8 +6,8 @@ from cellgauge.reproduction.data import DataFolder
 from cellgauge.reproduction.runs import drive_part, estimate, with_method
 from cellgauge.reproduction.table import Row, Table
 from estimators import training
-from estimators.boosting.forest import predict
-from estimators.boosting.method import Xgboost, paper_features
+from estimators.methods.boosting.forest import predict
+from estimators.methods.boosting.method import Xgboost, paper_features
 
 
 def reproduce(data: DataFolder) -> list[Table]:

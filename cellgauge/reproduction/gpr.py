@@ -11,10 +11,10 @@ from sklearn.svm import SVR
 from cellgauge.reproduction.data import DataFolder
 from cellgauge.reproduction.runs import blank_model, drive_part, estimate, with_method
 from cellgauge.reproduction.table import Row, Table
-from estimators.gpr.process import predict
-from estimators.gpr.training import choose_kernel, condition
 from estimators.health.sparse_bayes import fit_sparse_bayes
 from estimators.interface import Floats, Recording
+from estimators.methods.gpr.process import predict
+from estimators.methods.gpr.training import choose_kernel, condition
 from estimators.model import Model
 
 SAMPLES = 3000

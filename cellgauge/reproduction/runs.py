@@ -8,7 +8,7 @@ import numpy as np
 from estimators.estimator import Estimator
 from estimators.interface import Estimates, Recording
 from estimators.model import Model
-from estimators.preparation import envelope_of
+from estimators.models.preparation import envelope_of
 from estimators.registry import method_class
 
 

@@ -10,10 +10,10 @@ from cellgauge.reproduction.runs import estimate
 from cellgauge.reproduction.table import Row, Table
 from estimators import training
 from estimators.interface import Floats, Recording
+from estimators.methods.slm import PAPER, WindowLearner, machine
+from estimators.methods.slm.window import RETRAIN_EVERY
 from estimators.model import Model
 from estimators.registry import DEFAULT
-from estimators.slm import PAPER, WindowLearner, machine
-from estimators.slm.window import RETRAIN_EVERY
 
 CELL, START = "a123_18650", 0.7
 CONVERGED = 0.002

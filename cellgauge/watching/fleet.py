@@ -10,9 +10,9 @@ from typing import Any
 import msgspec
 from aiokafka import ConsumerRecord
 
-from streams.messages import Soc, Soh
-from streams.metrics_fleet import FAULTS, SILENT_S
-from streams.topics import Topics
+from streams.kafka.topics import Topics
+from streams.messages.types import Soc, Soh
+from streams.metrics.fleet import FAULTS, SILENT_S
 
 LOW_SOC = 0.1
 WORN_SOH = 0.75

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cellgauge.watching.fleet import STATUSES, Z_95, Cell, Fleet
-from streams.logs import printable
+from streams.runtime.logs import printable
 
 Columns = Mapping[str, Callable[[Cell], str]]
 UNKNOWN = "-"

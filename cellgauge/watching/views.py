@@ -13,7 +13,7 @@ from rich.live import Live
 
 from cellgauge.watching.fleet import Fleet
 from cellgauge.watching.table import COLUMNS, fleet_table
-from streams.results import Results
+from streams.kafka.results import Results
 
 REFRESH_S = 0.5
 PRINT_S = 10.0

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.compiled import compiled, inlined
 from estimators.errors import ModelError
+from estimators.filtering.compiled import compiled, inlined
 from estimators.interface import Floats, floats
 from estimators.model import Model
 

@@ -10,7 +10,7 @@ from estimators.circuit.equations import CHANNELS, OCV, SOC_GRID, SOC_POINTS, SO
 from estimators.circuit.tables import Basis, Equations
 from estimators.interface import Floats, Recording, Report, Steps, floats
 from estimators.model import Model, Part
-from estimators.screening import steps_of
+from estimators.signals import steps_of
 
 TIME_CONSTANTS_S = (1.5, 8.0, 40.0, 250.0)
 HYSTERESIS_RATES = (10.0, 25.0, 60.0)

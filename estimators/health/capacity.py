@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.circuit.equations import CHANNELS, Circuit, relax
-from estimators.compiled import compiled, inlined
-from estimators.cycles import KNEE_SHARE
+from estimators.filtering.compiled import compiled, inlined
 from estimators.flags import Flag
 from estimators.health import capacity_filter
 from estimators.health.capacity_filter import BIAS, CAPACITY, COVARIANCE, CYCLES, FIRST_STD, MEASURED_CYCLES
@@ -18,7 +17,8 @@ from estimators.health.evidence import Evidence
 from estimators.health.rests import NO_CIRCUIT, rested_soc
 from estimators.interface import Floats, Steps
 from estimators.model import Model
-from estimators.screening.counting import REST_RATE
+from estimators.signals.counting import REST_RATE
+from estimators.signals.cycles import KNEE_SHARE
 
 (
     _ANCHOR,

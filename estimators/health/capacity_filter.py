@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from estimators.compiled import compiled, inlined
+from estimators.filtering.compiled import compiled, inlined
 from estimators.interface import Floats
 
 CAPACITY, FADE, OFFSET, BIAS, SUSPECT, CYCLES, MEASURED_CYCLES, COVARIANCE = range(8)

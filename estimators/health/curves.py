@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.compiled import compiled, inlined
 from estimators.errors import ModelError
+from estimators.filtering.compiled import compiled, inlined
 from estimators.health.regression import FEATURES, Regressions
 from estimators.interface import Floats
 from estimators.model import Part

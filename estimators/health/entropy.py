@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.compiled import compiled
 from estimators.errors import DataError
+from estimators.filtering.compiled import compiled
 from estimators.interface import Floats, floats
 
 ORDER, TOLERANCE = 2, 0.1

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.compiled import compiled, inlined
 from estimators.errors import DataError, StateError
+from estimators.filtering.compiled import compiled, inlined
 from estimators.health import curves, life, pulses
 from estimators.health.capacity import CapacityTracker, Track, alike
 from estimators.health.capacity_filter import drift_variance, faded
@@ -18,8 +18,8 @@ from estimators.health.pulses import Pulses
 from estimators.health.regression import predict
 from estimators.interface import Floats, Ints, Samples, Steps
 from estimators.model import Model
-from estimators.screening import Screen
-from estimators.screening.counting import REST_RATE
+from estimators.signals import Screen
+from estimators.signals.counting import REST_RATE
 
 STATE_VERSION = 1
 

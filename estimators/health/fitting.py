@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from estimators.compiled import compiled
-from estimators.cycles import LEAST_LIFE_CYCLES, Discharges, full_discharges, survey
+from estimators.filtering.compiled import compiled
 from estimators.health import curves
 from estimators.health.capacity import CapacityTracker, Track, alike
 from estimators.health.life import SHAPE_POINTS
@@ -16,7 +15,8 @@ from estimators.health.regression import ERROR, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression
 from estimators.interface import Floats, Ints, Recording, Report, Steps
 from estimators.model import Model, Part
-from estimators.screening import steps_of
+from estimators.signals import steps_of
+from estimators.signals.cycles import LEAST_LIFE_CYCLES, Discharges, full_discharges, survey
 
 LEAST_FADE = 0.03
 MOST_FADES = 12

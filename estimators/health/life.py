@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.compiled import compiled, inlined
+from estimators.filtering.compiled import compiled, inlined
 from estimators.interface import Floats
 from estimators.model import Part
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.compiled import compiled, inlined
 from estimators.errors import ModelError
+from estimators.filtering.compiled import compiled, inlined
 from estimators.health.entropy import ORDER, TOLERANCE, entropy
 from estimators.health.regression import FEATURES, Regressions, predict
 from estimators.interface import Floats, Ints

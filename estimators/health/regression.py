@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.compiled import compiled
+from estimators.filtering.compiled import compiled
 from estimators.interface import Floats
 from estimators.model import Part
 

@@ -16,7 +16,7 @@ from estimators.circuit.equations import (
     place_temperature,
     voltage_error,
 )
-from estimators.compiled import compiled
+from estimators.filtering.compiled import compiled
 from estimators.interface import Floats
 
 NO_CIRCUIT = Circuit(

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from cellgauge.cli import cli
 from cellgauge.demo.programme import Scorer
 from estimators.estimator import Estimator
-from streams.messages import SocSeries
+from streams.messages.types import SocSeries
 from tests.brokers import wait_for
 from tests.cellgauge.files import write_log
 from tests.clients import CELLGAUGE, running, soc

@@ -6,8 +6,8 @@ import re
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from streams.embedded import embedded_broker
-from streams.topics import Topics
+from streams.kafka.embedded import embedded_broker
+from streams.kafka.topics import Topics
 from tests.brokers import wait_for
 from tests.clients import CELLGAUGE, get, publish, running, soc, soh
 from tests.deploy.tools import needed

@@ -13,8 +13,8 @@ from estimators.errors import DataError, StateError
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.interface import Samples
+from estimators.models.store import load_model, save_model
 from estimators.registry import REGISTRY
-from estimators.store import load_model, save_model
 from tests.estimators.runs import estimate, rmse, together, with_values
 
 

@@ -12,7 +12,7 @@ import time
 import uuid
 from pathlib import Path
 
-from streams.connection import BrokerError, Connection
+from streams.kafka.connection import BrokerError, Connection
 
 POM = Path(__file__).with_name("pom.xml")
 JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]

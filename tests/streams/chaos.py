@@ -17,9 +17,9 @@ from confluent_kafka import OFFSET_END
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from estimators import simulator, training
+from estimators.models.store import load_model, save_model
 from estimators.registry import DEFAULT
-from estimators.store import load_model, save_model
-from streams.topics import Topics
+from streams.kafka.topics import Topics
 from tests.brokers import WorkerProcess
 from tests.kafka.cluster import KafkaCluster
 from tests.streams.faulty_worker import STEPS

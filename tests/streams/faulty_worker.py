@@ -14,9 +14,9 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import NotEnoughReplicasError
 
 from cellgauge.cli import main
-from streams.faust_internals import BatchApp
-from streams.publishing import Publisher
-from streams.state import Cell
+from streams.runtime.faust_internals import BatchApp
+from streams.runtime.publishing import Publisher
+from streams.stages.state import Cell
 
 STEPS = ("before-results", "amid-results", "after-results", "before-state", "amid-state", "after-state", "after-commit")
 

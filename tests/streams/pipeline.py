@@ -14,10 +14,10 @@ from estimators.estimator import Estimator
 from estimators.flags import flag_names
 from estimators.health import HealthEstimator
 from estimators.interface import Recording
+from estimators.methods.slm import WindowLearner
 from estimators.registry import DEFAULT
-from estimators.slm import WindowLearner
-from streams.connection import Connection
-from streams.topics import create_topics
+from streams.kafka.connection import Connection
+from streams.kafka.topics import create_topics
 from tests.brokers import wait_for
 
 MEASUREMENTS = ("time_s", "voltage_v", "current_a", "temperature_c")

@@ -10,9 +10,9 @@ import pytest
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from estimators.interface import Recording
-from streams.connection import BrokerError, Connection
-from streams.messages import MAX_FRAME_SAMPLES
-from streams.topics import create_topics
+from streams.kafka.connection import BrokerError, Connection
+from streams.kafka.topics import create_topics
+from streams.messages.types import MAX_FRAME_SAMPLES
 from tests.streams.pipeline import Pipeline, columns, fleet, message, messages
 
 pytestmark = pytest.mark.kafka

@@ -8,7 +8,7 @@ import jsonschema
 import pytest
 
 from streams import schemas
-from streams.decoding import Refusal, decode_input
+from streams.messages.decoding import Refusal, decode_input
 from tests.brokers import ROOT, wait_for
 from tests.clients import running
 from tests.streams.pipeline import Pipeline, message

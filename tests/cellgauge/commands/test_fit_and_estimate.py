@@ -12,7 +12,7 @@ import cellgauge
 from cellgauge.cli import COMMANDS, cli
 from cellgauge.estimation import LogEstimation
 from cellgauge.logs import Chunk
-from cellgauge.results import Sketch
+from cellgauge.output.results import Sketch
 from estimators import simulator
 from tests.cellgauge.files import write_log
 

@@ -5,9 +5,9 @@ from rich.console import Console
 
 from cellgauge.watching.fleet import TRACE, Fleet
 from cellgauge.watching.table import COLUMNS, fleet_table
-from streams.messages import SocSeries
-from streams.metrics_fleet import SILENT_S
-from streams.topics import Topics
+from streams.kafka.topics import Topics
+from streams.messages.types import SocSeries
+from streams.metrics.fleet import SILENT_S
 from tests.clients import record, soc, soh
 
 TOPICS = Topics()

@@ -6,8 +6,8 @@ import pytest
 from click.testing import CliRunner
 
 from cellgauge.cli import cli
-from streams.embedded import embedded_broker
-from streams.results import RECENT_MESSAGES
+from streams.kafka.embedded import embedded_broker
+from streams.kafka.results import RECENT_MESSAGES
 from tests.brokers import wait_for
 from tests.clients import CELLGAUGE, get, publish, running, soc, soh
 

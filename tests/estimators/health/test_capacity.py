@@ -6,7 +6,7 @@ import pytest
 from estimators.circuit.equations import OCV, SOC_GRID
 from estimators.health.capacity import CapacityTracker
 from estimators.model import Part
-from estimators.screening import steps_of
+from estimators.signals import steps_of
 from estimators.simulator import CAPACITY_AH, Cell, simulate
 from tests.estimators import bench_tests as bench
 

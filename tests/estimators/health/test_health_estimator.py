@@ -9,8 +9,8 @@ from estimators.health.paper import linear_life
 from estimators.health.pulse_fitting import checkup_capacities
 from estimators.interface import Samples
 from estimators.model import Part
+from estimators.models.store import load_model, save_model
 from estimators.simulator import Cell, simulate
-from estimators.store import load_model, save_model
 from tests.estimators import bench_tests as bench
 
 

@@ -1,0 +1,169 @@
+"""Plots of estimates. The figures belong to no window, so they need no display; save one with its `savefig`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from scipy.ndimage import median_filter
+
+from cellgauge.output.thinning import Trace, telling_rows
+from estimators.interface import Estimates, Floats, Ints, Recording
+
+if TYPE_CHECKING:
+    from estimators.health import HealthEstimates
+
+_SOC, _HEALTH, _REFERENCE = "#0b66b3", "#1b7f4b", "#1c1c1c"
+_WIDTH_INCHES = 11.0
+
+
+class _Clock(NamedTuple):
+    times: Floats
+    label: str
+    stretch: Ints
+    """For each row, how many gaps that are wide enough to see lie before it."""
+
+    def broken(self, rows: Ints, *series: Floats) -> list[Floats]:
+        """The rows' times and these series of theirs, with NaN at each gap, so that no line is drawn across it."""
+        gaps = np.flatnonzero(np.diff(self.stretch[rows])) + 1
+        return [np.insert(values, gaps, np.nan) for values in (self.times[rows], *series)]
+
+
+def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEstimates | None" = None) -> Figure:
+    """SoC with its 95 % interval, its error where the log has a reference, the measurements, and any known health."""
+    clock, trace = _clock(recording.time_s), Trace.of(recording, estimates)
+    has_reference = bool(np.isfinite(recording.soc).any())
+    heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]
+    figure = Figure((_WIDTH_INCHES, sum(heights) + 0.8), layout="constrained")
+    panels = list(figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0])
+    figure.suptitle(_drawable(recording.name), parse_math=False)
+    _draw_soc(panels[0], clock, recording, trace)
+    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    if has_reference:
+        _draw_error(panels[1], clock, recording, trace)
+    rest = panels[1 + has_reference :]
+    _draw_measurement(rest[0], clock, recording.voltage_v, "Voltage, V")
+    _draw_measurement(rest[1], clock, recording.current_a, "Current, A")
+    if health is not None:
+        _draw_health(rest[2:], clock, health)
+    panels[-1].set_xlabel(clock.label)
+    return figure
+
+
+def plot_comparison(recording: Recording, traces: Mapping[str, Trace]) -> Figure:
+    """A row for each estimator: its SoC and, where the log has a reference, its error."""
+    clock, has_reference = _clock(recording.time_s), bool(np.isfinite(recording.soc).any())
+    height = 1.9 * len(traces) + 0.5
+    figure = Figure((_WIDTH_INCHES, height))
+    # Set by hand, as laying out two dozen panels by constraints takes seconds.
+    figure.subplots_adjust(0.065, 0.5 / height, 0.99, 1 - 0.35 / height, wspace=0.16, hspace=0.3)
+    grid = figure.subplots(len(traces), 1 + has_reference, squeeze=False, sharex=True)
+    for panels, (name, trace) in zip(grid, traces.items(), strict=True):
+        panels[0].set_title(name, loc="left", y=1, fontsize=11, fontweight="bold")
+        _draw_soc(panels[0], clock, recording, trace)
+        if has_reference:
+            _draw_error(panels[1], clock, recording, trace)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False, borderaxespad=0.1)
+    for panel in grid[-1]:
+        panel.set_xlabel(clock.label)
+    return figure
+
+
+def plot_health(recording: Recording, health: "HealthEstimates") -> Figure | None:
+    """SoH and remaining life, as far as they are known; None if neither is."""
+    if not (count := _health_panels(health)):
+        return None
+    clock, figure = _clock(recording.time_s), Figure((_WIDTH_INCHES, 2.2 * count + 0.5), layout="constrained")
+    panels = list(figure.subplots(count, squeeze=False, sharex=True)[:, 0])
+    _draw_health(panels, clock, health)
+    panels[-1].set_xlabel(clock.label)
+    panels[-1].set_xlim(0, clock.times[-1] or 1)
+    return figure
+
+
+def _draw_soc(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
+    times, soc, half, reference = clock.broken(
+        trace.rows, 100 * trace.soc, 196 * trace.soc_std, 100 * recording.soc[trace.rows]
+    )
+    panel.plot(times, soc, color=_SOC, linewidth=1.3, label="estimate")
+    _draw_band(panel, times, np.maximum(soc - half, 0), np.minimum(soc + half, 100), _SOC, "95 % interval")
+    if np.isfinite(recording.soc).any():
+        panel.plot(times, reference, "--", color=_REFERENCE, linewidth=0.9, label="reference")
+    panel.set_ylim(-4, 104)
+    _dress(panel, "SoC, %")
+
+
+def _draw_error(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
+    times, error, half = clock.broken(trace.rows, 100 * (trace.soc - recording.soc[trace.rows]), 196 * trace.soc_std)
+    _draw_band(panel, times, -half, half, _SOC, "95 % interval")
+    panel.axhline(0, color=_REFERENCE, linewidth=0.6)
+    panel.plot(times, error, color=_SOC, linewidth=1.1)
+    # The first moments of a cold start would flatten all the rest.
+    reach = 1.2 * max(np.percentile(np.nan_to_num(np.abs(error)), 99), np.nanpercentile(half, 75), 0.5)
+    panel.set_ylim(-reach, reach)
+    _dress(panel, "Error, points")
+
+
+def _draw_measurement(panel: Axes, clock: _Clock, values: Floats, label: str) -> None:
+    """A reading far beyond all others is left out, or it would set the scale."""
+    if np.isfinite(values).any():
+        low, high = np.percentile(values[np.isfinite(values)], [0.5, 99.5], method="nearest")
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.where(np.abs(values - (low + high) / 2) <= min(3 * (high - low) + 2, 1e12), values, np.nan)
+        rows = telling_rows(values)
+        panel.plot(*clock.broken(rows, values[rows]), color="#555555", linewidth=0.7)
+    _dress(panel, label)
+
+
+def _health_panels(health: "HealthEstimates | None") -> int:
+    if health is None or not np.isfinite(health.soh).any():
+        return 0
+    return 1 + bool(np.isfinite(health.rul_cycles).any())
+
+
+def _draw_health(panels: list[Axes], clock: _Clock, health: "HealthEstimates") -> None:
+    soh, half = 100 * health.soh, 196 * health.soh_std
+    series = (
+        (soh, soh - half, soh + half, "SoH, %", "95 % interval"),
+        (health.rul_cycles, health.rul_cycles_low, health.rul_cycles_high, "Life left, cycles", "5 to 95 %"),
+    )
+    for panel, (middle, low, high, label, band) in zip(panels, series, strict=False):
+        known = np.flatnonzero(np.isfinite(middle))
+        rows = np.union1d(telling_rows(middle, high), known[[0, -1]])
+        panel.plot(clock.times[rows], middle[rows], color=_HEALTH, marker="o", markersize=4, markevery=[len(rows) - 1])
+        _draw_band(panel, clock.times[rows], low[rows], high[rows], _HEALTH, band)
+        panel.legend(loc="lower left", frameon=False)
+        _dress(panel, label)
+    if len(panels) > 1:  # the first forecasts are all but unbounded
+        panels[1].set_ylim(0, max(2 * np.nanpercentile(health.rul_cycles, 90), 1))
+
+
+def _draw_band(panel: Axes, times: Floats, low: Floats, high: Floats, colour: str, label: str) -> None:
+    panel.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0, label=label)
+
+
+def _dress(panel: Axes, label: str) -> None:
+    panel.set_ylabel(label)
+    panel.grid(alpha=0.25)
+    panel.margins(x=0.005)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def _clock(time_s: Floats) -> _Clock:
+    """Time since the start, in a unit that suits. It stands still where the log's is missing, stray or set back."""
+    steps_s, timed = np.zeros(len(time_s)), np.flatnonzero(np.abs(time_s) < 1e15)
+    steps_s[timed[1:]] = np.diff(median_filter(time_s[timed], 3, mode="nearest")).clip(0)
+    span_s = steps_s.sum()
+    unit, seconds = ("days", 86400) if span_s > 3e5 else ("h", 3600) if span_s > 1e4 else ("min", 60)
+    gaps = steps_s > max(span_s / 200, 100 * np.median(steps_s) if span_s else 0)
+    return _Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
+
+
+def _drawable(text: str) -> str:
+    """The text, with an escape for each character that the font lacks."""
+    font = get_font(findfont(FontProperties()))
+    return "".join(
+        each if each.isprintable() and font.get_char_index(ord(each)) else ascii(each)[1:-1] for each in text
+    )

@@ -1,0 +1,109 @@
+"""What `estimate` makes of a log: its CSV file, a summary, and a thinned copy to plot."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from cellgauge.estimation import rows_of
+from cellgauge.logs import Chunk
+from cellgauge.output.files import spreadsheet_safe
+from estimators.flags import flag_names
+from estimators.health import HealthEstimates, evidence_names, reason_text
+from estimators.interface import Estimates, Floats, Ints, Recording
+
+_HEALTH_COLUMNS = (
+    "soh",
+    "soh_std",
+    "rul_cycles",
+    "rul_cycles_low",
+    "rul_cycles_high",
+    "capacity_ah",
+    "resistance_ohm",
+    "equivalent_cycles",
+)
+
+
+class ResultFile:
+    """One row for each input row. Unknown numbers are empty fields."""
+
+    def __init__(self, file: BinaryIO, has_cell_ids: bool) -> None:
+        self._file = file
+        self.rows = 0
+        self.flagged: Counter[str] = Counter()
+        self.last: tuple[Estimates, HealthEstimates] | None = None
+        header = [*["cell_id"] * has_cell_ids, "time_s", "soc", "soc_std", "flags", *_HEALTH_COLUMNS, "evidence"]
+        file.write(",".join(header).encode() + b"\n")
+
+    def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
+        columns = [
+            _numbers(chunk.time_s),
+            _numbers(estimates.soc.round(9)),
+            _numbers(estimates.soc_std.round(9)),
+            _names(estimates.flags, flag_names),
+            *(_numbers(getattr(health, name).round(6)) for name in _HEALTH_COLUMNS),
+            _names(health.evidence, evidence_names),
+        ]
+        if chunk.cell_ids is not None:
+            ids = pa.array(chunk.cell_ids, pa.string()).dictionary_encode()
+            columns.insert(
+                0, pa.array([spreadsheet_safe(cell) for cell in ids.dictionary.to_pylist()]).take(ids.indices)
+            )
+        options = csv.WriteOptions(include_header=False, quoting_style="none" if chunk.cell_ids is None else "needed")
+        csv.write_csv(pa.table(columns, names=[str(index) for index in range(len(columns))]), self._file, options)
+        self.rows += len(chunk)
+        for bits, count in zip(*np.unique(estimates.flags, return_counts=True), strict=True):
+            self.flagged.update(dict.fromkeys(flag_names(int(bits)), int(count)))
+        self.last = rows_of(estimates, slice(-1, None)), rows_of(health, slice(-1, None))
+
+    def summary(self) -> list[str]:
+        """The last row's figures, and how many rows carry each flag."""
+        if self.last is None:
+            return []
+        estimates, health = self.last
+        lines = [f"last SoC {estimates.soc[0]:.1%} ± {196 * estimates.soc_std[0]:.1f} points (95 % interval)"]
+        reason = reason_text(int(health.reason[0]))
+        lines.append(
+            f"SoH: {reason}" if reason else f"last SoH {health.soh[0]:.1%} ± {196 * health.soh_std[0]:.1f} points"
+        )
+        if self.flagged:
+            lines.append(
+                "flagged rows: " + ", ".join(f"{name} {count:,}" for name, count in self.flagged.most_common())
+            )
+        return lines
+
+
+class Sketch:
+    """At most some hundred thousand rows of a log of any length, evenly spread."""
+
+    MOST_ROWS = 200_000
+
+    def __init__(self) -> None:
+        self._columns: list[np.ndarray] = []
+        self._stride, self._seen = 1, 0
+
+    def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
+        every = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc, *estimates, *health)
+        fresh = [column[-self._seen % self._stride :: self._stride] for column in every]
+        self._columns = (
+            [np.concatenate(pair) for pair in zip(self._columns, fresh, strict=True)] if self._seen else fresh
+        )
+        self._seen += len(chunk)
+        while len(self._columns[0]) > self.MOST_ROWS:
+            self._columns, self._stride = [column[::2] for column in self._columns], 2 * self._stride
+
+    def parts(self, name: str) -> tuple[Recording, Estimates, HealthEstimates]:
+        columns = self._columns
+        return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), HealthEstimates._make(columns[8:])
+
+
+def _numbers(values: Floats) -> pa.Array:
+    return pa.array(values, mask=~np.isfinite(values))
+
+
+def _names(bits: Ints, names_of: Callable[[int], tuple[str, ...]]) -> pa.Array:
+    kinds, index = np.unique(bits, return_inverse=True)
+    return pa.array([" ".join(names_of(int(kind))) or None for kind in kinds], pa.string()).take(index)

@@ -1,0 +1,1 @@
+"""What `replay` and `demo` send: logs and simulated batteries."""

@@ -1,0 +1,45 @@
+"""Simulated cells that cycle and age without end."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.simulator import Cell, Simulation, simulate
+from streams.replay.schedule import Feed
+
+MOST_CELLS = 100
+"""A larger fleet is made of copies of these, since each holds a whole cycle in memory."""
+
+_REST_S = 900
+_LONGEST_CYCLE_S = 20_000
+_LOWEST_SOH = 0.6
+
+
+def cycles(name: str, cell: Cell, seed: int, soc: float, start_s: float = 0.0) -> Iterator[Simulation]:
+    """One cycle after another, each ending on the rest after a charge, where nothing but charge and age carries on."""
+    while True:
+        recording, soh = simulate(_LONGEST_CYCLE_S, cell, seed=seed, initial_soc=soc, rest_s=_REST_S, name=name)
+        rested = (recording.soc[_REST_S:] == recording.soc[:-_REST_S]) & (recording.soc[_REST_S:] > 0.5)
+        end = int(rested.argmax()) + _REST_S if rested.any() else len(recording)
+        recording, soh_left = recording[np.arange(end)], float(soh[end - 1])
+        yield Simulation(replace(recording, time_s=recording.time_s + start_s), soh[:end])
+        # The simulator's resistance grows by twice the capacity that a run has lost.
+        grown = cell.resistance * (1 + 2 * (cell.soh - soh_left))
+        cell = replace(
+            cell, soh=soh_left, resistance=grown, fade_per_cycle=cell.fade_per_cycle * (soh_left > _LOWEST_SOH)
+        )
+        seed, soc, start_s = seed + 1, float(recording.soc[-1]), start_s + end
+
+
+def endless_fleet(count: int) -> list[Feed]:
+    """Cells of mixed charge and age, whose clocks start now. One in ten ages fast enough to watch."""
+    random, now_s = np.random.default_rng(0), float(int(time.time()))
+    fleet: list[Feed] = []
+    for number in range(1, min(count, MOST_CELLS) + 1):
+        soh, soc = random.uniform(0.85, 1.0), random.uniform(0.2, 1.0)
+        cell = Cell(soh=soh, resistance=1 + 2 * (1 - soh), fade_per_cycle=0.01 if number % 10 == 1 else 0.001)
+        life = cycles(f"simulated-{number:03}", cell.varied(number), number << 32, soc, now_s)
+        fleet.append([cycle.recording] for cycle in life)
+    return fleet

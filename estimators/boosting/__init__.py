@@ -1,5 +1,0 @@
-"""Gradient-boosted trees (İpek and Yılmaz, 2021), trained by XGBoost and run by a compiled loop."""
-
-from estimators.boosting.method import Xgboost
-
-__all__ = ["Xgboost"]

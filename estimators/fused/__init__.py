@@ -1,5 +1,0 @@
-"""The default estimator: a bank of Kalman filters, one for each account of the start and of the sensors."""
-
-from estimators.fused.method import Fused
-
-__all__ = ["Fused"]

@@ -1,0 +1,1 @@
+"""The SoC methods: one module or folder for each."""

@@ -1,0 +1,177 @@
+"""Recurrent and autoregressive GPR (the paper's sections IV and V): earlier estimates come back as inputs.
+
+Trained on the true previous SoC, as in the paper, a process learns to repeat it and never sheds a starting error.
+Here the fed-back SoC is advanced by the counted charge and made wrong on purpose, and the process learns how wrong.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from estimators.errors import DataError, ModelError
+from estimators.filtering.compiled import compiled
+from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
+from estimators.methods.gpr.process import Process, latent_variance, mean_at, slope_at
+from estimators.methods.gpr.regular import INPUTS, TRAINING_ROWS, Gpr, check_points
+from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
+from estimators.methods.learning.calibration import tune
+from estimators.methods.learning.course import Course, Mask, Predictor
+from estimators.methods.learning.delays import trail, with_past
+from estimators.methods.learning.tracker import (
+    SOC,
+    TRACKER_SIZE,
+    Tuning,
+    begin,
+    correct,
+    count,
+    noise_at,
+    publish,
+    recent_load,
+    watch,
+)
+from estimators.model import Model, Part
+
+DELAY_S = 30.0
+"""The paper's delay is one sample, which is too short to show the polarisation that biases regular GPR."""
+FEEDBACK_ERRORS = 2.0
+"""In training the fed-back SoC is off by this many of regular GPR's RMS errors."""
+
+# After the tracker's slots: how far the second tap trails the first, then the delay lines.
+_TRAIL, _LINES = TRACKER_SIZE, TRACKER_SIZE + 1
+
+
+class GprRecurrent(Method):
+    name: ClassVar[str] = "gpr-recurrent"
+    input_delays: ClassVar[int] = 0
+
+    def __init__(self, model: Model) -> None:
+        part = model.part(self.name)
+        self.regular, self.tuning = Gpr(model), Tuning.of(part)
+        self.delay_s, self.reach, taps = (part.number(name) for name in ("delay_s", "reach", "taps"))
+        if taps not in (1, 2) or self.delay_s <= 0:
+            raise ModelError(f"{self.name} needs 1 or 2 taps and a positive delay; fit the model again")
+        measurements = len(INPUTS) * (1 + self.input_delays)
+        self.process = Process.of(part, measurements + int(taps))
+        self.state_size = _LINES + measurements
+
+    def advance(self, states: Floats, steps: Steps) -> Estimates:
+        columns = (steps.voltage_v, steps.current_a, steps.temperature_c)
+        measured = with_past(states[:, _LINES:], steps, columns, self.input_delays, self.delay_s)
+        estimates = Estimates.blank(len(measured))
+        regular = self.regular.process, self.regular.tuning
+        _advance(states, self.process, self.tuning, *regular, self.delay_s, self.reach, steps, measured, estimates)
+        return estimates
+
+    @classmethod
+    def fit(
+        cls,
+        model: Model,
+        recordings: Sequence[Recording],
+        report: Report,
+        *,
+        taps: int = 1,
+        inducing_points: int = INDUCING_POINTS,
+    ) -> Part:
+        """`taps` is the number of earlier estimates that are fed back."""
+        if taps not in (1, 2):
+            raise DataError(f"{cls.name} feeds back 1 or 2 taps, not {taps}")
+        check_points(inducing_points)
+        course, rng = Course.of(model, recordings), np.random.default_rng(0)
+        steps, delays = course.steps, cls.input_delays
+        columns = (steps.voltage_v, steps.current_a, steps.temperature_c, course.soc)
+        lines = np.zeros((len(steps.bounds) - 1, 2 * len(columns)))
+        past = with_past(lines, steps, columns, 1, DELAY_S)
+        true = np.hstack(
+            [past[:, :6] if delays else past[:, :6:2], course.soc[:, None], np.diff(past[:, 6:])[:, : taps - 1]]
+        )
+        first_tap = true.shape[1] - taps
+
+        reach = FEEDBACK_ERRORS * max(model.part("gpr").number("held_out_rmse"), 0.003)
+        errors = rng.normal(0, reach, len(true))
+        inputs = true.copy()
+        inputs[:, first_tap] -= errors
+        inputs[:, first_tap - 1 - delays : first_tap] += (course.blurred_temperature(rng) - steps.temperature_c)[
+            :, None
+        ]
+        rows = course.draw(TRAINING_ROWS, rng)
+        kernel = choose_kernel(inputs[rows], errors[rows], rng)
+
+        def learn(among: Mask) -> Predictor:
+            shown = rows[among[rows]]
+            process = condition(kernel, inputs[shown], errors[shown], min(inducing_points, INDUCING_POINTS))
+            return lambda asked: _corrections(process, true[asked], first_tap)
+
+        corrections, pulls = course.held_out(learn).T
+        tuning, rmse, _ = tune(course, course.soc + corrections, pulls)
+        names = [name + "[-1]" * delay for name in INPUTS for delay in range(1 + delays)] + ["soc", "soc[-1] - soc"]
+        report(f"{cls.name}: held-out RMSE {100 * rmse:.2f} points; length scales {relevance(kernel, names, inputs)}")
+        process = condition(kernel, inputs[rows], errors[rows], inducing_points)
+        return tuning.added_to(process.as_part(taps=taps, delay_s=DELAY_S, reach=reach))
+
+
+class GprAutoregressive(GprRecurrent):
+    """Also sees the voltage, current and temperature of one delay before."""
+
+    name = "gpr-autoregressive"
+    input_delays = 1
+
+
+@compiled
+def _corrections(process: Process, inputs: Floats, first_tap: int) -> Floats:
+    """For each row, the correction and its pull."""
+    found, kernels = np.empty((len(inputs), 2)), np.empty(len(process.weights))
+    for row in range(len(inputs)):
+        found[row, 0] = mean_at(process, inputs[row], kernels)
+        found[row, 1] = max(-slope_at(process, inputs[row], kernels, first_tap), 0.0)
+    return found
+
+
+@compiled
+def _advance(
+    states: Floats,
+    process: Process,
+    tuning: Tuning,
+    regular: Process,
+    regular_tuning: Tuning,
+    delay_s: float,
+    reach: float,
+    steps: Steps,
+    measured: Floats,
+    estimates: Estimates,
+) -> None:
+    first_tap = measured.shape[1]
+    inputs, present = np.empty(len(process.points)), np.empty(3)
+    kernels, regular_kernels = np.empty(len(process.weights)), np.empty(len(regular.weights))
+    for cell in range(len(states)):
+        state = states[cell]
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            dt_s, temperature_c = steps.dt_s[step], steps.temperature_c[step]
+            present[0], present[1], present[2] = steps.voltage_v[step], steps.current_a[step], temperature_c
+            load = recent_load(state, tuning, steps, step)
+            reading = mean_at(regular, present, regular_kernels)
+            latent = latent_variance(regular, regular_kernels)
+            noise = math.sqrt(noise_at(regular_tuning, reading, steps, step, load) ** 2 + latent)
+            if steps.begins[step]:
+                begin(state, steps, step, reading, noise)
+                # A hint is judged on the present load alone: a full LFP cell shows it only for the first seconds.
+                noise = math.sqrt(noise_at(regular_tuning, reading, steps, step, 0.0) ** 2 + latent)
+            else:
+                count(state, tuning, steps, step)
+            state[_TRAIL] = trail(state[_TRAIL], steps, step, delay_s)
+
+            # The process knows only errors like those it was trained on. Regular GPR keeps watch, and mends the rest.
+            correction, pull = reading - state[SOC], 1.0
+            excess = watch(state, dt_s, correction, pull, noise)
+            if excess < (2 * reach) ** 2:
+                for axis in range(first_tap):
+                    inputs[axis] = measured[step, axis]
+                inputs[-1] = state[_TRAIL]
+                inputs[first_tap] = state[SOC]
+                correction = mean_at(process, inputs, kernels)
+                pull = max(-slope_at(process, inputs, kernels, first_tap), 0.0)
+                noise = noise_at(tuning, state[SOC] + correction, steps, step, load)
+                noise = math.sqrt(noise**2 + latent_variance(process, kernels))
+            correct(state, tuning, dt_s, correction, pull, noise)
+            publish(state, excess, estimates, step)

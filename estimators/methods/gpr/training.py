@@ -1,0 +1,117 @@
+"""Choose a Gaussian process's hyperparameters, and condition it on data, exactly or through inducing points."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
+
+from estimators.interface import Floats, floats
+from estimators.methods.gpr.process import Process
+
+EXACT_ROWS = 400
+"""Up to this many rows, a process is exact whatever number of inducing points is asked for."""
+INDUCING_POINTS = 128
+LIKELIHOOD_ROWS = 400
+RESTARTS = 3
+
+
+class Kernel(NamedTuple):
+    """Equations 3 and 4."""
+
+    length_scales: Floats
+    signal_variance: float
+    noise_variance: float
+
+    def correlation(self, first: Floats, second: Floats) -> Floats:
+        return np.exp(
+            -0.5 * np.minimum(cdist(first / self.length_scales, second / self.length_scales, "sqeuclidean"), 400)
+        )
+
+
+def negative_log_likelihood(logarithms: Floats, squares: Floats, targets: Floats) -> tuple[float, Floats]:
+    """Equations 7 and 8, in the logarithms of the length scales, the signal variance and the noise variance.
+
+    `squares` holds, for each input, the squared differences between all pairs of rows.
+    """
+    inverse_squares, (signal_variance, noise_variance) = np.exp(-2 * logarithms[:-2]), np.exp(logarithms[-2:])
+    signal = signal_variance * np.exp(-0.5 * np.minimum(np.tensordot(inverse_squares, squares, 1), 400))
+    factor = linalg.cholesky(signal + noise_variance * np.eye(len(targets)), lower=True, check_finite=False)
+    weights = linalg.cho_solve((factor, True), targets, check_finite=False)
+    value = targets @ weights / 2 + np.log(factor.diagonal()).sum() + len(targets) * np.log(2 * np.pi) / 2
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    inner = lower + np.tril(lower, -1).T - np.outer(weights, weights)
+    weighted = inner * signal
+    gradient = [*np.tensordot(squares, weighted, 2) * inverse_squares, weighted.sum(), noise_variance * inner.trace()]
+    return value, np.array(gradient) / 2
+
+
+def choose_kernel(inputs: Floats, targets: Floats, rng: np.random.Generator) -> Kernel:
+    """The best of several climbs of the marginal likelihood, on a random subset that is nearly independent."""
+    rows = rng.permutation(len(targets))[: min(LIKELIHOOD_ROWS, max(len(targets) // 12, 100))]
+    varies = np.ptp(inputs, axis=0) > 1e-9
+    spread, target_variance = inputs.std(axis=0)[varies], max(float(targets.var()), 1e-8)
+    scaled = (inputs[rows][:, varies] / spread).T
+    data = (scaled[:, :, None] - scaled[:, None, :]) ** 2, (targets[rows] - targets.mean()) / np.sqrt(target_variance)
+    bounds = np.log([(0.3, 1e3)] * len(spread) + [(1e-2, 1e2), (1e-5, 2.0)])
+    first = np.log([2.0] * len(spread) + [1.0, 0.05])
+    starts = [first, *np.clip(first + rng.normal(size=(RESTARTS - 1, len(first))), *bounds.T)]
+    climbs = [
+        optimize.minimize(
+            negative_log_likelihood, start, data, "L-BFGS-B", True, bounds=bounds, options={"maxfun": 50, "ftol": 1e-5}
+        )
+        for start in starts
+    ]
+    best = np.exp(min(climbs, key=lambda climb: climb.fun).x)
+    length_scales = np.full(len(varies), 1e6)  # an input that never changed has no say
+    length_scales[varies] = best[:-2] * spread
+    return Kernel(length_scales, float(best[-2] * target_variance), float(best[-1] * target_variance))
+
+
+def condition(kernel: Kernel, inputs: Floats, targets: Floats, inducing_points: int = INDUCING_POINTS) -> Process:
+    """The posterior given the data. It is exact for few rows, and where `inducing_points` is at least their number."""
+    mean, ratio = float(targets.mean()), kernel.noise_variance / kernel.signal_variance
+    if len(targets) <= max(EXACT_ROWS, inducing_points):
+        points = inputs
+        factor = linalg.cholesky(kernel.correlation(inputs, inputs) + ratio * np.eye(len(inputs)), lower=True)
+        weights = linalg.cho_solve((factor, True), targets - mean)
+        explained = linalg.lapack.dtrtri(factor, lower=True)[0]
+    else:
+        # The deterministic training conditional of Quiñonero-Candela and Rasmussen, in whitened coordinates.
+        points = _choose_points(kernel, inputs, inducing_points)
+        identity = np.eye(len(points))
+        whiten = linalg.inv(linalg.cholesky(kernel.correlation(points, points) + 1e-10 * identity, lower=True))
+        features = whiten @ kernel.correlation(points, inputs)
+        strengths, axes = linalg.eigh(features @ features.T)
+        strengths = np.maximum(strengths, 0)
+        weights = whiten.T @ axes @ (axes.T @ (features @ (targets - mean)) / (strengths + ratio))
+        root = np.sqrt(strengths / (strengths + ratio))[:, None] * axes.T @ whiten
+        explained = linalg.qr(root[:, ::-1], mode="r")[0][::-1, ::-1]
+    explained = floats(explained * np.sqrt(kernel.signal_variance))
+    return Process(floats(points.T), kernel.length_scales, floats(weights), explained, mean, *kernel[1:])
+
+
+def _choose_points(kernel: Kernel, inputs: Floats, count: int) -> Floats:
+    """Randomly pivoted Cholesky: draw each point by the variance that those before leave unexplained."""
+    rng = np.random.default_rng(0)
+    candidates = inputs[rng.permutation(len(inputs))[: max(4000, 2 * count)]]
+    left, factor = np.ones(len(candidates)), np.zeros((count, len(candidates)))
+    chosen: list[int] = []
+    while len(chosen) < count and left.any():
+        pivot = int(rng.choice(len(left), p=left / left.sum()))
+        column = kernel.correlation(candidates[[pivot]], candidates)[0] - factor[:, pivot] @ factor
+        factor[len(chosen)] = column / np.sqrt(left[pivot])
+        left -= factor[len(chosen)] ** 2
+        left[left < 1e-9] = 0.0
+        chosen.append(pivot)
+    return candidates[chosen]
+
+
+def relevance(kernel: Kernel, names: list[str], inputs: Floats) -> str:
+    """The length scales, and each input's share of the relevance: its spread over its length scale."""
+    shares = inputs.std(axis=0) / kernel.length_scales
+    return ", ".join(
+        f"{names[axis]} {kernel.length_scales[axis]:.3g} ({shares[axis] / shares.sum():.0%})"
+        for axis in np.argsort(-shares)
+        if np.ptp(inputs[:, axis]) > 1e-9
+    )

@@ -1,0 +1,121 @@
+"""One hidden layer over delayed measurements and fed-back SoC (the paper's equation 4), and its training."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.filtering.compiled import compiled, inlined
+from estimators.interface import Floats
+
+UNITS = 5
+DELAYS = 2
+MEASURED = 2 * (1 + DELAYS)
+"""Voltage and current, each with its past."""
+# The weights, in one row: for each unit those of its measurements, its two feedbacks, its bias and its output.
+_FEEDBACK, _BIAS, _OUTPUT, _UNIT_SIZE = MEASURED, MEASURED + 2, MEASURED + 3, MEASURED + 4
+WEIGHTS = UNITS * _UNIT_SIZE + 1
+
+_FEEDBACK_SCALE = 3.0
+LOOP_GAIN = 0.025
+"""In closed-loop training, the share of the network's correction that each step takes."""
+_DECAY = 2e-7
+_PATIENCE = 6
+
+
+class Lesson(NamedTuple):
+    """Rows in order of time. The feedback is `given` where `opened`, and else follows from the network's output."""
+
+    measured: Floats
+    soc: Floats
+    moved: Floats
+    trail: Floats
+    given: Floats
+    opened: NDArray[np.bool_]
+
+
+@inlined
+def _activation(weights: Floats, base: int, measured: Floats, soc: float, trail: float) -> float:
+    total = weights[base + _BIAS]
+    for axis in range(MEASURED):
+        total += weights[base + axis] * measured[axis]
+    fed_back = weights[base + _FEEDBACK] * (soc - 0.5) + weights[base + _FEEDBACK + 1] * (soc + trail - 0.5)
+    return 1 - 2 / (1 + math.exp(2 * (total + _FEEDBACK_SCALE * fed_back)))  # tanh, in a third of its time
+
+
+@inlined
+def _feedback_weight(weights: Floats, base: int) -> float:
+    return _FEEDBACK_SCALE * (weights[base + _FEEDBACK] + weights[base + _FEEDBACK + 1])
+
+
+@compiled
+def respond(weights: Floats, measured: Floats, soc: float, trail: float) -> tuple[float, float]:
+    """The network's SoC, and its derivative by the fed-back one."""
+    output, slope = weights[-1], 0.0
+    for base in range(0, WEIGHTS - 1, _UNIT_SIZE):
+        active = _activation(weights, base, measured, soc, trail)
+        output += weights[base + _OUTPUT] * active
+        slope += weights[base + _OUTPUT] * (1 - active**2) * _feedback_weight(weights, base)
+    return output, slope
+
+
+@compiled
+def errors_and_jacobian(weights: Floats, lesson: Lesson) -> tuple[Floats, Floats]:
+    """The errors, and their derivatives by the weights, through the feedback where the loop is closed."""
+    errors, jacobian = np.empty(len(lesson.soc)), np.empty((len(lesson.soc), WEIGHTS))
+    soc, sensitivity = 0.0, np.zeros(WEIGHTS)
+    for row in range(len(errors)):
+        soc += lesson.moved[row]
+        if lesson.opened[row]:
+            soc = lesson.given[row]
+            sensitivity[:] = 0.0
+        measured, direct, output, slope = lesson.measured[row], jacobian[row], weights[-1], 0.0
+        for base in range(0, WEIGHTS - 1, _UNIT_SIZE):
+            active = _activation(weights, base, measured, soc, lesson.trail[row])
+            inner = weights[base + _OUTPUT] * (1 - active**2)
+            output += weights[base + _OUTPUT] * active
+            slope += inner * _feedback_weight(weights, base)
+            for axis in range(MEASURED):
+                direct[base + axis] = inner * measured[axis]
+            direct[base + _FEEDBACK] = inner * _FEEDBACK_SCALE * (soc - 0.5)
+            direct[base + _FEEDBACK + 1] = inner * _FEEDBACK_SCALE * (soc + lesson.trail[row] - 0.5)
+            direct[base + _BIAS], direct[base + _OUTPUT] = inner, active
+        direct[-1] = 1.0
+        for index in range(WEIGHTS):
+            direct[index] += slope * sensitivity[index]
+            sensitivity[index] += LOOP_GAIN * (direct[index] - sensitivity[index])
+        errors[row] = output - lesson.soc[row]
+        soc += LOOP_GAIN * (output - soc)
+    return errors, jacobian
+
+
+def mean_square(weights: Floats, lesson: Lesson) -> float:
+    return float(np.mean(errors_and_jacobian(weights, lesson)[0] ** 2))
+
+
+def levenberg_marquardt(
+    weights: Floats, lesson: Lesson, validate: Callable[[Floats], float], iterations: int
+) -> Floats:
+    """The weights that did best in validation. Stops when that has not improved for a while."""
+    penalty, damping, identity = _DECAY * len(lesson.soc), 1e-3 * len(lesson.soc), np.eye(WEIGHTS)
+    errors, jacobian = errors_and_jacobian(weights, lesson)
+    best, best_score, failures = weights, validate(weights), 0
+    for iteration in range(iterations):
+        curvature, gradient = jacobian.T @ jacobian, jacobian.T @ errors + penalty * weights
+        cost = errors @ errors + penalty * weights @ weights
+        for _ in range(10):
+            trial = weights - np.linalg.solve(curvature + (penalty + damping) * identity, gradient)
+            errors, jacobian = errors_and_jacobian(trial, lesson)
+            if errors @ errors + penalty * trial @ trial < cost:
+                break
+            damping *= 5
+        else:
+            break
+        weights, damping, failures = trial, damping / 4, failures + 1
+        if (score := validate(weights)) < best_score:
+            best, best_score, failures = weights, score, 0
+        if failures >= _PATIENCE and iteration > iterations // 3:
+            break
+    return best

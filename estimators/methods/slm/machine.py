@@ -1,0 +1,222 @@
+"""The sparse learning machine: a constant and a few Gaussian features, chosen one by one (the paper's section III).
+
+Rows are multiplied by the root of their weight over c, which makes M₀ of equation 22 the identity. Equation 24 is then
+M⁻¹ = I − Σ q qᵀ with one vector q for each chosen feature, and a candidate's worth takes one pass over the window.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.filtering.compiled import compiled, inlined
+from estimators.interface import Floats
+
+Singles = NDArray[np.float32]
+
+FEATURES = 4
+POPULATION, GENERATIONS = 8, 20
+OLDEST_WEIGHT, NEWEST_WEIGHT = 5.5, 10.0
+# A feature: its centre and its width in scaled SoC and current, which are its genes, and then its weight.
+CENTRE_SOC, CENTRE_CURRENT, WIDTH_SOC, WIDTH_CURRENT, WEIGHT = range(5)
+GENES, FEATURE_SIZE = WEIGHT, WEIGHT + 1
+# A trained machine: the middle and half the span of each input, the constant, and then the features.
+MIDDLE_SOC, REACH_SOC, MIDDLE_CURRENT, REACH_CURRENT, CONSTANT, FIRST_FEATURE = range(6)
+SIZE = FIRST_FEATURE + FEATURES * FEATURE_SIZE
+
+_LOWEST, _HIGHEST = (-1.0, -1.0, 0.5, 0.3), (1.0, 1.0, 4.0, 4.0)
+_MUTATION, _CROSSOVER = (0.08, 0.08, 0.8, 0.8), (0.2, 0.2, 0.6, 0.6)
+# The rows of the search's table, which has a column for each sample.
+_SOC, _CURRENT, _ROOT_WEIGHT, _UNEXPLAINED, _FIRST_Q = range(5)
+_LANES = 16
+_LEAST_SOC_REACH, _LEAST_RATE_REACH = 0.0005, 0.05
+
+
+class Settings(NamedTuple):
+    window: int
+    regularisation: float
+
+
+PAPER = Settings(window=10, regularisation=3.2)
+STREAM = Settings(window=16, regularisation=0.03)
+"""The paper's search, with the window and the regularisation that did best on training logs."""
+
+
+@compiled
+def train(
+    machine: Floats, soc: Floats, current_a: Floats, target: Floats, capacity_ah: float, settings: Settings, seed: int
+) -> None:
+    """Fit `machine` to a window, oldest sample first."""
+    count = len(target)
+    table = np.zeros((_FIRST_Q + FEATURES, (count + _LANES - 1) // _LANES * _LANES), np.float32)
+    machine[MIDDLE_SOC], machine[REACH_SOC] = _span(soc, _LEAST_SOC_REACH)
+    machine[MIDDLE_CURRENT], machine[REACH_CURRENT] = _span(current_a, _LEAST_RATE_REACH * capacity_ah)
+    middle, reach = _span(target, 1e-9)
+    roots, residual, feature = np.empty(count), np.empty(count), np.empty(count)
+    for row in range(count):  # equation 56, onto −1 to 1
+        weight = OLDEST_WEIGHT + (NEWEST_WEIGHT - OLDEST_WEIGHT) * row / max(count - 1, 1)
+        table[_SOC, row] = (soc[row] - machine[MIDDLE_SOC]) / machine[REACH_SOC]
+        table[_CURRENT, row] = (current_a[row] - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT]
+        table[_ROOT_WEIGHT, row] = roots[row] = math.sqrt(weight / settings.regularisation)
+        residual[row] = roots[row] * (target[row] - middle) / reach
+    scaled = residual.copy()
+
+    # The search is in single precision; what it finds is weighed in double. The constant is feature 0.
+    columns, q = np.empty((FEATURES + 1, count)), np.empty((FEATURES + 1, count))
+    population = np.empty((2 * POPULATION, GENES + 1), np.float32)
+    random = np.uint64(seed)
+    for chosen in range(FEATURES + 1):
+        at = FIRST_FEATURE + (chosen - 1) * FEATURE_SIZE
+        if chosen:
+            best, random = _evolve(table, count, population, random)
+            for gene in range(GENES):
+                machine[at + gene] = population[best, gene]
+        for row in range(count):
+            height = _height(machine, at, table[_SOC, row], table[_CURRENT, row]) if chosen else 1.0
+            columns[chosen, row] = feature[row] = roots[row] * height
+        for earlier in range(chosen):  # equation 24: M⁻¹ φ
+            along = _dot(q, earlier, columns[chosen])
+            for row in range(count):
+                feature[row] -= along * q[earlier, row]
+        scale = 1 / math.sqrt(1 + _dot(columns, chosen, feature))
+        for row in range(count):
+            q[chosen, row] = scale * feature[row]
+        along = _dot(q, chosen, scaled)
+        for row in range(count):
+            residual[row] -= along * q[chosen, row]  # M⁻¹ y
+            if chosen < FEATURES:
+                table[_UNEXPLAINED, row], table[_FIRST_Q + chosen, row] = residual[row], q[chosen, row]
+    machine[CONSTANT] = middle + reach * _dot(columns, 0, residual)
+    for chosen in range(FEATURES):  # equation 34
+        machine[FIRST_FEATURE + chosen * FEATURE_SIZE + WEIGHT] = reach * _dot(columns, chosen + 1, residual)
+
+
+@compiled
+def predict(machine: Floats, soc: float, current_a: float) -> float:
+    """Equation 3. Beyond the window's inputs the features would fade to nothing, so the value at its edge holds."""
+    x = min(max((soc - machine[MIDDLE_SOC]) / machine[REACH_SOC], -1.0), 1.0)
+    y = min(max((current_a - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT], -1.0), 1.0)
+    total = machine[CONSTANT]
+    for at in range(FIRST_FEATURE, SIZE, FEATURE_SIZE):
+        total += machine[at + WEIGHT] * _height(machine, at, x, y)
+    return total
+
+
+@compiled
+def _height(machine: Floats, at: int, x: float, y: float) -> float:
+    across = (x - machine[at + CENTRE_SOC]) / machine[at + WIDTH_SOC]
+    along = (y - machine[at + CENTRE_CURRENT]) / machine[at + WIDTH_CURRENT]
+    return math.exp(-0.5 * (across * across + along * along))
+
+
+@compiled
+def _span(values: Floats, least_reach: float) -> tuple[float, float]:
+    """The middle and half the span. The floor keeps the noise of a window at rest from being magnified."""
+    low = high = values[0]
+    for value in values:
+        low, high = min(low, value), max(high, value)
+    return (low + high) / 2, max((high - low) / 2, least_reach)
+
+
+@compiled
+def _dot(rows: Floats, row: int, other: Floats) -> float:
+    total = 0.0
+    for column in range(len(other)):
+        total += rows[row, column] * other[column]
+    return total
+
+
+@compiled
+def _evolve(table: Singles, count: int, population: Singles, random: np.uint64) -> tuple[int, np.uint64]:
+    """Differential evolution of one feature (section III C). Gives the best row of `population`.
+
+    A row holds a member's genes and its worth; the second half of the rows holds the trials.
+    """
+    for member in range(POPULATION):
+        random, bits = _draw(random)
+        sample = ((bits & 0xFFFF) * count) >> 16
+        population[member, CENTRE_SOC] = table[_SOC, sample]
+        population[member, CENTRE_CURRENT] = table[_CURRENT, sample]
+        for gene in range(WIDTH_SOC, GENES):
+            share = ((bits >> (8 * gene)) & 255) / 255
+            population[member, gene] = _LOWEST[gene] + share * (_HIGHEST[gene] - _LOWEST[gene])
+    _weigh(table, population, np.int64(0))  # a bare number would be compiled for on its own
+    for _ in range(GENERATIONS):
+        for member in range(POPULATION):
+            random, bits = _draw(random)
+            first, second, third = _three_others(member, bits >> 34)
+            for gene in range(GENES):
+                low, high, mutation = _LOWEST[gene], _HIGHEST[gene], _MUTATION[gene]
+                mutant = population[first, gene] + mutation * (population[second, gene] - population[third, gene])
+                inside = (low <= mutant) & (mutant <= high)
+                mutant = mutant if inside else low + mutation * (high - low)  # equation 37
+                crossed = (((bits >> (8 * gene)) & 255) < 256 * _CROSSOVER[gene]) | (((bits >> 32) & 3) == gene)
+                population[POPULATION + member, gene] = mutant if crossed else population[member, gene]  # equation 38
+        _weigh(table, population, np.int64(POPULATION))
+        for member in range(POPULATION):  # equation 39
+            winner = member + POPULATION * (population[POPULATION + member, GENES] > population[member, GENES])
+            for gene in range(GENES + 1):
+                population[member, gene] = population[winner, gene]
+    best = 0
+    for member in range(POPULATION):
+        best = member if population[member, GENES] > population[best, GENES] else best
+    return best, random
+
+
+@compiled
+def _weigh(table: Singles, population: Singles, first: np.int64) -> None:
+    """Equation 33, the net contribution of each of a population of candidates.
+
+    The loop over members uses SIMD. Reordering the sums instead would let two processes choose different features.
+    """
+    one, eighth = np.float32(1), np.float32(1 / 8)
+    lanes = np.zeros(10 * POPULATION, np.float32)
+    for member in range(POPULATION):
+        for gene in range(GENES):
+            value = population[first + member, gene]
+            lanes[gene * POPULATION + member] = value if gene < WIDTH_SOC else eighth / value
+    for row in range(table.shape[1]):
+        x, y, root = table[_SOC, row], table[_CURRENT, row], table[_ROOT_WEIGHT, row]
+        b, q0, q1 = table[_UNEXPLAINED, row], table[_FIRST_Q, row], table[_FIRST_Q + 1, row]
+        q2, q3 = table[_FIRST_Q + 2, row], table[_FIRST_Q + 3, row]
+        for member in range(len(population) // 2):
+            across = (x - lanes[member]) * lanes[2 * POPULATION + member]
+            along = (y - lanes[POPULATION + member]) * lanes[3 * POPULATION + member]
+            # exp(−32 t) as a series in t, squared five times. The limits of the genes keep t below 0.95.
+            t = across * across + along * along
+            height = one - t * (one - t * (np.float32(1 / 2) - t * (np.float32(1 / 6) - t * np.float32(1 / 24))))
+            height *= height
+            height *= height
+            height *= height
+            height *= height
+            height *= height * root
+            lanes[4 * POPULATION + member] += height * height
+            lanes[5 * POPULATION + member] += height * b
+            lanes[6 * POPULATION + member] += height * q0
+            lanes[7 * POPULATION + member] += height * q1
+            lanes[8 * POPULATION + member] += height * q2
+            lanes[9 * POPULATION + member] += height * q3
+    for member in range(POPULATION):
+        left = lanes[4 * POPULATION + member]
+        for earlier in range(6, 10):
+            left -= lanes[earlier * POPULATION + member] ** 2
+        population[first + member, GENES] = lanes[5 * POPULATION + member] ** 2 / (one + abs(left))
+
+
+@inlined
+def _three_others(member: int, bits: int) -> tuple[int, int, int]:
+    """Three members that differ from each other and from `member`. Seven is prime, so no stride meets itself."""
+    first, stride = ((bits & 1023) * (POPULATION - 1)) >> 10, 1 + ((((bits >> 10) & 1023) * (POPULATION - 2)) >> 10)
+    second = (first + stride) % (POPULATION - 1)
+    third = (second + stride * (1 + ((((bits >> 20) & 255) * (POPULATION - 3)) >> 8))) % (POPULATION - 1)
+    return (member + 1 + first) % POPULATION, (member + 1 + second) % POPULATION, (member + 1 + third) % POPULATION
+
+
+@compiled
+def _draw(random: np.uint64) -> tuple[np.uint64, int]:
+    """SplitMix64: the generator's next state, and 63 random bits."""
+    random += np.uint64(0x9E3779B97F4A7C15)
+    bits = (random ^ (random >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return random, int(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1)))

@@ -1,0 +1,166 @@
+"""One cell's sliding window, and the augmented UKF that uses what was learned from it (the paper's section IV).
+
+The measurement equation is the circuit's open-circuit voltage and instant drop, plus a machine for all that is left.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from estimators.circuit.equations import (
+    BEND,
+    BEND_RATE,
+    OCV,
+    SERIES,
+    Circuit,
+    coefficient,
+    place_soc,
+    place_temperature,
+    stored,
+)
+from estimators.filtering.compiled import compiled
+from estimators.flags import Flag
+from estimators.interface import Floats, Ints, Steps
+from estimators.methods.slm import machine
+from estimators.methods.slm.machine import Settings
+
+RETRAIN_EVERY = 10
+SOC_DRIFT = 2e-7
+"""Process noise on SoC for each root second."""
+NOISE_FACTOR = 5.0
+"""A machine's error lasts until the next retrain, so each sample counts as if it were this many times noisier."""
+LEAST_NOISE_V = 0.001
+LABEL_LEAP = 0.02
+"""A label that leaps this far in one sample has begun afresh, and so does the filter."""
+
+# A cell's state: these, the machine, and then the window's SoC, current and unexplained voltage, each oldest first.
+SOC, STD, VARIANCE, HINTED, LABEL, NOISE, FILLED, WAITING, RETRAINS, _MACHINE = range(10)
+_WINDOW = _MACHINE + machine.SIZE
+_GAP = int(Flag.GAP)
+
+
+class WindowEstimates(NamedTuple):
+    """One row for each sample."""
+
+    soc: Floats
+    soc_std: Floats
+    voltage_v: Floats
+    """Predicted before the sample's voltage was seen. NaN until the first training, and for a sample set aside."""
+    residual_v: Floats
+    """Measured minus predicted."""
+    retrains: Ints
+
+    @classmethod
+    def blank(cls, count: int) -> Self:
+        return cls(
+            np.zeros(count), np.zeros(count), np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, np.int64)
+        )
+
+
+def state_size(settings: Settings) -> int:
+    return _WINDOW + 3 * (settings.window + RETRAIN_EVERY)
+
+
+@compiled
+def advance(
+    circuit: Circuit, settings: Settings, states: Floats, steps: Steps, labels: Floats, label_std: Floats,
+    found: WindowEstimates,
+) -> None:  # fmt: skip
+    """Advance `states` in place, and give each step its row in `found`."""
+    room = settings.window + RETRAIN_EVERY
+    for cell in range(len(states)):
+        state = states[cell]
+        learned = state[_MACHINE:_WINDOW]
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            dt_s, voltage_v, current_a = steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
+            moved = stored(circuit, steps.charge_ah[step]) / steps.capacity_ah[step]
+            label = labels[step]
+            if not -0.5 <= label <= 1.5:  # count on from the last good label
+                label = min(max(state[LABEL] + moved, 0.0), 1.0) if state[FILLED] else 0.5
+            correction = label - state[LABEL] - moved
+            process = SOC_DRIFT**2 * dt_s + correction**2
+            if steps.begins[step] or steps.flags[step] & _GAP or abs(correction) > LABEL_LEAP:
+                state[SOC] = state[SOC] if state[HINTED] else label
+                state[VARIANCE], state[HINTED], moved, process = (state[SOC] - label) ** 2, 0.0, 0.0, 0.0
+            state[SOC], state[LABEL] = state[SOC] + moved, label  # equation 2
+
+            layer, warm = place_temperature(circuit, steps.temperature_c[step])
+            instant_v = _instant_v(circuit, layer, warm, label, current_a)
+            label_v = _open_circuit_v(circuit.table, layer, warm, label)
+            if state[RETRAINS]:
+                error_v = voltage_v - instant_v - label_v - machine.predict(learned, label, current_a)
+                state[NOISE] += (error_v**2 - state[NOISE]) / RETRAIN_EVERY
+                noise = NOISE_FACTOR**2 * (max(state[NOISE], error_v**2) + LEAST_NOISE_V**2) / min(max(dt_s, 0.01), 1.0)
+                expected_v = instant_v + _filter(
+                    state, learned, circuit.table, layer, warm, current_a, voltage_v - instant_v, process, noise
+                )
+                found.voltage_v[step], found.residual_v[step] = expected_v, voltage_v - expected_v
+            else:
+                state[VARIANCE] += process
+
+            end = _WINDOW + int(state[FILLED])
+            state[end], state[end + room], state[end + 2 * room] = label, current_a, voltage_v - instant_v - label_v
+            state[FILLED], state[WAITING] = state[FILLED] + 1, state[WAITING] + 1
+            if state[WAITING] >= RETRAIN_EVERY:
+                _retrain(state, settings, circuit.capacity_ah)
+                # The filter's variance is about the labels, and may not stay below its plain distance from them.
+                state[VARIANCE] = max(state[VARIANCE], (state[SOC] - label) ** 2)
+            # The machine believes its labels, so their error is ours too, and no voltage can shrink it.
+            doubt = label_std[step] if label_std[step] >= 0 else 0.5
+            state[STD] = math.sqrt(doubt**2 + max(state[VARIANCE], (state[SOC] - label) ** 2))
+            found.soc[step], found.soc_std[step], found.retrains[step] = state[SOC], state[STD], int(state[RETRAINS])
+
+
+@compiled
+def _retrain(state: Floats, settings: Settings, capacity_ah: float) -> None:
+    room, count = settings.window + RETRAIN_EVERY, min(int(state[FILLED]), settings.window)
+    soc, current, voltage, dropped = _WINDOW, _WINDOW + room, _WINDOW + 2 * room, int(state[FILLED]) - count
+    for first in range(_WINDOW, _WINDOW + 3 * room, room):
+        for slot in range(first, first + count):
+            state[slot] = state[slot + dropped]
+    state[FILLED], state[WAITING], state[RETRAINS] = count, 0.0, state[RETRAINS] + 1
+    machine.train(
+        state[_MACHINE:_WINDOW], state[soc : soc + count], state[current : current + count],
+        state[voltage : voltage + count], capacity_ah, settings, int(state[RETRAINS]),
+    )  # fmt: skip
+
+
+@compiled
+def _filter(
+    state: Floats, learned: Floats, table: Floats, layer: int, warm: float, current_a: float, voltage_v: float,
+    process: float, noise: float,
+) -> float:  # fmt: skip
+    """Equations 43 to 55 with L = 3, α = 1 and β = 0. Corrects the state and gives the voltage that was expected.
+
+    The centre then has no weight, and the other six points a sixth each. They lie in pairs along SoC, the process
+    noise and the measurement noise; the last pair shares the centre's SoC.
+    """
+    soc = state[SOC]
+    centre_v = _open_circuit_v(table, layer, warm, soc) + machine.predict(learned, soc, current_a)
+    mean_v = square = cross = 0.0
+    for point in range(4):
+        shift = math.sqrt(3 * (process if point & 2 else state[VARIANCE])) * (1 if point & 1 else -1)
+        point_v = _open_circuit_v(table, layer, warm, soc + shift) + machine.predict(learned, soc + shift, current_a)
+        away_v = point_v - centre_v
+        mean_v, square, cross = mean_v + away_v / 6, square + away_v**2 / 6, cross + shift * away_v / 6
+    gain = cross / (square - mean_v**2 + noise)
+    state[SOC] = min(max(soc + gain * (voltage_v - centre_v - mean_v), -0.1), 1.05)
+    state[VARIANCE] = min(max(state[VARIANCE] + process - gain * cross, 0.0), 0.25)
+    return centre_v + mean_v
+
+
+@compiled
+def _open_circuit_v(table: Floats, layer: int, warm: float, soc: float) -> float:
+    """A window spans a sliver of SoC, so this is what tells the filter which way to go from outside it."""
+    point, up = place_soc(soc)
+    return coefficient(table, layer, warm, point, up, OCV)
+
+
+@compiled
+def _instant_v(circuit: Circuit, layer: int, warm: float, soc: float, current_a: float) -> float:
+    """The circuit's answer to a current at once, which a window that has been at rest cannot know."""
+    point, up = place_soc(soc)
+    bend = math.asinh(current_a / (BEND_RATE * circuit.capacity_ah))
+    series_v = coefficient(circuit.table, layer, warm, point, up, SERIES) * current_a
+    return series_v + coefficient(circuit.table, layer, warm, point, up, BEND) * bend

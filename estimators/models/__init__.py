@@ -1,0 +1,1 @@
+"""Where a model comes from and goes to: training data, starters, and its folder."""

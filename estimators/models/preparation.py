@@ -1,0 +1,80 @@
+"""Cut labelled recordings down to what the SoC methods are fitted on: clean, continuous and early in life."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.errors import DataError
+from estimators.interface import Recording, Report, floats
+from estimators.model import Envelope
+from estimators.signals.cycles import Trace
+
+MOST_ROWS = 250_000
+MOST_CYCLES = 10
+"""Of a whole life only the first cycles serve the SoC methods, whose model is the cell when new."""
+SHORTEST_PIECE = 50
+
+
+def prepare(
+    recordings: Sequence[Recording], traces: Sequence[Trace], capacity_ah: float, report: Report
+) -> list[Recording]:
+    """Pieces whose every row passed the screen and has a reference. Temperature stays NaN where it was not logged."""
+    pieces = []
+    for recording, trace in zip(recordings, traces, strict=True):
+        steps = trace.steps
+        temperature_c = steps.temperature_c if np.isfinite(recording.temperature_c).any() else np.nan * steps.dt_s
+        soc = recording.soc[steps.rows]
+        clean = Recording(recording.name, np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, temperature_c, soc)
+        usable = np.isfinite(soc)
+        early = np.cumsum(np.abs(steps.charge_ah) * usable) <= 2 * MOST_CYCLES * capacity_ah
+        if not early.all():
+            report(f"{recording.name}: the SoC methods are fitted on its first {MOST_CYCLES} cycles")
+        edges = np.flatnonzero(np.diff(usable & early, prepend=False, append=False)).reshape(-1, 2)
+        pieces += [_at_most_1_hz(clean[first:end]) for first, end in edges if end - first >= SHORTEST_PIECE]
+    pieces = [piece for piece in pieces if len(piece) >= SHORTEST_PIECE]
+    if not pieces:
+        raise DataError(
+            f"no log has {SHORTEST_PIECE} good samples in a row with a known SoC; give a drive cycle from full to empty"
+        )
+    if (total := sum(map(len, pieces))) > MOST_ROWS:
+        # Thinning keeps the whole range of SoC, which cutting the logs short would lose.
+        every = -(-total // MOST_ROWS)
+        report(f"the SoC methods are fitted on means of {every} samples, as the logs have {total:,} in all")
+        pieces = [_averaged(piece, np.arange(len(piece)) // every) for piece in pieces]
+    return pieces
+
+
+def envelope_of(recordings: Sequence[Recording]) -> Envelope:
+    voltage_v, current_a, temperature_c = (
+        np.concatenate([getattr(recording, name) for recording in recordings])
+        for name in ("voltage_v", "current_a", "temperature_c")
+    )
+    temperature_c = temperature_c[np.isfinite(temperature_c)] if np.isfinite(temperature_c).any() else np.array([25.0])
+    return Envelope(
+        min_voltage_v=voltage_v.min(),
+        max_voltage_v=voltage_v.max(),
+        min_temperature_c=temperature_c.min(),
+        max_temperature_c=temperature_c.max(),
+        usual_temperature_c=float(np.clip(25.0, *np.percentile(temperature_c, [10, 90]))),
+        max_charge_a=max(current_a.max(), 0.0),
+        max_discharge_a=max(-current_a.min(), 0.0),
+    )
+
+
+def _at_most_1_hz(recording: Recording) -> Recording:
+    if np.median(np.diff(recording.time_s)) > 0.6:
+        return recording
+    return _averaged(recording, np.ceil(recording.time_s))
+
+
+def _averaged(recording: Recording, groups: np.ndarray) -> Recording:
+    """Each group's mean voltage and current, at the time, temperature and SoC of its last row."""
+    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+    ends = np.append(firsts[1:], len(groups))
+    weights = np.diff(recording.time_s, prepend=recording.time_s[0]) + 1e-6
+    voltage_v, current_a = (
+        floats(np.add.reduceat(column * weights, firsts) / np.add.reduceat(weights, firsts))
+        for column in (recording.voltage_v, recording.current_a)
+    )
+    last = recording[ends - 1]
+    return Recording(recording.name, last.time_s, voltage_v, current_a, last.temperature_c, last.soc)

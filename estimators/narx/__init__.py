@@ -1,5 +1,0 @@
-"""The NARX network of Ogundana et al. (2024)."""
-
-from estimators.narx.method import Narx
-
-__all__ = ["Narx"]

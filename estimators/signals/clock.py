@@ -1,0 +1,66 @@
+"""The rules for repeated, late and far-future times, and for clocks that restart."""
+
+import math
+
+from estimators.filtering.compiled import inlined
+from estimators.flags import Flag
+from estimators.interface import Floats
+from estimators.signals import slots
+from estimators.signals.slots import NO_READING
+
+LATE_S = 7200.0
+"""Samples this little behind the newest are taken as resent, unless they lie where the cell's clock began."""
+REPLAY_S = 600.0
+"""A log of more than this length that is sent again from its first sample is estimated again."""
+LEAP_S = 86400.0
+"""A leap forward longer than this counts only once the next sample confirms it."""
+RESTART_COUNT = 3
+LONGEST_TIME_S = 1e15
+
+_BAD_TIME, _REPEATED, _LATE, _CLOCK_RESET = (
+    int(flag) for flag in (Flag.BAD_TIME, Flag.REPEATED, Flag.LATE, Flag.CLOCK_RESET)
+)
+
+
+@inlined
+def elapsed(state: Floats, time_s: float, voltage_v: float, current_a: float) -> tuple[float, int]:
+    """The seconds since the sample before, or NaN if this one is to be set aside, and the flags."""
+    dt_s, flags = time_s - state[slots.LAST_TIME], 0
+    follows_stray = state[slots.STRAY_COUNT] > 0 and time_s > state[slots.STRAY_TIME]
+    if not abs(time_s) < LONGEST_TIME_S:
+        dt_s, flags = math.nan, _BAD_TIME
+    elif state[slots.TIMED] == 0:
+        state[slots.TIMED], state[slots.LAST_TIME], dt_s = 1.0, time_s, 0.0
+        state[slots.FIRST_TIME], state[slots.FIRST_READINGS] = time_s, voltage_v + math.pi * current_a
+    elif dt_s == 0 and voltage_v == state[slots.RAW_VOLTAGE] and current_a == state[slots.RAW_CURRENT]:
+        # A resent run ends on the newest sample, which shows that nothing in it was new.
+        state[slots.STRAY_COUNT] = state[slots.STRAY_CHARGE] = 0.0
+        dt_s, flags = math.nan, _REPEATED
+    elif dt_s > max(LEAP_S, 10 * state[slots.USUAL_STEP]):
+        if not (follows_stray and state[slots.STRAY_TIME] > state[slots.LAST_TIME]):
+            state[slots.STRAY_TIME], state[slots.STRAY_COUNT], state[slots.STRAY_RESTARTS] = time_s, 1.0, 0.0
+            dt_s, flags = math.nan, _BAD_TIME
+    elif dt_s < 0:
+        stride_s = time_s - state[slots.STRAY_TIME] if follows_stray else 0.0
+        state[slots.STRAY_COUNT] = state[slots.STRAY_COUNT] + 1 if follows_stray else 1.0
+        state[slots.STRAY_TIME] = time_s
+        if not follows_stray:
+            at_start = time_s - state[slots.FIRST_TIME] <= -dt_s / 20
+            resent = dt_s > -REPLAY_S and voltage_v + math.pi * current_a == state[slots.FIRST_READINGS]
+            # A run between the last two accepted times shows that the newer of them was the stray one.
+            state[slots.STRAY_RESTARTS] = (
+                dt_s < -LATE_S or time_s > state[slots.PREVIOUS_TIME] or (at_start and not resent)
+            )
+        if state[slots.STRAY_COUNT] >= RESTART_COUNT and state[slots.STRAY_RESTARTS]:
+            state[slots.LAST_TIME] = time_s - stride_s
+            state[slots.FIRST_TIME] = min(state[slots.FIRST_TIME], time_s)
+            state[slots.UNSEEN_SECONDS] += (RESTART_COUNT - 1) * min(stride_s, REPLAY_S)
+            dt_s, flags = stride_s, _CLOCK_RESET
+        else:
+            if abs(current_a) < NO_READING and stride_s < REPLAY_S:
+                state[slots.STRAY_CHARGE] += current_a * stride_s / 3600
+            dt_s, flags = math.nan, _LATE
+    if dt_s >= 0:
+        state[slots.PREVIOUS_TIME], state[slots.LAST_TIME] = state[slots.LAST_TIME], time_s
+        state[slots.STRAY_COUNT] = 0.0
+    return dt_s, flags

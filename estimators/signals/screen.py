@@ -1,0 +1,166 @@
+"""Turn raw samples into steps that a method can believe."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.circuit.equations import OCV, SOC_STEP, Circuit
+from estimators.filtering.compiled import compiled, inlined
+from estimators.flags import Flag
+from estimators.interface import Floats, Ints, Recording, Samples, Steps
+from estimators.model import Model
+from estimators.signals import slots
+from estimators.signals.clock import elapsed
+from estimators.signals.conventions import current_scale, volts, weigh_sign, weigh_units
+from estimators.signals.counting import RESTING_DRIFT_V, SHORTEST_GAP_S, count, is_full, note_recovery, pending
+from estimators.signals.sensors import is_frozen, temperature, voltage_fault
+from estimators.signals.slots import NO_READING, Limits
+
+_BAD_CURRENT, _FROZEN, _GAP, _FULL = (int(flag) for flag in (Flag.BAD_CURRENT, Flag.FROZEN, Flag.GAP, Flag.FULL))
+_WRONG_SIGN, _WRONG_UNITS, _RESTARTED = (int(flag) for flag in (Flag.WRONG_SIGN, Flag.WRONG_UNITS, Flag.RESTARTED))
+_SET_ASIDE = int(Flag.BAD_VOLTAGE | Flag.BAD_CURRENT | Flag.VOLTAGE_DIP | Flag.FROZEN)
+
+
+class Rows(NamedTuple):
+    """For each sample: its flags and, if it was set aside, the charge since the cell's last step."""
+
+    flags: Ints
+    charge_ah: Floats
+    charge_std_ah: Floats
+
+
+class Screen:
+    state_size = slots.SIZE
+
+    def __init__(self, model: Model) -> None:
+        envelope, circuit = model.envelope, model.parts.get("circuit")
+        full_voltage_v = circuit.number("full_voltage_v") if circuit else envelope.max_voltage_v - 0.05
+        self._limits = Limits(
+            capacity_ah=float(model.capacity_ah),
+            lowest_voltage_v=0.5 * envelope.min_voltage_v,
+            highest_voltage_v=1.25 * max(envelope.max_voltage_v, full_voltage_v),
+            empty_voltage_v=float(envelope.min_voltage_v),
+            full_voltage_v=full_voltage_v,
+            highest_current_a=max(
+                3.0 * envelope.max_discharge_a, 3.0 * envelope.max_charge_a, 20.0 * model.capacity_ah
+            ),
+            usual_temperature_c=float(envelope.usual_temperature_c),
+            plateau=_plateau(model) if circuit else math.inf,
+        )
+
+    def advance(self, states: Floats, samples: Samples) -> Steps:
+        """Advance `states` (zeros at first) in place, and give the samples that passed."""
+        return self.sort(states, samples)[0]
+
+    def sort(self, states: Floats, samples: Samples) -> tuple[Steps, Rows]:
+        """As `advance`, and also what became of each sample."""
+        size = len(samples.time_s)
+        columns, integers = np.empty((11, size)), np.empty((3, size), np.int64)
+        begins, bounds = np.empty(size, np.bool_), np.zeros(len(samples.bounds), np.int64)
+        # A contiguous copy spares a second compilation for callers that pass some columns of a wider state.
+        own = np.ascontiguousarray(states)
+        _screen(own, self._limits, samples, columns, integers, begins, bounds)
+        states[:] = own
+        kept = bounds[-1]
+        dt_s, voltage, current, celsius, charge, charge_std, capacity, hint, hint_std = (c[:kept] for c in columns[:9])
+        flags, rows = integers[0, :kept], integers[1, :kept]
+        steps = Steps(
+            dt_s, voltage, current, celsius, charge, charge_std, capacity, begins[:kept], hint, hint_std, flags, rows,
+            bounds,
+        )  # fmt: skip
+        return steps, Rows(integers[2], columns[9], columns[10])
+
+
+def _plateau(model: Model) -> float:
+    curve_v = Circuit.of(model).curve(OCV, model.envelope.usual_temperature_c)
+    return SOC_STEP * float(np.max(np.searchsorted(curve_v, curve_v + RESTING_DRIFT_V) - np.arange(len(curve_v))))
+
+
+def steps_of(model: Model, recording: Recording) -> Steps:
+    """Screen a whole recording; `recording.soc[steps.rows]` is then each step's reference."""
+    return Screen(model).advance(np.zeros((1, slots.SIZE)), recording.samples)
+
+
+@compiled
+def _screen(
+    states: Floats, limits: Limits, samples: Samples, columns: Floats, integers: Ints, begins: np.ndarray, bounds: Ints
+) -> None:
+    step = 0
+    for cell in range(len(samples.bounds) - 1):
+        state = states[cell]
+        for row in range(samples.bounds[cell], samples.bounds[cell + 1]):
+            raw_v = samples.voltage_v[row] if abs(samples.voltage_v[row]) < NO_READING else NO_READING
+            raw_a = samples.current_a[row] if abs(samples.current_a[row]) < NO_READING else NO_READING
+            dt_s, flags = elapsed(state, samples.time_s[row], raw_v, raw_a)
+            voltage_v, current_a, temperature_c = state[slots.VOLTAGE], state[slots.CURRENT], 0.0
+            if dt_s >= 0:
+                voltage_v, current_a, faults = _read(state, limits, dt_s, raw_v, raw_a)
+                temperature_c, probe = temperature(state, limits, dt_s, samples.temperature_c[row])
+                flags |= faults | probe
+            charge_ah, charge_std_ah = pending(state, limits, voltage_v, current_a)
+            if dt_s >= 0 and not flags & _SET_ASIDE:
+                if state[slots.UNSEEN_SECONDS] > SHORTEST_GAP_S:
+                    flags |= _GAP
+                    state[slots.HOLD_SECONDS] = 0.0
+                if is_full(state, limits, dt_s, voltage_v, current_a):
+                    flags |= _FULL
+                note_recovery(state, limits, voltage_v, current_a)
+                first = begins[step] = not state[slots.BEGUN]
+                columns[0, step] = 0.0 if first else state[slots.PENDING_SECONDS]
+                columns[1, step], columns[2, step], columns[3, step] = voltage_v, current_a, temperature_c
+                columns[4, step], columns[5, step] = (0.0, 0.0) if first else (charge_ah, charge_std_ah)
+                columns[6, step] = limits.capacity_ah
+                columns[7, step], columns[8, step] = _hint(state, limits) if first else (math.nan, math.nan)
+                integers[0, step], integers[1, step] = flags, row
+                state[slots.BEGUN], state[slots.VOLTAGE], state[slots.CURRENT] = 1.0, voltage_v, current_a
+                state[slots.PENDING_SECONDS] = state[slots.UNSEEN_SECONDS] = 0.0
+                state[slots.PENDING_CHARGE] = state[slots.PENDING_VARIANCE] = 0.0
+                step += 1
+            integers[2, row], columns[9, row], columns[10, row] = flags, charge_ah, charge_std_ah
+        bounds[cell + 1] = step
+
+
+@inlined
+def _read(state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float) -> tuple[float, float, int]:
+    """Voltage and current in the project's units and sign, and their flags. Counts the current if it is good."""
+    flags, scale = 0, current_scale(state)
+    voltage_v = volts(state, limits, raw_v)
+    jump_v = voltage_v - state[slots.VOLTAGE] if state[slots.BEGUN] and dt_s <= 60 else math.nan
+    weigh_units(state, limits, raw_a, raw_a - state[slots.RAW_CURRENT], jump_v)
+    current_a = raw_a * current_scale(state)
+    unchanged = raw_v == state[slots.RAW_VOLTAGE] and raw_a == state[slots.RAW_CURRENT]
+    state[slots.RAW_VOLTAGE], state[slots.RAW_CURRENT] = raw_v, raw_a
+    state[slots.PENDING_SECONDS] += dt_s
+    if not abs(current_a) <= limits.highest_current_a:
+        flags, current_a = _BAD_CURRENT, state[slots.CURRENT]
+    elif is_frozen(state, limits, dt_s, unchanged, current_a):
+        flags = _FROZEN
+    if flags:
+        state[slots.UNSEEN_SECONDS] += dt_s
+    flags |= voltage_fault(state, limits, dt_s, voltage_v, current_a)
+    if not flags and state[slots.BEGUN]:
+        weigh_sign(state, limits, state[slots.PENDING_SECONDS], voltage_v, current_a)
+        current_a = raw_a * current_scale(state)
+    if current_scale(state) != scale:
+        # What was counted under the old reading of the current is wrong, so the methods begin again.
+        flags |= _RESTARTED if state[slots.BEGUN] else 0
+        state[slots.BEGUN] = state[slots.MEAN_CURRENT] = state[slots.MEAN_SQUARE_CURRENT] = state[slots.JITTER] = 0.0
+    if not state[slots.BEGUN]:
+        state[slots.CURRENT] = current_a
+    if not flags & (_BAD_CURRENT | _FROZEN):
+        count(state, limits, dt_s, current_a)
+    # Late samples that no repeat of the newest one vouched for may have been new, from a clock set back a little.
+    state[slots.PENDING_VARIANCE] += min(abs(state[slots.STRAY_CHARGE] * scale), limits.capacity_ah) ** 2
+    state[slots.STRAY_CHARGE] = 0.0
+    if state[slots.IN_MILLIAMPS] or state[slots.MILLIVOLT_COUNT]:
+        flags |= _WRONG_UNITS
+    return voltage_v, current_a, flags | (_WRONG_SIGN if state[slots.REVERSED] else 0)
+
+
+@inlined
+def _hint(state: Floats, limits: Limits) -> tuple[float, float]:
+    """The hint, blurred by whatever has flowed since it was given."""
+    moved = state[slots.THROUGHPUT] / limits.capacity_ah + state[slots.UNSEEN_SECONDS] / 3600
+    std = math.hypot(state[slots.HINT_STD], moved)
+    return (state[slots.HINT_SOC], std) if state[slots.HINT_STD] > 0 and std < 0.3 else (math.nan, math.nan)

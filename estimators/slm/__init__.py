@@ -1,7 +1,0 @@
-"""The sparse learning machine of Zhang et al. (2020) on a sliding window, and its unscented Kalman filter."""
-
-from estimators.slm.learner import SlmUkf, WindowLearner
-from estimators.slm.machine import PAPER, STREAM, Settings
-from estimators.slm.window import WindowEstimates
-
-__all__ = ["PAPER", "STREAM", "Settings", "SlmUkf", "WindowEstimates", "WindowLearner"]

@@ -1,0 +1,1 @@
+"""The broker: connecting to it, its topics, and the embedded one."""

@@ -1,0 +1,114 @@
+"""Follow the output topics, as any consumer could. It joins no group, so any number may watch at once."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
+
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
+from aiokafka.structs import OffsetAndMetadata
+
+from streams.kafka.connection import BrokerError, Connection
+from streams.kafka.topics import Topics
+from streams.replay.throttle import watchers_group
+
+RECENT_MESSAGES = 1000
+_POLL_S = 0.25
+_COMMIT_S = 0.25
+_CHECK_S = 5.0
+
+
+class Results:
+    """Made by `following`. `trouble` says why nothing can arrive at present, if so."""
+
+    def __init__(
+        self, consumer: AIOKafkaConsumer, connection: Connection, recent: dict[str, int | None], embedded: bool
+    ) -> None:
+        self._consumer, self._connection, self._recent, self._embedded = consumer, connection, recent, embedded
+        self._positions: dict[TopicPartition, int] = {}
+        self._checked_s = self._committed_s = 0.0
+        self.trouble: str | None = None
+
+    async def poll(self) -> list[ConsumerRecord]:
+        """The next records, in order within each partition, or none after a moment's wait."""
+        now_s = time.monotonic()
+        if now_s - self._checked_s > (_CHECK_S if self._positions else _POLL_S):
+            await self._check()
+        if not self._positions:
+            await asyncio.sleep(_POLL_S)
+            return []
+        if self._embedded and now_s - self._committed_s > _COMMIT_S and not self.trouble:
+            await self._commit()
+        fetched = await self._consumer.getmany(timeout_ms=int(_POLL_S * 1000), max_records=5000)
+        for partition, records in fetched.items():
+            self._positions[partition] = records[-1].offset + 1
+        await asyncio.sleep(0)  # with a backlog, getmany never lets another task run
+        return [record for records in fetched.values() for record in records]
+
+    async def at_end(self) -> bool:
+        """Whether all that the topics hold now has been read."""
+        return await self._consumer.end_offsets(list(self._positions)) == self._positions
+
+    async def _check(self) -> None:
+        """Notice a broker that went away, and topics or partitions that are new."""
+        try:
+            async with asyncio.timeout(2 * _CHECK_S):
+                await self._assign()
+        except TopicAuthorizationFailedError:
+            raise
+        except (KafkaError, TimeoutError):
+            self.trouble = f"The broker at {self._connection.broker} does not answer"
+        self._checked_s = time.monotonic()
+
+    async def _assign(self) -> None:
+        # Asking for all topics, unlike asking for one by name, never makes a broker create it.
+        cluster = await self._consumer._client.fetch_all_metadata()
+        found = {name: cluster.partitions_for_topic(name) or () for name in self._recent}
+        missing = [name for name, numbers in found.items() if not numbers]
+        new = {TopicPartition(name, number) for name, numbers in found.items() for number in numbers}
+        if new := new - self._positions.keys():
+            first, ends = await self._consumer.beginning_offsets(list(new)), await self._consumer.end_offsets(list(new))
+            for partition in new:
+                # What appears while we watch is all news.
+                count = None if self._checked_s else self._recent[partition.topic]
+                self._positions[partition] = max(first[partition], 0 if count is None else ends[partition] - count)
+            self._consumer.assign(list(self._positions))
+            for partition, position in self._positions.items():
+                self._consumer.seek(partition, position)
+        self.trouble = f"Waiting for a worker to create {missing[0]}; is --prefix right?" if missing else None
+
+    async def _commit(self) -> None:
+        """Tell `replay` how far we are, so that it does not outrun us."""
+        stamp = str(int(time.time()))
+        with suppress(KafkaError, TimeoutError):  # `_check` tells of a lost broker
+            offsets = {partition: OffsetAndMetadata(at, stamp) for partition, at in self._positions.items()}
+            await asyncio.wait_for(self._consumer.commit(offsets), _CHECK_S)
+        self._committed_s = time.monotonic()
+
+
+@asynccontextmanager
+async def following(
+    connection: Connection, topics: Topics, names: Sequence[str], from_start: bool = False
+) -> AsyncIterator[Results]:
+    """Follow the topics in `names`: from each partition's last `RECENT_MESSAGES`, or from its start.
+
+    Health is always read from the start, because a cell's newest figure may be days old.
+    """
+    embedded = (await connection.probe()).embedded
+    consumer = AIOKafkaConsumer(
+        **connection.client_options(),
+        group_id=watchers_group(topics) if embedded else None,
+        enable_auto_commit=False,
+        auto_offset_reset="earliest",
+        fetch_max_wait_ms=50 if embedded else 250,  # the embedded broker waits this long even if a message comes
+    )
+    recent = {name: None if from_start or name == topics.soh else RECENT_MESSAGES for name in names}
+    try:
+        await consumer.start()
+        yield Results(consumer, connection, recent, embedded)
+    except KafkaError as error:
+        raise BrokerError(f"cannot read {', '.join(names)} at {connection.broker}: {error}") from error
+    finally:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(consumer.stop(), 5)

@@ -1,0 +1,109 @@
+"""From the bytes on the samples topic to a sample or a frame, or to the reason why they are neither."""
+
+import json
+import math
+import re
+from typing import Any
+
+import msgspec
+
+from streams.messages.types import MAX_FRAME_SAMPLES, MAX_ID_LENGTH, MAX_MESSAGE_BYTES, Fraction, Frame, Reason, Sample
+
+_COLUMNS = ("time_s", "voltage_v", "current_a", "temperature_c")
+_NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+class Refusal(Exception):
+    """A message cannot be used."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason, self.detail = reason, detail[:300].encode(errors="replace").decode()
+
+
+class _Either(msgspec.Struct, gc=False):
+    """Reads a sample or a frame in one pass."""
+
+    cell_id: str
+    time_s: float | list[float | None]
+    voltage_v: float | list[float | None]
+    current_a: float | list[float | None]
+    temperature_c: float | list[float | None] | None = None
+    model: str | None = None
+    initial_soc: Fraction | None = None
+
+
+_decode = msgspec.json.Decoder(_Either).decode
+
+
+def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
+    """Raises `Refusal`, and nothing else, whatever the bytes."""
+    if value is None:
+        raise Refusal("tombstone", "the message has no value")
+    if len(value) > MAX_MESSAGE_BYTES:
+        raise Refusal("too_large", f"the message has {len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+    found: Any
+    try:
+        found = _decode(value)
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        found = _decode_leniently(value)
+    cell_id = found.cell_id
+    if not 0 < len(cell_id) <= MAX_ID_LENGTH or (not cell_id.isprintable() and _NOT_TEXT.search(cell_id)):
+        raise Refusal("bad_cell_id", f"cell_id must be 1 to {MAX_ID_LENGTH} characters, with no control characters")
+    if key != cell_id.encode():
+        if key is None:
+            raise Refusal("missing_key", "set the key to the cell id, which keeps a cell's samples in order")
+        raise Refusal("key_mismatch", f"the key is not the cell id {cell_id!r} in UTF-8")
+    time, voltage, current, temperature = found.time_s, found.voltage_v, found.current_a, found.temperature_c
+    if type(time) is type(voltage) is type(current) is float and type(temperature) is not list:
+        return Sample(cell_id, time, voltage, current, temperature, found.model, found.initial_soc)
+    _check_frame([time, voltage, current] if temperature is None else [time, voltage, current, temperature])
+    return Frame(cell_id, time, voltage, current, temperature, found.model, found.initial_soc)
+
+
+def _check_frame(columns: list[Any]) -> None:
+    if any(type(column) is not list for column in columns):
+        raise Refusal("wrong_type", "the measurements must be all numbers or all arrays")
+    lengths = [len(column) for column in columns]
+    if max(lengths) > MAX_FRAME_SAMPLES:
+        raise Refusal("frame_too_long", f"the frame has {max(lengths)} samples; the limit is {MAX_FRAME_SAMPLES}")
+    if min(lengths) != max(lengths):
+        counts = ", ".join(f"{name} {length}" for name, length in zip(_COLUMNS, lengths, strict=False))
+        raise Refusal("unequal_lengths", f"the arrays differ in length: {counts}")
+    if not lengths[0]:
+        raise Refusal("empty_frame", "the frame has no samples")
+
+
+def _decode_leniently(value: bytes) -> _Either:
+    """The slow way, which reads the NaN and Infinity that many JSON writers emit, and saves the rest of a frame."""
+    try:
+        fields = json.loads(value, parse_int=float)
+    except (ValueError, RecursionError) as error:
+        raise Refusal("broken_json", str(error)) from None
+    if not isinstance(fields, dict):
+        raise Refusal("wrong_type", "the message must be a JSON object")
+    if missing := [name for name in ("cell_id", *_COLUMNS[:3]) if name not in fields]:
+        raise Refusal("missing_field", f"the message lacks {', '.join(missing)}")
+    cell_id, model, hint = fields["cell_id"], fields.get("model"), fields.get("initial_soc")
+    if not (isinstance(cell_id, str) and isinstance(model, str | None) and isinstance(hint, float | None)):
+        raise Refusal("wrong_type", "cell_id and model must be strings, and initial_soc a number")
+    if hint is not None and not 0 <= hint <= 1:
+        raise Refusal("out_of_range", f"initial_soc is a fraction from 0 to 1, not {hint}")
+    time, voltage, current, temperature = (_readings(name, fields.get(name)) for name in _COLUMNS)
+    return _Either(cell_id, time, voltage, current, temperature, model, hint)
+
+
+def _readings(name: str, found: object) -> Any:
+    if isinstance(found, list):
+        if len(found) > MAX_FRAME_SAMPLES:
+            return found  # refused for its length, without a look at each entry
+        if not any(type(entry) is float for entry in found) and any(entry is not None for entry in found):
+            raise Refusal("wrong_type", f"{name} must hold numbers")
+        return [entry if type(entry) is float and math.isfinite(entry) else None for entry in found]
+    if not isinstance(found, float | None):
+        raise Refusal("wrong_type", f"{name} must be a number or an array of numbers")
+    if name == "temperature_c" and (found is None or math.isnan(found)):
+        return None
+    if found is None or not math.isfinite(found):
+        raise Refusal("not_finite", f"{name} is {'null' if found is None else found}")
+    return found

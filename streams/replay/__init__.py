@@ -1,0 +1,1 @@
+"""Recordings sent to the samples topic, as a producer would send them."""

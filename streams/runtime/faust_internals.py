@@ -1,0 +1,205 @@
+"""All that leans on the internals of Faust 0.15.3 and aiokafka 0.14.
+
+Faust keeps the consumer group, its heartbeat thread and sticky assignor, the agents and the tables. Its path for single
+messages is bypassed: that costs 180 µs a message, acknowledges what failed, and can lose records in a rebalance.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Mapping
+from typing import Any, NamedTuple, TypeVar, cast
+
+import faust
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka.errors import CommitFailedError, IllegalStateError
+from faust.tables.manager import TableManager
+from faust.transport.drivers import aiokafka as driver
+
+from streams.kafka.connection import Connection
+
+Result = TypeVar("Result")
+_SILENCE_S = 10
+_FAUST_LOG = logging.getLogger("faust")  # or its services would chatter under this module's name
+
+
+class Fetched(NamedTuple):
+    records: list[ConsumerRecord]
+    position: int
+    """The next offset to read, which may lie beyond the last record's: transactions leave lawful gaps."""
+    lag: int
+    answered: bool
+    """Whether the broker has lately answered a fetch of this partition."""
+
+
+class BatchApp(faust.App):
+    """A Faust app whose owner fetches, hands whole batches to the agents, restores the tables and commits."""
+
+    logger = _FAUST_LOG
+
+    def __init__(
+        self,
+        group: str,
+        connection: Connection,
+        session_timeout_s: float,
+        on_revoked: Callable[[], Awaitable[None]],
+        on_assigned: Callable[[set[TopicPartition]], None],
+    ) -> None:
+        self.connection, self.revoked_hook, self.assigned_hook = connection, on_revoked, on_assigned
+        super().__init__(
+            group,
+            loop=asyncio.get_running_loop(),
+            store="memory://",
+            TableManager=_Tables,
+            broker_session_timeout=session_timeout_s,
+            canonical_url="http://cellgauge",
+            stream_wait_empty=False,
+            table_standby_replicas=0,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            web_enabled=False,
+        )
+        self.boot_strategy.enable_kafka_producer = False
+        self.flow_control.resume()  # once and for all: each resume empties the agents' queues
+
+    def raw_topic(self, name: str) -> Any:
+        topic: Any = self.topic(name, key_serializer="raw", value_serializer="raw", acks=False)
+        topic.declare = _nothing  # it would start Faust's own producer
+        return topic
+
+    async def deliver(self, topic: str, value: object) -> None:
+        """Make `value` the next item in the stream of the agent that reads `topic`."""
+        (channel,) = cast(Any, self.topics)._topic_name_index[topic]
+        await channel.queue.put(value)
+
+    async def call(self, function: Callable[[AIOKafkaConsumer], Coroutine[Any, Any, Result]]) -> Result:
+        """Use the group's consumer, which lives in a thread of its own so that heartbeats go on during long work."""
+        thread = cast(Any, self.consumer)._thread
+        return await asyncio.wrap_future(
+            asyncio.run_coroutine_threadsafe(function(thread._consumer), thread.thread_loop)
+        )
+
+    async def check_group(self) -> None:
+        """Raise what keeps the consumer from joining its group, such as a missing permission."""
+
+        async def check(consumer: AIOKafkaConsumer) -> None:
+            consumer._coordinator.check_errors()
+
+        await self.call(check)
+
+    async def resume(self, positions: Mapping[TopicPartition, int]) -> None:
+        """Partitions are paused when they are assigned. Seek, and only then let them be fetched."""
+
+        async def resume(consumer: AIOKafkaConsumer) -> None:
+            for partition, position in positions.items():
+                consumer.seek(partition, position)
+                consumer.resume(partition)
+
+        await self.call(resume)
+
+    async def fetch(self, partitions: Collection[TopicPartition], timeout_s: float) -> dict[TopicPartition, Fetched]:
+        """What has arrived for each of `partitions`. During a rebalance, nothing."""
+
+        async def fetch(consumer: AIOKafkaConsumer) -> dict[TopicPartition, Fetched]:
+            assignment = consumer._subscription.subscription.assignment
+            try:
+                async with asyncio.timeout(timeout_s + 1):  # getmany would wait out a rebalance
+                    records = await consumer.getmany(*partitions, timeout_ms=timeout_s * 1000, max_records=50_000)
+            except TimeoutError:
+                return {}
+            if not assignment.active:
+                return {}
+            fetched = {}
+            for partition in set(partitions) & assignment.tps:
+                state = assignment.state_value(partition)
+                answered = time.time() - (state.timestamp or 0) / 1000 < _SILENCE_S
+                lag = max((state.lso or 0) - state.position, 0)
+                fetched[partition] = Fetched(records.get(partition, []), state.position, lag, answered)
+            return fetched
+
+        return await self.call(fetch)
+
+    async def commit_offsets(self, positions: Mapping[TopicPartition, int]) -> bool:
+        """True only if the broker took the commit from a current member, which proves that we own the partitions."""
+
+        async def commit(consumer: AIOKafkaConsumer) -> bool:
+            if consumer._coordinator.generation <= 0:  # expelled; an empty group would take the commit all the same
+                return False
+            try:
+                await consumer.commit(dict(positions))
+            except (CommitFailedError, IllegalStateError):
+                return False
+            return True
+
+        return await self.call(commit)
+
+    def _create_directories(self) -> None:
+        """Nothing is kept on disk."""
+
+    def _new_consumer(self) -> Any:
+        return _Consumer(
+            self.transport,
+            callback=self.topics.on_message,
+            on_partitions_revoked=_nothing,
+            on_partitions_assigned=_nothing,
+            beacon=self.beacon,
+            loop=self.loop,
+        )
+
+
+class _Tables(TableManager):
+    logger = _FAUST_LOG
+
+    async def on_start(self) -> None:
+        """Register the changelogs, but never start Faust's recovery."""
+        await self._update_channels()
+
+
+class _Consumer(driver.Consumer):
+    logger = _FAUST_LOG
+
+    def _new_consumer_thread(self) -> "_ConsumerThread":
+        return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
+
+    def verify_event_path(self, now: float, tp: Any) -> None:
+        """Faust would warn that none of its events are being processed."""
+
+
+class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    logger = _FAUST_LOG
+
+    def _create_consumer(self, loop: asyncio.AbstractEventLoop) -> AIOKafkaConsumer:
+        app = cast(BatchApp, self.app)
+        session_ms = int(app.conf.broker_session_timeout * 1000)
+        return AIOKafkaConsumer(
+            **app.connection.client_options(),
+            group_id=app.conf.id,
+            partition_assignment_strategy=[app.assignor],
+            enable_auto_commit=False,
+            auto_offset_reset="none",  # so that input lost to retention is an error that can be reported
+            isolation_level="read_committed",
+            fetch_max_wait_ms=100,
+            fetch_max_bytes=8 << 20,
+            max_partition_fetch_bytes=512 << 10,
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=min(session_ms // 4, 1000),
+            rebalance_timeout_ms=max(session_ms, 60_000),
+            request_timeout_ms=max(session_ms, 60_000) + 5000,
+            max_poll_interval_ms=1_800_000,  # nothing is fetched during a recovery
+        )
+
+    async def on_partitions_revoked(self, revoked: Any) -> None:
+        app = cast(BatchApp, self.app)
+        await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(cast(Any, app.revoked_hook()), app.loop))
+
+    async def on_partitions_assigned(self, assigned: Any, generation_id: int = 0) -> None:
+        app, consumer = cast(BatchApp, self.app), self._ensure_consumer()
+        partitions = consumer.assignment()
+        for partition in partitions:
+            consumer.seek(partition, 0)  # or aiokafka would look for a committed offset
+            consumer.pause(partition)
+        app.loop.call_soon_threadsafe(app.assigned_hook, set(partitions))
+
+
+async def _nothing(*_: object) -> None:
+    pass

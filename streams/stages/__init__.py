@@ -1,0 +1,1 @@
+"""Each agent's work, without I/O: records in, records out."""

@@ -1,0 +1,150 @@
+"""The window agent's work: `Soc` messages in; a `Window` message for each, and `Soh` messages when they are due."""
+
+import sys
+import time
+from collections.abc import Mapping
+
+import msgspec
+import numpy as np
+from aiokafka import ConsumerRecord
+
+from estimators.health import HealthEstimates, HealthEstimator, evidence_names, reason_text
+from estimators.interface import Floats
+from estimators.methods.slm import WindowLearner
+from estimators.model import Model
+from streams.kafka.topics import Topics
+from streams.messages.decoding import Refusal
+from streams.messages.types import SCHEMA_VERSION, Name, Offset, Soh, Window, WindowSeries
+from streams.stages.stage import Columns, Outcome, Run, Stage, encode, saved_rows
+from streams.stages.state import Cell
+
+
+class _Series(msgspec.Struct, gc=False):
+    time_s: list[float | None]
+    voltage_v: list[float | None]
+    current_a: list[float | None]
+    temperature_c: list[float | None]
+    soc: list[float]
+    soc_std: list[float]
+
+    def __post_init__(self) -> None:
+        if not self.soc or any(len(column) != len(self.soc) for column in msgspec.structs.astuple(self)):
+            raise ValueError("its arrays must be equally long and not empty")
+
+
+class _Labelled(msgspec.Struct, gc=False):
+    """The fields of `Soc` that this agent needs. Skipping the rest is much quicker than decoding it."""
+
+    cell_id: Name
+    source_offset: Offset
+    model: Name
+    time_s: float | None
+    voltage_v: float | None
+    current_a: float | None
+    temperature_c: float | None
+    soc: float
+    soc_std: float
+    series: _Series | None = None
+
+
+_decode = msgspec.json.Decoder(_Labelled).decode
+
+
+class WindowStage(Stage[_Labelled]):
+    name = "window"
+
+    def __init__(self, topics: Topics, models: Mapping[str, Model], end_of_life: float) -> None:
+        self._topics = topics
+        self._learners = {
+            name: (WindowLearner(model), HealthEstimator(model, end_of_life)) for name, model in models.items()
+        }
+        # The limit on cells is the SoC agent's: none gets here that it has refused.
+        super().__init__(topics.soc, topics.window_state, topics.rejected, self._learners, sys.maxsize)
+
+    def _read(self, record: ConsumerRecord) -> tuple[_Labelled, str, int, str | None, int]:
+        try:
+            message = _decode(record.value or b"")
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise Refusal("broken_json", f"not a worker's SoC message: {error}") from None
+        count = len(message.series.soc) if message.series else 1
+        return message, message.cell_id, message.source_offset, message.model, count
+
+    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
+        (learner, health), saved = self._learners[model], saved_rows(cell)
+        if learner.layout not in saved:  # its window soon refills
+            saved[learner.layout], cell.retrains = learner.start(1)[0], 0
+        if health.layout not in saved:
+            saved[health.layout] = health.adopt(saved[cell.layouts[-1]])
+        return [saved[learner.layout], saved[health.layout]]
+
+    def _advance(self, model: str, runs: list[Run[_Labelled]], outcome: Outcome) -> None:
+        columns, labels, label_std = Columns(), [], []
+        for run in runs:
+            for _, message in run.messages:
+                if message.series:
+                    columns.extend(message.series)
+                    labels += message.series.soc
+                    label_std += message.series.soc_std
+                else:
+                    columns.append(message)
+                    labels.append(message.soc)
+                    label_std.append(message.soc_std)
+            columns.end_cell()
+        samples, report = columns.samples(), outcome.report
+        (learner, estimator), (windows, histories) = self._learners[model], self._load(model, runs)
+        began_s = time.perf_counter()
+        windows, learned = learner.step(windows, samples, np.array(labels), np.array(label_std))
+        report.retrain_s += time.perf_counter() - began_s
+        histories, health = estimator.step(histories, samples)
+        self._save(model, runs, (windows, histories))
+
+        soc, soc_std, voltage, residual = (
+            column.tolist() for column in (learned.soc, learned.soc_std, learned.voltage_v, learned.residual_v)
+        )
+        retrains, due = learned.retrains.tolist(), np.flatnonzero(health.updated).tolist()[::-1]
+        newest, end = {}, 0
+        for run in runs:
+            cell_id, key = run.cell_id, run.cell_id.encode()
+            window_outputs = outcome.outputs[self._topics.window, run.partition]
+            for offset, message in run.messages:
+                first, series = end, None
+                if message.series:
+                    rows = slice(first, end := first + len(message.series.soc))
+                    series = WindowSeries(
+                        message.series.time_s, soc[rows], soc_std[rows], voltage[rows], residual[rows], retrains[rows]
+                    )
+                else:
+                    end += 1
+                last = end - 1
+                figures = (columns.time_s[last], soc[last], soc_std[last], voltage[last], residual[last])
+                result = Window(SCHEMA_VERSION, cell_id, offset, *figures, retrains[last], series)
+                window_outputs.append((offset, key, encode(result)))
+                while due and due[-1] < end:
+                    row = due.pop()
+                    newest[cell_id] = update = _soh(cell_id, offset, row - first, columns.time_s[row], health, row)
+                    outcome.outputs[self._topics.soh, run.partition].append((offset, key, encode(update)))
+            if run.resumed:  # for the metrics alone, which would else lack this cell's health for up to a cycle
+                newest[cell_id] = _soh(cell_id, offset, last - first, columns.time_s[last], health, last)
+            report.retrains += max(retrains[end - 1] - run.cell.retrains, 0)
+            run.cell.retrains = retrains[end - 1]
+        report.soh = [*report.soh, *newest.values()]
+
+
+def _soh(cell_id: str, offset: int, index: int, time_s: float | None, health: HealthEstimates, row: int) -> Soh:
+    return Soh(
+        SCHEMA_VERSION,
+        cell_id,
+        offset,
+        index,
+        time_s,
+        float(health.soh[row]),
+        float(health.soh_std[row]),
+        float(health.capacity_ah[row]),
+        float(health.resistance_ohm[row]),
+        float(health.equivalent_cycles[row]),
+        float(health.rul_cycles[row]),
+        float(health.rul_cycles_low[row]),
+        float(health.rul_cycles_high[row]),
+        tuple(evidence_names(int(health.evidence[row]))),
+        reason_text(int(health.reason[row])),
+    )

@@ -1,0 +1,137 @@
+import math
+from contextlib import closing
+
+import pytest
+from prometheus_client import generate_latest
+from prometheus_client.parser import text_string_to_metric_families
+
+from estimators.errors import CellgaugeError
+from streams.metrics.fleet import SILENT_S
+from streams.metrics.worker import DEAD_AFTER_S, START_S, UNREADY_AFTER_S, Metrics
+from streams.stages.observer import BatchReport
+from tests.clients import get, soc, soh
+
+
+class Clock:
+    now_s = 1000.0
+
+    def __call__(self):
+        return self.now_s
+
+
+def scrape(metrics):
+    """Each series by its name without the prefix and its labels' values, as Prometheus would parse them."""
+    families = text_string_to_metric_families(generate_latest(metrics.registry).decode())
+    samples = (sample for family in families for sample in family.samples)
+    return {(each.name.removeprefix("cellgauge_"), *each.labels.values()): each.value for each in samples}
+
+
+def cells(metrics, name="cell_soc"):
+    return {key[1] for key in scrape(metrics) if key[0] == name}
+
+
+def test_a_batch_is_counted():
+    metrics = Metrics()
+    assert scrape(metrics)["rejected_messages_total", "broken_json"] == 0
+    counts = {"rejects": {"broken_json": 2}, "flags": {"gap": 3}, "duration_s": 0.02, "latency_s": 0.3}
+    metrics.batch(BatchReport("soc", 5, 40, 30, 1, soc=[soc("a", 0.07), soc("b", 0.55)], **counts))
+    metrics.batch(BatchReport("window", retrains=3, retrain_s=0.5, soh=[soh("a", 1.02), soh("b", None)]))
+    metrics.lag("soc", {3: 17})
+    metrics.input_lost("window", 9)
+    metrics.recovery_finished(4.0)
+    metrics.checkpoint(1024, 0.1)
+    expected = {
+        ("samples_in_total", "soc"): 40,
+        ("samples_out_total", "soc"): 30,
+        ("repeated_messages_total", "soc"): 1,
+        ("rejected_messages_total", "broken_json"): 2,
+        ("flagged_samples_total", "gap"): 3,
+        ("batch_seconds_sum", "soc"): 0.02,
+        ("latency_seconds_sum", "soc"): 0.3,
+        ("retrains_total",): 3,
+        ("retrain_seconds_total",): 0.5,
+        ("lag_messages", "soc", "3"): 17,
+        ("lost_messages_total", "window"): 9,
+        ("recovery_seconds_sum",): 4,
+        ("checkpoint_bytes_total",): 1024,
+        ("fleet_soc_bucket", "0.1"): 1,
+        ("fleet_soc_bucket", "0.6"): 2,
+        ("fleet_soh_bucket", "1.0"): 0,
+        ("fleet_soh_bucket", "+Inf"): 1,
+        ("cell_rul_cycles", "a"): 200,
+    }
+    found = scrape(metrics)
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_unknown_health_has_no_series():
+    metrics = Metrics()
+    metrics.batch(BatchReport("window", soh=[soh("none", None), soh("nan", math.nan), soh("young", life=math.nan)]))
+    assert (cells(metrics, "cell_soh"), cells(metrics, "cell_rul_cycles")) == ({"young"}, {"nan"})
+
+
+def test_the_cap_keeps_the_worst_of_each_kind():
+    clock = Clock()
+    metrics = Metrics(10, clock)
+    metrics.batch(BatchReport("soc", soc=[soc("silent", 0.9)]))
+    clock.now_s += SILENT_S + 1
+    crowd = [soc(f"low-{number}", number / 10_000) for number in range(1000)]
+    metrics.batch(BatchReport("soc", soc=[*crowd, soc("faulty", 0.9, flags=("frozen",)), soc("worn", 0.9)]))
+    metrics.batch(BatchReport("window", soh=[soh("worn", 0.7)]))
+    assert cells(metrics) == {"silent", "faulty", "worn", *(f"low-{number}" for number in range(7))}
+    found = scrape(metrics)
+    assert (found["fleet_soc_gcount",], found["fleet_faulty_cells",], found["fleet_silent_cells",]) == (1003, 1, 1)
+
+
+def test_what_moves_to_another_worker_leaves_no_series():
+    metrics, odd = Metrics(), 'a"} 1\nup{\\'
+    metrics.batch(BatchReport("soc", soc=[soc(odd), soc("stays")], soh=[soh(odd)]))
+    metrics.lag("soc", {0: 5})
+    assert cells(metrics) == {odd, "stays"}
+    metrics.recovery_started()
+    for agent in ("soc", "window"):
+        metrics.cells_dropped(agent, [odd])
+    assert not [key for key in scrape(metrics) if odd in key or key[0] == "lag_messages"]
+    assert cells(metrics) == {"stays"}
+
+
+def test_restored_cells_that_never_speak_count_as_silent():
+    clock = Clock()
+    metrics = Metrics(clock=clock)
+    metrics.recovery_finished(1.0)
+    metrics.cells_tracked("soc", 3)
+    assert scrape(metrics)["fleet_silent_cells",] == 0
+    clock.now_s += SILENT_S + 1
+    metrics.batch(BatchReport("soc", soc=[soc("a")]))
+    assert scrape(metrics)["fleet_silent_cells",] == 2
+
+
+def test_health_checks_tell_recovery_from_a_stall():
+    clock = Clock()
+    with closing(Metrics(clock=clock)) as metrics:
+        port = metrics.serve("127.0.0.1", 0)
+
+        def health():
+            (live, _), (ready, why) = (get(f"http://127.0.0.1:{port}/{path}") for path in ("livez", "readyz"))
+            assert f"\ncellgauge_ready {float(ready == 200)}\n" in get(f"http://127.0.0.1:{port}/metrics")[1]
+            return live, ready, why.split()[0]
+
+        assert health() == (200, 503, "starting")
+        clock.now_s += START_S + 1
+        assert health()[0] == 503
+        metrics.heartbeat()
+        assert health() == (200, 503, "recovering")
+        metrics.recovery_finished(1.0)
+        assert health() == (200, 200, "ok")
+        metrics.broker_reachable(False)
+        assert health()[:2] == (200, 503)
+        metrics.broker_reachable(True)
+        clock.now_s += UNREADY_AFTER_S + 1
+        assert health() == (200, 503, "stalled")
+        clock.now_s += DEAD_AFTER_S
+        assert health() == (503, 503, "stalled")
+        assert get(f"http://127.0.0.1:{port}/other")[0] == 404
+        one = get(f"http://127.0.0.1:{port}/metrics?name[]=cellgauge_retrains_total")[1]
+        assert [line for line in one.splitlines() if not line.startswith("#")] == ["cellgauge_retrains_total 0.0"]
+        with pytest.raises(CellgaugeError, match=f"cannot serve metrics on 127.0.0.1:{port}"):
+            Metrics().serve("127.0.0.1", port)

@@ -1,0 +1,243 @@
+"""Both agents' work, without a broker."""
+
+import base64
+import json
+import math
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from aiokafka import ConsumerRecord, TopicPartition
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from estimators.errors import StateError
+from estimators.registry import DEFAULT
+from streams.kafka.topics import Topics
+from streams.messages.types import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
+from streams.runtime.recovery import check_belongs
+from streams.stages.soc import SocStage
+from streams.stages.state import Cell, Shard, encode_cell
+from streams.stages.window import WindowStage
+from tests.streams.pipeline import MEASUREMENTS, assert_equal, fleet, message, messages, offline
+
+TOPICS = Topics()
+KINDS = {"soc": TOPICS.soc, "window": TOPICS.window, "soh": TOPICS.soh}
+
+
+class Stages:
+    """Both stages on one partition, with topics as lists."""
+
+    def __init__(self, models, estimators=(DEFAULT,), max_cells=100):
+        self.topics = {name: [] for name in TOPICS.configs()}
+        self.shards, self.reports = (Shard(0), Shard(0)), []
+        self.restart(models, estimators, max_cells)
+
+    def restart(self, models, estimators=(DEFAULT,), max_cells=100):
+        self.stages = SocStage(TOPICS, models, estimators, max_cells), WindowStage(TOPICS, models, 0.7)
+        for stage, shard in zip(self.stages, self.shards, strict=True):
+            self.topics[stage.changelog] += [*shard.take_changes(), *shard.take_tombstones()]
+        self.shards = tuple(Shard(shard.position) for shard in self.shards)
+        for stage, shard in zip(self.stages, self.shards, strict=True):
+            shard.restore({key: value for key, value in dict(self.topics[stage.changelog]).items() if value})
+
+    def send(self, records):
+        self.topics[TOPICS.samples] += records
+        for stage, shard in zip(self.stages, self.shards, strict=True):
+            unread = list(enumerate(self.topics[stage.source]))[shard.position :]
+            batch = [ConsumerRecord(stage.source, 0, at, 0, 0, *record, None, 0, 0, ()) for at, record in unread]
+            outcome = stage.process({0: shard}, {0: batch})
+            shard.position += len(batch)
+            self.reports.append(outcome.report)
+            for topic, partition in outcome.outputs:
+                self.topics[topic] += outcome.records(topic, partition)
+        return self
+
+    def results(self, topic, cell_id=None):
+        return [json.loads(value) for key, value in self.topics[topic] if cell_id is None or key == cell_id.encode()]
+
+    def check(self, model, cell_id, recording, **options):
+        for kind, fields in offline(model, recording, **options).items():
+            assert_equal(self.results(KINDS[kind], cell_id), fields, kind)
+
+
+@pytest.fixture(scope="module")
+def cells():
+    return fleet(3, 200)
+
+
+@pytest.fixture(scope="module")
+def larger(model):
+    return replace(model, capacity_ah=1.2 * model.capacity_ah)
+
+
+def test_results_equal_the_offline_ones(model, cells):
+    stages = Stages({"m": model}).send(messages(cells))
+    for cell_id, recording in cells.items():
+        stages.check(model, cell_id, recording)
+    soc, window = stages.reports
+    assert soc.samples_in == soc.samples_out == window.samples_out == 600
+    assert window.retrains == sum(stages.results(TOPICS.window, cell_id)[-1]["retrains"] for cell_id in cells) > 0
+    flags = [offline(model, recording)["soc"]["flags"] for recording in cells.values()]
+    assert soc.flags == Counter(name for cell in flags for row in cell for name in row)
+    assert {each.cell_id: each.time_s for each in soc.soc} == {name: each.time_s[-1] for name, each in cells.items()}
+
+
+@settings(max_examples=10)
+@given(cuts=st.lists(st.integers(0, 80), max_size=5))
+def test_batches_restarts_and_repeats_change_no_byte(model, cells, cuts):
+    records, stages = messages(cells), Stages({"m": model}, (DEFAULT, "coulomb"))
+    whole = Stages({"m": model}, (DEFAULT, "coulomb")).send(records)
+    for first, end in zip([0, *sorted(cuts)], [*sorted(cuts), None], strict=True):
+        stages.send(records[first:end]).restart({"m": model}, (DEFAULT, "coulomb"))
+        stages.shards[0].position = 0
+        stages.topics[TOPICS.soc] += stages.topics[TOPICS.soc][-3:]
+    assert list(dict.fromkeys(stages.topics[TOPICS.soc])) == whole.topics[TOPICS.soc]
+    assert all(stages.topics[name] == whole.topics[name] for name in (TOPICS.window, TOPICS.soh))
+
+
+def test_bad_samples_are_flagged_and_the_cell_goes_on(model, drive):
+    log = drive[np.arange(200)]
+    log.voltage_v[20], log.current_a[30], log.time_s[40], log.time_s[50] = math.nan, math.inf, math.nan, 4e9
+    log.time_s[60], log.time_s[100:] = log.time_s[55], log.time_s[100:] - 5000
+    stages = Stages({"m": model}).send([message("a", log, slice(at, at + 25)) for at in range(0, 200, 25)])
+    log.current_a[30] = math.nan
+    stages.check(model, "a", log)
+    flags = [names for each in stages.results(TOPICS.soc) for names in each["series"]["flags"]]
+    expected = {20: "bad_voltage", 30: "bad_current", 40: "bad_time", 50: "bad_time", 60: "late", 102: "clock_reset"}
+    assert all(name in flags[row] for row, name in expected.items())
+    assert not {"late", "bad_time"} & set(flags[-1])
+
+
+WILD = st.floats() | st.floats(-5, 5) | st.floats(2.5, 4.3) | st.none()
+
+
+@given(st.lists(st.tuples(WILD | st.integers(0, 60), WILD, WILD, WILD), min_size=1, max_size=40))
+def test_no_readings_stop_a_stage_or_touch_another_cell(model, larger, drive, rows):
+    wild = json.dumps({"cell_id": "wild", **dict(zip(MEASUREMENTS, zip(*rows, strict=True), strict=True))}).encode()
+    stages = Stages({"m": model}).send([message("wild", drive, slice(30)), (b"wild", wild)])
+    stages.send([(b"wild", wild), message("tame", drive, slice(30))]).check(model, "tame", drive[:30])
+    stages.restart({"m": larger})
+    stages.send([(b"wild", wild), message("wild", drive, slice(100, 130))])
+    assert not stages.topics[TOPICS.rejected]
+    for topic in (TOPICS.soc, TOPICS.window):
+        assert all(0 <= soc <= 1 for each in stages.results(topic, "wild") for soc in each["series"]["soc"])
+
+
+def test_the_hint_counts_on_a_cells_first_message_only(model, drive):
+    records = [message("a", drive, row, initial_soc=0.6 if row == 0 else 0.1) for row in range(20)]
+    Stages({"m": model}).send(records[:5]).send(records[5:]).check(model, "a", drive[:20], initial_soc=0.6)
+
+
+def test_others_are_published_beside_the_chosen_estimator(model, drive):
+    stages = Stages({"m": model}, ("ekf", "coulomb")).send([message("a", drive, slice(9)), message("a", drive, 9)])
+    frame, sample = stages.results(TOPICS.soc)
+    assert sample["estimator"] == "ekf"
+    counted = [*frame["series"]["others"]["coulomb"]["soc"], sample["others"]["coulomb"]["soc"]]
+    assert counted == offline(model, drive[:10], "coulomb")["soc"]["soc"].tolist()
+
+
+def test_a_cell_keeps_the_model_that_it_last_named(model, larger, drive):
+    stages = Stages({"small": model, "large": larger})
+    stages.send([message("a", drive, slice(50)), message("b", drive, slice(20), model="large")])
+    stages.send([message("b", drive, slice(20, 50)), message("c", drive, 0, model="../small")])
+    stages.check(model, "a", drive[:50])
+    stages.check(larger, "b", drive[:50])
+    assert [each["reason"] for each in stages.results(TOPICS.rejected)] == ["unknown_model"]
+
+
+def test_a_change_of_model_within_a_batch_equals_one_between_batches(model, larger, drive):
+    models = {"small": model, "large": larger}
+    records = [message("a", drive, slice(20 * k, 20 * k + 20), model=list(models)[k % 2]) for k in range(4)]
+    apart = Stages(models)
+    for record in records:
+        apart.send([record])
+    assert Stages(models).send(records).topics == apart.topics
+
+
+def test_soc_and_health_carry_over_to_a_refitted_model_and_another_estimator(model, drive):
+    stages = Stages({"old": model}, ("coulomb",)).send([message("a", drive, slice(2000), initial_soc=0.7)])
+    stages.restart({"new": replace(model, capacity_ah=1.001 * model.capacity_ah)}, ("ekf", "coulomb"))
+    stages.send([message("a", drive, 2000)])
+    before, after = stages.results(TOPICS.soc)
+    assert abs(before["soc"] - drive.soc[2000]) > 0.1, "only carried state can explain so wrong an estimate"
+    assert after["others"]["coulomb"]["soc"] == pytest.approx(before["soc"], abs=0.002)
+    stages.restart({"new": model}, ("coulomb",))
+    assert stages.send([message("a", drive, 2001)]).results(TOPICS.soc)[-1]["soc"] == pytest.approx(
+        after["soc"], abs=0.002
+    )
+    health = stages.results(TOPICS.soh)[-1]
+    assert health["source_offset"] == 2
+    assert health["equivalent_cycles"] > 0.05
+
+
+def test_state_that_cannot_be_carried_over_costs_only_its_cell(model, drive, caplog):
+    stages = Stages({"m": model}).send([message(name, drive, 0) for name in "ab"])
+    stages.shards[0].cells["a"] = Cell(0, 0.0, None, ("unknown",), (bytes(8),))
+    stages.send([message(name, drive, 1) for name in "ab"]).check(model, "b", drive[:2])
+    assert len(stages.results(TOPICS.soc, "a")) == 2
+    assert "starts 'a' afresh" in caplog.text
+
+
+def test_health_without_evidence_is_null_with_a_reason(model, drive):
+    (health,) = Stages({"m": model}).send([message("a", drive, 0)]).results(TOPICS.soh)
+    assert health["soh"] is None
+    assert health["reason"]
+
+
+def test_cells_beyond_the_limit_are_refused_and_the_rest_go_on(model, drive):
+    stages = Stages({"m": model}, max_cells=2).send([message(name, drive, row) for row in (0, 1) for name in "abc"])
+    assert [each["cell_id"] for each in stages.results(TOPICS.soc)] == list("abab")
+    assert stages.reports[0].rejects == {"too_many_cells": 2}
+
+
+def test_rejections_hold_the_original_bytes_and_always_fit_a_topic(model):
+    stages = Stages({"m": model}).send([(b"a", b"\x00\xff"), (b"k" * 500_000, b"x" * 2 * MAX_MESSAGE_BYTES)])
+    small, large = stages.results(TOPICS.rejected)
+    assert (base64.b64decode(small["value"]), small["truncated"], large["truncated"]) == (b"\x00\xff", False, True)
+    assert sum(map(len, stages.topics[TOPICS.rejected][1])) < 1_000_000
+
+
+def test_a_strangers_message_on_the_soc_topic_is_rejected(model, drive):
+    stages = Stages({"m": model})
+    stages.topics[TOPICS.soc] += [(b"a", None), (b"a", b'{"soc": 1}')]
+    stages.send([message("a", drive, 0)])
+    assert [each["source_topic"] for each in stages.results(TOPICS.rejected)] == [TOPICS.soc] * 2
+    assert len(stages.results(TOPICS.window)) == 1
+
+
+def test_the_longest_frame_fits_both_ways_and_state_stays_small(model):
+    ((cell_id, recording),) = fleet(1, MAX_FRAME_SAMPLES).items()
+    stages = Stages({"m": model}).send([message(cell_id, recording, slice(None))])
+    assert len(stages.topics[TOPICS.soc][0][1]) < 1_000_000
+    assert sum(len(encode_cell(shard.cells[cell_id])) for shard in stages.shards) < 8000
+
+
+def test_state_from_beyond_the_end_of_the_samples_is_refused(model, drive):
+    shard = Stages({"m": model}).send([message("a", drive, row) for row in range(3)]).shards[0]
+    check_belongs(shard, TopicPartition(TOPICS.samples, 0), 3)
+    with pytest.raises(StateError, match="deleted or truncated"):
+        check_belongs(shard, TopicPartition(TOPICS.samples, 0), 2)
+
+
+def test_state_of_version_1_still_opens(model, drive):
+    """The files hold a cell after `drive[:2000]`, counted from a wrong start. They are never to be made again."""
+    stages = Stages({"m": model}, ("coulomb",))
+    for name, topic in (("soc", TOPICS.soc_state), ("window", TOPICS.window_state)):
+        stages.topics[topic].append((b"writer:a", (Path(__file__).parents[1] / f"state-v1-{name}.bin").read_bytes()))
+    stages.restart({"m": model}, ("coulomb",))
+    stages.send([message("a", drive, 1999), message("a", drive, 2000)])
+    (result,) = stages.results(TOPICS.soc)
+    assert result["soc"] == pytest.approx(drive.soc[2000] - 0.2, abs=0.02)
+    assert stages.results(TOPICS.soh)[-1]["equivalent_cycles"] > 0.05
+
+
+def test_the_metrics_hear_of_a_restored_cells_health_with_its_next_sample(model, drive):
+    stages = Stages({"m": model}).send([message("a", drive, slice(2000))])
+    published = len(stages.topics[TOPICS.soh])
+    stages.restart({"m": model})
+    stages.send([message("a", drive, 2000)]).send([message("a", drive, 2001)])
+    assert [[each.time_s for each in report.soh] for report in stages.reports[3::2]] == [[2000], []]
+    assert len(stages.topics[TOPICS.soh]) == published
