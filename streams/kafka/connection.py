@@ -14,6 +14,8 @@ from aiokafka.protocol.metadata import MetadataRequest
 from estimators.errors import CellgaugeError
 
 DEFAULT_PORT = 9092
+STOP_TIMEOUT_S = 5.0
+"""How long a client may take to close. One that has lost its broker would try to flush for ever."""
 
 
 class BrokerError(CellgaugeError):

@@ -7,14 +7,16 @@ from confluent_kafka import Producer
 
 PARTITION_BYTES = 5 << 20
 """The embedded broker silently drops a partition's oldest messages beyond this size."""
+_LOG_ERRORS_ONLY = 3  # syslog's level
+_START_TIMEOUT_S = 30  # it starts in milliseconds; this allows for a very busy machine
 
 
 @contextmanager
 def embedded_broker() -> Iterator[str]:
     """Run the broker in threads of this process, and give its HOST:PORT. All that it holds ends with it."""
-    owner = Producer({"test.mock.num.brokers": 1, "log_level": 3})
+    owner = Producer({"test.mock.num.brokers": 1, "log_level": _LOG_ERRORS_ONLY})
     try:
-        (broker,) = owner.list_topics(timeout=30).brokers.values()
+        (broker,) = owner.list_topics(timeout=_START_TIMEOUT_S).brokers.values()
         yield f"{broker.host}:{broker.port}"
     finally:
         del owner  # the cluster lives as long as the client that made it

@@ -9,14 +9,16 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
 from aiokafka.structs import OffsetAndMetadata
 
-from streams.kafka.connection import BrokerError, Connection
+from streams.kafka.connection import STOP_TIMEOUT_S, BrokerError, Connection
 from streams.kafka.topics import Topics
-from streams.replay.throttle import watchers_group
 
 RECENT_MESSAGES = 1000
-_POLL_S = 0.25
-_COMMIT_S = 0.25
-_CHECK_S = 5.0
+"""How far back a watcher starts in each partition: enough to fill a table at once, without reading a day's results."""
+_POLL_S = 0.25  # the longest wait for records, so that a view can be redrawn several times a second
+_POLL_RECORDS = 5000  # bounds the work between two redraws in a backlog
+_COMMIT_S = 0.25  # a replay into the embedded broker can go on only after a commit
+_CHECK_S = 5.0  # between looks at the cluster, and for the answer to one request
+_EMBEDDED_FETCH_WAIT_MS = 50  # the embedded broker waits this long even if a message comes
 
 
 class Results:
@@ -40,7 +42,7 @@ class Results:
             return []
         if self._embedded and now_s - self._committed_s > _COMMIT_S and not self.trouble:
             await self._commit()
-        fetched = await self._consumer.getmany(timeout_ms=int(_POLL_S * 1000), max_records=5000)
+        fetched = await self._consumer.getmany(timeout_ms=int(_POLL_S * 1000), max_records=_POLL_RECORDS)
         for partition, records in fetched.items():
             self._positions[partition] = records[-1].offset + 1
         await asyncio.sleep(0)  # with a backlog, getmany never lets another task run
@@ -98,10 +100,10 @@ async def following(
     embedded = (await connection.probe()).embedded
     consumer = AIOKafkaConsumer(
         **connection.client_options(),
-        group_id=watchers_group(topics) if embedded else None,
+        group_id=topics.watchers_group if embedded else None,
         enable_auto_commit=False,
         auto_offset_reset="earliest",
-        fetch_max_wait_ms=50 if embedded else 250,  # the embedded broker waits this long even if a message comes
+        fetch_max_wait_ms=_EMBEDDED_FETCH_WAIT_MS if embedded else int(_POLL_S * 1000),
     )
     recent = {name: None if from_start or name == topics.soh else RECENT_MESSAGES for name in names}
     try:
@@ -111,4 +113,4 @@ async def following(
         raise BrokerError(f"cannot read {', '.join(names)} at {connection.broker}: {error}") from error
     finally:
         with suppress(TimeoutError):
-            await asyncio.wait_for(consumer.stop(), 5)
+            await asyncio.wait_for(consumer.stop(), STOP_TIMEOUT_S)

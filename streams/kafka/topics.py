@@ -12,7 +12,10 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from streams.kafka.connection import BrokerError, Connection
 
-DEFAULT_PARTITIONS = 12
+DEFAULT_PARTITIONS = 12  # shares out evenly among 1, 2, 3, 4 or 6 workers
+_REPLICAS = 3  # with `min.insync.replicas=2`, a broker can be lost without a loss of data or a halt
+# Other workers may be creating the same topics, and new metadata takes a moment to reach every broker.
+_CREATE_ATTEMPTS, _CREATE_PAUSE_S = 100, 0.2
 # The answer to the longest frame, with every estimator beside the chosen one, is several times its size.
 _OUTPUT_CONFIG = {"max.message.bytes": str(16 << 20)}
 # Kafka compacts closed segments only, and recovery reads all that is not compacted yet.
@@ -62,6 +65,11 @@ class Topics:
         """The workers' consumer group. It commits `samples` and `soc` at each checkpoint."""
         return f"{self.prefix}.workers"
 
+    @property
+    def watchers_group(self) -> str:
+        """On the embedded broker only: the group under which `watch` tells `replay` how far it has read."""
+        return f"{self.prefix}.watchers"
+
     def configs(self) -> dict[str, dict[str, str]]:
         """Each topic with the settings that it is created with."""
         return {
@@ -84,11 +92,11 @@ async def create_topics(
         async with AIOKafkaProducer(**connection.client_options()) as producer:  # it makes topics on first use
             return min([len(await producer.partitions_for(name)) for name in topics.configs()])
     async with _admin(connection) as admin:
-        for _ in range(100):  # other workers may be doing the same, and metadata takes a moment to spread
+        for _ in range(_CREATE_ATTEMPTS):
             found = {topic["topic"]: len(topic["partitions"]) for topic in await admin.describe_topics()}
             partitions = found.get(topics.samples) or partitions
             missing = [
-                NewTopic(name, partitions, replication or min(3, cluster.brokers), topic_configs=config)
+                NewTopic(name, partitions, replication or min(_REPLICAS, cluster.brokers), topic_configs=config)
                 for name, config in topics.configs().items()
                 if name not in found
             ]
@@ -107,7 +115,7 @@ async def create_topics(
             else:
                 await _check_compacted(admin, topics)
                 return partitions
-            await asyncio.sleep(0.2)
+            await asyncio.sleep(_CREATE_PAUSE_S)
     raise BrokerError(f"the topics {topics.prefix}.* did not appear; may this user describe them?")
 
 

@@ -9,7 +9,9 @@ import msgspec
 
 from streams.messages.types import MAX_FRAME_SAMPLES, MAX_ID_LENGTH, MAX_MESSAGE_BYTES, Fraction, Frame, Reason, Sample
 
-_COLUMNS = ("time_s", "voltage_v", "current_a", "temperature_c")
+_REQUIRED_COLUMNS = ("time_s", "voltage_v", "current_a")
+_COLUMNS = (*_REQUIRED_COLUMNS, "temperature_c")
+_DETAIL_LENGTH = 300  # characters; a detail may quote the message, which can be of any size
 _NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -18,7 +20,7 @@ class Refusal(Exception):
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)
-        self.reason, self.detail = reason, detail[:300].encode(errors="replace").decode()
+        self.reason, self.detail = reason, detail[:_DETAIL_LENGTH].encode(errors="replace").decode()
 
 
 class _Either(msgspec.Struct, gc=False):
@@ -82,7 +84,7 @@ def _decode_leniently(value: bytes) -> _Either:
         raise Refusal("broken_json", str(error)) from None
     if not isinstance(fields, dict):
         raise Refusal("wrong_type", "the message must be a JSON object")
-    if missing := [name for name in ("cell_id", *_COLUMNS[:3]) if name not in fields]:
+    if missing := [name for name in ("cell_id", *_REQUIRED_COLUMNS) if name not in fields]:
         raise Refusal("missing_field", f"the message lacks {', '.join(missing)}")
     cell_id, model, hint = fields["cell_id"], fields.get("model"), fields.get("initial_soc")
     if not (isinstance(cell_id, str) and isinstance(model, str | None) and isinstance(hint, float | None)):

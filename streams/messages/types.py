@@ -9,8 +9,11 @@ from msgspec import Meta, Struct
 
 SCHEMA_VERSION = 1
 MAX_MESSAGE_BYTES = 512 * 1024
+"""The largest input. In base64, inside a `Rejected`, it still fits the 1 MB that a topic takes by default."""
 MAX_FRAME_SAMPLES = 5000
+"""So many samples fit `MAX_MESSAGE_BYTES` even with every digit of every number written out."""
 MAX_ID_LENGTH = 128
+"""In characters. An id is repeated in every result, state record and metric label."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]

@@ -16,8 +16,10 @@ from streams.messages.types import Soc, Soh
 from streams.stages.observer import Agent
 
 SILENT_S = 600.0
+"""A cell that sent nothing for this long is silent: ten missed reports of a logger that reports once a minute."""
 FAULTS = frozenset(flag_names(SENSOR_FAULTS))
 
+# The histograms' upper bounds, as fractions. They are finer near empty, and from the usual ends of life upwards.
 _SOC_BOUNDS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _SOH_BOUNDS = (0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1.0)
 _SOC_GAUGES = {

@@ -22,11 +22,16 @@ from streams.metrics.fleet import FleetCollector
 from streams.stages.observer import Agent, BatchReport, Observer
 
 UNREADY_AFTER_S = 10.0
+"""The loop turns twice a second when idle, so after this long without a turn new samples are not being answered."""
 DEAD_AFTER_S = 60.0
+"""No batch takes this long, so the loop is stuck."""
 START_S = 600.0
 """How long a worker may take to reach its main loop, which includes compiling its estimators."""
 
-_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
+# The histograms' upper bounds, from a small batch to the recovery of a large fleet.
+_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
+_CLOSE_POLL_S = 0.2  # the longest that the server holds up the worker's exit
+_REQUEST_TIMEOUT_S = 30  # a client that stalls keeps its thread no longer
 _AGENTS: tuple[Agent, ...] = get_args(Agent)
 
 
@@ -71,7 +76,7 @@ class Metrics(Observer, Collector):
             self._server = _Server(host, port, self)
         except OSError as error:
             raise CellgaugeError(f"cannot serve metrics on {host}:{port}: {error.strerror or error}") from error
-        threading.Thread(target=self._server.serve_forever, args=(0.2,), name="metrics", daemon=True).start()
+        threading.Thread(target=self._server.serve_forever, args=(_CLOSE_POLL_S,), name="metrics", daemon=True).start()
         return self._server.server_address[1]
 
     def close(self) -> None:
@@ -160,7 +165,7 @@ class Metrics(Observer, Collector):
         return f"stalled for {quiet_s:.0f} s" if quiet_s > limit_s else None
 
     def _metric(self, kind: type[Counter | Histogram], name: str, text: str, *labels: str) -> Any:
-        options: dict[str, Any] = {"buckets": _SECONDS} if kind is Histogram else {}
+        options: dict[str, Any] = {"buckets": _BUCKETS_S} if kind is Histogram else {}
         return kind(f"cellgauge_{name}", text, labels, registry=self.registry, **options)
 
     def _labelled(
@@ -186,7 +191,7 @@ class _Server(ThreadingHTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: _Server
-    timeout = 30
+    timeout = _REQUEST_TIMEOUT_S
 
     def do_GET(self) -> None:
         metrics, (path, _, query) = self.server.metrics, self.path.partition("?")

@@ -4,7 +4,7 @@ import heapq
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
@@ -19,6 +19,9 @@ LONGEST_PAUSE_S = 600.0
 
 Feed = Iterable[Sequence[Recording]]
 """A log, a stretch at a time. Each stretch has a piece of each cell that appears in it, named by the cell's id."""
+
+_ROW = ("due_s", "time_s", "voltage_v", "current_a", "temperature_c")
+_QUOTED_LENGTH = 40  # characters of an overlong name in an error: enough to recognise it
 
 
 class Message(NamedTuple):
@@ -46,7 +49,7 @@ class Framing:
 
 def merged(schedules: Iterable[Iterable[Message]]) -> Iterator[Message]:
     """Several schedules as one, in order of time."""
-    return heapq.merge(*schedules, key=itemgetter(0))
+    return heapq.merge(*schedules, key=attrgetter("due_s"))
 
 
 def schedule(
@@ -73,7 +76,7 @@ class _Cell:
         self._framing = framing
         self._initial_soc = framing.initial_soc
         self._due_s, self._time_s = start_s, np.nan
-        self._waiting = np.empty((0, 5))
+        self._waiting = np.empty((0, len(_ROW)))
 
     def messages(self, piece: Recording) -> Iterator[Message]:
         columns = (self._advance(piece.time_s), piece.time_s, piece.voltage_v, piece.current_a, piece.temperature_c)
@@ -99,8 +102,8 @@ class _Cell:
 
     def _encode(self, rows: Floats) -> Iterator[Message]:
         size, model = self._framing.frame_size, self._framing.model
-        complete = np.isfinite(rows[:, 1]) & np.isfinite(rows[:, 2]) & np.isfinite(rows[:, 3])
-        has_temperature = np.isfinite(rows[:, 4])
+        known = dict(zip(_ROW, np.isfinite(rows).T, strict=True))
+        complete, has_temperature = known["time_s"] & known["voltage_v"] & known["current_a"], known["temperature_c"]
         for first in range(0, len(rows), size):
             body: Sample | Frame
             if size == 1 and complete[first]:
@@ -119,7 +122,9 @@ class _Cell:
 
 def _key(name: str, what: str) -> bytes:
     if not 0 < len(name) <= MAX_ID_LENGTH:
-        raise DataError(f"{what} must have 1 to {MAX_ID_LENGTH} characters, and {name[:40]!r} has {len(name)}")
+        raise DataError(
+            f"{what} must have 1 to {MAX_ID_LENGTH} characters, and {name[:_QUOTED_LENGTH]!r} has {len(name)}"
+        )
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise DataError(f"{what} must be text with no control characters, and {name!r} is not")
     return name.encode()

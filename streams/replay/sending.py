@@ -12,15 +12,18 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 from aiokafka.partitioner import murmur2
 
-from streams.kafka.connection import BrokerError, Connection
+from streams.kafka.connection import STOP_TIMEOUT_S, BrokerError, Connection
 from streams.kafka.topics import Topics, create_topics
 from streams.replay.schedule import Message
 from streams.replay.throttle import Throttle
 
 BROKER_TIMEOUT_S = 60.0
-_BATCH_BYTES = 256 * 1024
-_LINGER_S = 0.1
-_PATIENCE_S = 10.0
+"""Long enough for a partition to get a new leader. A person may be waiting, so it is half of a worker's patience."""
+_BATCH_BYTES = 256 * 1024  # well under the 1 MB that a topic takes by default
+_LINGER_S = 0.1  # the longest that a message waits for its batch to fill, so that a watcher sees steady progress
+_PATIENCE_S = 10.0  # a wait for the readers is told of after this long; shorter ones are their checkpoints
+_REFRESH_S = 0.05  # between asking how far the readers are; the demo's worker commits this often
+_SIGN_MASK = 0x7FFFFFFF  # Java's client clears the hash's sign bit
 
 
 @dataclass
@@ -68,7 +71,7 @@ async def replay(
                 await _in_time(throttle.refresh())
                 if throttle.all_read:
                     break
-                await asyncio.sleep(0.05)
+                await asyncio.sleep(_REFRESH_S)
     except (KafkaError, TimeoutError) as error:
         cause = str(error) or f"no answer for {BROKER_TIMEOUT_S:g} s"
         raise BrokerError(
@@ -79,8 +82,8 @@ async def replay(
 
 async def _started(stack: AsyncExitStack, client: Any) -> Any:
     async def stop() -> None:
-        with suppress(TimeoutError):  # a producer that has lost its broker would try to flush for ever
-            await asyncio.wait_for(client.stop(), 5)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(client.stop(), STOP_TIMEOUT_S)
 
     stack.push_async_callback(stop)
     await _in_time(client.start())
@@ -130,7 +133,7 @@ class _Sender:
     def _partition(self, key: bytes) -> int:
         """Where Java's client would put it, so that a cell can go on from another producer."""
         if key not in self._sent.partitions:
-            self._sent.partitions[key] = (murmur2(key) & 0x7FFFFFFF) % self._partitions
+            self._sent.partitions[key] = (murmur2(key) & _SIGN_MASK) % self._partitions
         return self._sent.partitions[key]
 
     def _append(self, partition: int, message: Message) -> bool:
@@ -160,6 +163,6 @@ class _Sender:
             if not told and time.monotonic() - began_s > _PATIENCE_S:
                 self._report("Waiting for a worker to catch up: the embedded broker would drop what is not read yet.")
                 told = True
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(_REFRESH_S)
             await _in_time(throttle.refresh())
         return time.monotonic() - began_s

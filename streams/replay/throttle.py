@@ -16,10 +16,6 @@ WATCHER_TIMEOUT_S = 15.0
 _MESSAGE_BYTES, _SAMPLE_BYTES = 700, 500
 
 
-def watchers_group(topics: Topics) -> str:
-    return f"{topics.prefix}.watchers"
-
-
 class Throttle:
     """Counts how many more messages each partition can take before something unread could be dropped."""
 
@@ -47,7 +43,7 @@ class Throttle:
         """Ask how far the readers are. All that was taken must have been delivered."""
         # Commits first: a result that appears between the two questions is then counted twice, rather than never.
         workers = await self._committed(self._topics.group, self._samples + self._soc)
-        watched = await self._committed(watchers_group(self._topics), self._soc, time.time() - WATCHER_TIMEOUT_S)
+        watched = await self._committed(self._topics.watchers_group, self._soc, time.time() - WATCHER_TIMEOUT_S)
         ends = await self._consumer.end_offsets(self._samples + self._soc)
         self._unread = [
             ends[samples] - workers.get(samples, 0) + ends[soc] - min(workers.get(soc, 0), watched.get(soc, ends[soc]))

@@ -14,7 +14,7 @@ from streams.stages.stage import Outcome, Stage
 from streams.stages.state import KeyValue, Shard
 
 Batches = Mapping[int, list[ConsumerRecord]]
-_GROUP_BYTES = 500_000
+_GROUP_BYTES = 500_000  # of input for one step of the estimators; about one partition's full fetch
 
 
 class _Delivery(NamedTuple):

@@ -19,7 +19,16 @@ from faust.transport.drivers import aiokafka as driver
 from streams.kafka.connection import Connection
 
 Result = TypeVar("Result")
-_SILENCE_S = 10
+_SILENCE_S = 10  # a broker answers even an empty fetch within `_FETCH_WAIT_MS`, so after this long it is away
+_FETCH_WAIT_MS = 100  # the longest that a broker holds a fetch, which a partition that was just resumed may wait out
+# These three bound the memory of one turn of the worker's loop, and the time until its results are out.
+_FETCH_BYTES, _PARTITION_FETCH_BYTES, _FETCH_RECORDS = 8 << 20, 512 << 10, 50_000
+_FETCH_GRACE_S = 1  # beyond its own timeout, `getmany` is waiting out a rebalance
+_HEARTBEATS_PER_SESSION = 4  # Kafka advises at least three
+_LONGEST_HEARTBEAT_MS = 1000  # a worker learns of a rebalance from a heartbeat's answer
+_REBALANCE_MS = 60_000  # for every worker to finish its batch and write a checkpoint
+_REQUEST_GRACE_MS = 5000  # a request to join is answered only when the rebalance ends, so it must outlast that
+_RECOVERY_MS = 1_800_000  # the longest recovery: nothing is fetched during one, which Kafka takes for a stall
 _FAUST_LOG = logging.getLogger("faust")  # or its services would chatter under this module's name
 
 
@@ -103,8 +112,10 @@ class BatchApp(faust.App):
         async def fetch(consumer: AIOKafkaConsumer) -> dict[TopicPartition, Fetched]:
             assignment = consumer._subscription.subscription.assignment
             try:
-                async with asyncio.timeout(timeout_s + 1):  # getmany would wait out a rebalance
-                    records = await consumer.getmany(*partitions, timeout_ms=timeout_s * 1000, max_records=50_000)
+                async with asyncio.timeout(timeout_s + _FETCH_GRACE_S):
+                    records = await consumer.getmany(
+                        *partitions, timeout_ms=timeout_s * 1000, max_records=_FETCH_RECORDS
+                    )
             except TimeoutError:
                 return {}
             if not assignment.active:
@@ -178,14 +189,14 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
             enable_auto_commit=False,
             auto_offset_reset="none",  # so that input lost to retention is an error that can be reported
             isolation_level="read_committed",
-            fetch_max_wait_ms=100,
-            fetch_max_bytes=8 << 20,
-            max_partition_fetch_bytes=512 << 10,
+            fetch_max_wait_ms=_FETCH_WAIT_MS,
+            fetch_max_bytes=_FETCH_BYTES,
+            max_partition_fetch_bytes=_PARTITION_FETCH_BYTES,
             session_timeout_ms=session_ms,
-            heartbeat_interval_ms=min(session_ms // 4, 1000),
-            rebalance_timeout_ms=max(session_ms, 60_000),
-            request_timeout_ms=max(session_ms, 60_000) + 5000,
-            max_poll_interval_ms=1_800_000,  # nothing is fetched during a recovery
+            heartbeat_interval_ms=min(session_ms // _HEARTBEATS_PER_SESSION, _LONGEST_HEARTBEAT_MS),
+            rebalance_timeout_ms=max(session_ms, _REBALANCE_MS),
+            request_timeout_ms=max(session_ms, _REBALANCE_MS) + _REQUEST_GRACE_MS,
+            max_poll_interval_ms=_RECOVERY_MS,
         )
 
     async def on_partitions_revoked(self, revoked: Any) -> None:

@@ -20,6 +20,9 @@ from streams.stages.stage import encode
 from streams.stages.state import Shard
 from streams.stages.window import WindowStage
 
+_CHECKPOINT_S = 10.0  # a crash repeats this much work; each checkpoint writes the whole state of every active cell
+_EMBEDDED_CHECKPOINT_S = 1.0  # a replay into the embedded broker paces itself by the commits
+
 log = logging.getLogger(__name__)
 
 
@@ -50,10 +53,8 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
         ", the embedded broker, which keeps nothing for long" if embedded else "",
     )
     _warm_up(soc, window, topics, settings.models)
-    _hush_retries()
     gc.freeze()  # the collector need not walk numba's objects again and again
-    # A replay into the embedded broker paces itself by the commits, so they come sooner there.
-    checkpoint_s = settings.checkpoint_s or (1.0 if embedded else 10.0)
+    checkpoint_s = settings.checkpoint_s or (_EMBEDDED_CHECKPOINT_S if embedded else _CHECKPOINT_S)
     timing = Timing(checkpoint_s, settings.session_timeout_s, settings.expire_after_s)
 
     async def work() -> None:
@@ -68,19 +69,6 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
 
     asyncio.run(work())
     log.info("Stopped")
-
-
-def _hush_retries() -> None:
-    """While a broker is away, aiokafka says so twenty times a second. Let each complaint through once in a while."""
-    said_s: dict[object, float] = {}
-
-    def is_news(record: logging.LogRecord) -> bool:
-        if news := record.created - said_s.get(record.msg, 0.0) > 10:
-            said_s[record.msg] = record.created
-        return news
-
-    for part in ("", ".consumer.fetcher", ".consumer.group_coordinator", ".producer.sender"):
-        logging.getLogger(f"aiokafka{part}").addFilter(is_news)
 
 
 def _handle_signals(handler: "signal._HANDLER") -> None:

@@ -5,7 +5,7 @@ import logging
 from datetime import UTC, datetime
 
 _OURS = ("cellgauge", "estimators", "streams")
-_REPEAT_S = 30.0
+_REPEAT_S = 30.0  # between two records from one line of a library: an outage stays visible, and the log readable
 
 
 def configure(format: str = "text", level: str = "info") -> None:

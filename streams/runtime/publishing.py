@@ -11,6 +11,7 @@ from streams.kafka.connection import BrokerError, Connection
 from streams.stages.state import KeyValue
 
 SEND_TIMEOUT_S = 120
+"""Long enough to ride out a broker's restart. Kafka's Java producer gives up after the same time."""
 _BATCH_BYTES = 500_000  # under the 1 MB that a topic takes by default
 
 

@@ -8,6 +8,10 @@ from estimators.errors import StateError
 from streams.kafka.connection import Connection
 from streams.stages.state import Shard
 
+_FETCH_BYTES = 8 << 20  # a thousand cells or more in each round trip
+_FETCH_WAIT_MS = 20  # all that is to be read is already there, so waiting for more only delays the recovery
+_POLL_MS = 500  # progress is reported at least this often, or the worker would count as stalled
+
 
 class ChangelogReader:
     """A consumer outside the group. It decodes only each key's last value, however much is not yet compacted."""
@@ -17,8 +21,8 @@ class ChangelogReader:
         self._consumer = AIOKafkaConsumer(
             **connection.client_options(),
             auto_offset_reset="earliest",
-            max_partition_fetch_bytes=8 << 20,
-            fetch_max_wait_ms=20,
+            max_partition_fetch_bytes=_FETCH_BYTES,
+            fetch_max_wait_ms=_FETCH_WAIT_MS,
         )
 
     async def __aenter__(self) -> "ChangelogReader":
@@ -37,7 +41,7 @@ class ChangelogReader:
         if end:
             self._consumer.assign([changelog])
             while await self._consumer.position(changelog) < end:
-                for record in (await self._consumer.getmany(timeout_ms=500)).get(changelog, ()):
+                for record in (await self._consumer.getmany(timeout_ms=_POLL_MS)).get(changelog, ()):
                     if record.offset >= end:
                         break
                     if record.value is None:

@@ -21,13 +21,18 @@ from streams.runtime.recovery import ChangelogReader, check_belongs
 from streams.stages.observer import Observer
 from streams.stages.stage import Stage
 
-_POLL_S = 0.5
+_POLL_S = 0.5  # the longest wait for input, and so for an idle worker to notice a stop
+_JOIN_POLL_S = 0.05  # between looks for an assignment; it adds to every rebalance
+_REPORT_S = 1.0  # between reports of lag and cell counts, well within a scrape interval
+_GOODBYE_S = 10.0  # for each client to leave; by default the group has dropped a silent worker by then
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Timing:
+    """The worker's `--checkpoint-interval`, `--session-timeout` and `--expire-after`."""
+
     checkpoint_s: float
     session_timeout_s: float
     expire_after_s: float | None = None
@@ -76,7 +81,7 @@ class Worker:
         assignment = self._assignment
         if assignment is None:
             await self._app.check_group()
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(_JOIN_POLL_S)
         elif not self._active:
             await self._recover(assignment)
         else:
@@ -101,7 +106,7 @@ class Worker:
                 self._active = False  # the cells are ahead of their results, and must never be saved
                 raise
         self._observer.broker_reachable(not wanted or any(batch.answered for batch in fetched.values()))
-        if time.monotonic() - self._reported_s >= 1:
+        if time.monotonic() - self._reported_s >= _REPORT_S:
             self._reported_s = time.monotonic()
             for agent in self._agents:
                 self._observer.lag(agent.stage.name, dict(agent.lag))
@@ -211,4 +216,4 @@ class Worker:
 
 async def _stop_soon(service: Publisher | BatchApp) -> None:
     """Without a broker, a client would try for ever to say goodbye."""
-    await asyncio.wait([asyncio.ensure_future(service.stop())], timeout=10)
+    await asyncio.wait([asyncio.ensure_future(service.stop())], timeout=_GOODBYE_S)

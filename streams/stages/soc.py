@@ -16,6 +16,8 @@ from streams.messages.types import SCHEMA_VERSION, Frame, Other, OtherSeries, Sa
 from streams.stages.stage import Columns, Outcome, Run, Stage, encode, saved_rows
 from streams.stages.state import Cell
 
+_QUOTED_LENGTH = 200  # characters of an unknown model's name in a rejection; more than any valid name has
+
 
 class SocStage(Stage[Sample | Frame]):
     """Runs `estimators[0]`, and the others beside it. The first of `models` is for cells that name none."""
@@ -30,7 +32,7 @@ class SocStage(Stage[Sample | Frame]):
     def _read(self, record: ConsumerRecord) -> tuple[Sample | Frame, str, int, str | None, int]:
         message = decode_input(record.key, record.value)
         if message.model is not None and message.model not in self._estimators:
-            raise Refusal("unknown_model", f"this worker has no model {message.model[:200]!r}")
+            raise Refusal("unknown_model", f"this worker has no model {message.model[:_QUOTED_LENGTH]!r}")
         count = len(message.time_s) if isinstance(message, Frame) else 1
         return message, message.cell_id, record.offset, message.model, count
 

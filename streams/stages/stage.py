@@ -17,11 +17,11 @@ from estimators.interface import Floats, Samples
 from streams.messages.decoding import Refusal
 from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Rejected
 from streams.stages.observer import Agent, BatchReport
-from streams.stages.state import Cell, KeyValue, Shard
+from streams.stages.state import STORED_FLOAT, Cell, KeyValue, Shard
 
 Message = TypeVar("Message")
 encode = msgspec.json.Encoder().encode
-_LONGEST_KEY = 1024
+_REJECTED_KEY_BYTES = 1024  # holds any valid cell id, and keeps a rejection within a topic's limit of size
 
 log = logging.getLogger(__name__)
 
@@ -149,21 +149,24 @@ class Stage(ABC, Generic[Message]):
         layouts = self._layouts[model]
         for run in runs:
             if run.cell.layouts != layouts:
-                run.cell.rows = tuple(row.astype("<f8").tobytes() for row in self._first_rows(model, run))
+                run.cell.rows = tuple(row.astype(STORED_FLOAT).tobytes() for row in self._first_rows(model, run))
         return [
-            np.frombuffer(bytearray().join([run.cell.rows[index] for run in runs]), "<f8").reshape(len(runs), -1)
+            np.frombuffer(bytearray().join([run.cell.rows[index] for run in runs]), STORED_FLOAT).reshape(len(runs), -1)
             for index in range(len(layouts))
         ]
 
     def _save(self, model: str, runs: list[Run[Message]], states: Sequence[Floats]) -> None:
         layouts = self._layouts[model]
-        rows = [map(np.ndarray.tobytes, part.astype("<f8", copy=False)) for part in states]
+        rows = [map(np.ndarray.tobytes, part.astype(STORED_FLOAT, copy=False)) for part in states]
         for run, own in zip(runs, zip(*rows, strict=True), strict=True):
             run.cell.layouts, run.cell.rows = layouts, own
 
 
 def saved_rows(cell: Cell) -> dict[str, Floats]:
-    return {layout: np.frombuffer(row, "<f8").copy() for layout, row in zip(cell.layouts, cell.rows, strict=True)}
+    """A copy of each of the cell's states, by its layout."""
+    return {
+        layout: np.frombuffer(row, STORED_FLOAT).copy() for layout, row in zip(cell.layouts, cell.rows, strict=True)
+    }
 
 
 class Columns:
@@ -199,7 +202,8 @@ class Columns:
 
 
 def _rejection(record: ConsumerRecord, refusal: Refusal) -> tuple[int, bytes | None, bytes]:
-    key, value = record.key and record.key[:_LONGEST_KEY], record.value and record.value[:MAX_MESSAGE_BYTES]
+    key = record.key and record.key[:_REJECTED_KEY_BYTES]
+    value = record.value and record.value[:MAX_MESSAGE_BYTES]
     place = (record.topic, record.partition, record.offset)
     truncated = (key, value) != (record.key, record.value)
     return (

@@ -6,15 +6,23 @@ it was replaced can overwrite only its own records. Of a cell's records, the one
 
 import logging
 import secrets
+import struct
 import zlib
 from collections.abc import Iterator
 
 import msgspec
+import numpy as np
 
 from estimators.errors import StateError
 
 STATE_VERSION = 1
+STORED_FLOAT = np.dtype("<f8")
+"""The numbers of a stored row: little-endian float64, whatever the machine."""
+
 _MAGIC = b"cg"
+_HEADER = struct.Struct(">2sBI")  # the magic bytes, the version, and a CRC-32 of the body
+_WRITER_BYTES = 4  # random, so two owners of a partition share a token once in four billion takeovers
+_LOGGED_KEY_BYTES = 200  # a stranger's key can be of any size
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +39,12 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     offset: int = -1
     """Offset, in the samples topic, of the last message that was applied."""
     seen_s: float = 0.0
+    """Unix time at which that was, by the worker's clock."""
     model: str | None = None
     """The model that the cell's messages last named."""
     layouts: tuple[str, ...] = ()
     rows: tuple[bytes, ...] = ()
-    """For each layout, a row of little-endian float64."""
+    """For each layout, a row of `STORED_FLOAT`."""
     retrains: int = 0
 
     def holds(self, offset: int) -> bool:
@@ -49,26 +58,31 @@ _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Cel
 def encode_cell(cell: Cell) -> bytes:
     """Two magic bytes, the version, a CRC-32 of the rest, and the cell as MessagePack."""
     body = _encode(cell)
-    return b"%b%c%b%b" % (_MAGIC, STATE_VERSION, zlib.crc32(body).to_bytes(4), body)
+    return _HEADER.pack(_MAGIC, STATE_VERSION, zlib.crc32(body)) + body
 
 
 def decode_cell(value: bytes) -> Cell:
     """Raises `StateError`, and nothing else, whatever the bytes."""
-    if len(value) < 8 or value[:2] != _MAGIC or not value[2]:
+    magic, version, checksum = _HEADER.unpack_from(value) if len(value) > _HEADER.size else (b"", 0, 0)
+    if magic != _MAGIC or not version:
         raise StateError("it is not cellgauge state")
-    if value[2] > STATE_VERSION:
+    if version > STATE_VERSION:
         raise NewerStateError(
-            f"the saved state has format version {value[2]}, and this release reads up to {STATE_VERSION}; "
+            f"the saved state has format version {version}, and this release reads up to {STATE_VERSION}; "
             "upgrade cellgauge"
         )
-    body = memoryview(value)[7:]
-    if zlib.crc32(body) != int.from_bytes(value[3:7]):
+    body = memoryview(value)[_HEADER.size :]
+    if zlib.crc32(body) != checksum:
         raise StateError("its checksum is wrong")
     try:
         cell = _decode(body)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise StateError(f"it cannot be decoded: {error}") from None
-    if not cell.rows or len(cell.rows) != len(cell.layouts) or any(len(row) % 8 for row in cell.rows):
+    if (
+        not cell.rows
+        or len(cell.rows) != len(cell.layouts)
+        or any(len(row) % STORED_FLOAT.itemsize for row in cell.rows)
+    ):
         raise StateError("its rows do not match its layouts")
     return cell
 
@@ -84,7 +98,7 @@ class Shard:
         self.position = self.committed = position
         self.changelog_end: int | None = changelog_end
         """Where the changelog ends, as far as these cells account for all of it; None once another has written."""
-        self._writer = secrets.token_hex(4).encode()
+        self._writer = secrets.token_hex(_WRITER_BYTES).encode()
         self._inherited: dict[str, tuple[bytes, ...]] = {}
         self._superseded: list[bytes] = []
 
@@ -97,7 +111,7 @@ class Shard:
             except NewerStateError:
                 raise
             except (StateError, UnicodeError) as error:
-                log.error("Ignoring the saved state %r, so that cell starts afresh: %s", key[:200], error)
+                log.error("Ignoring the saved state %r, so that cell starts afresh: %s", key[:_LOGGED_KEY_BYTES], error)
                 self._superseded.append(key)
                 continue
             self._inherited[cell_id] = (*self._inherited.get(cell_id, ()), key)

@@ -51,6 +51,8 @@ _decode = msgspec.json.Decoder(_Labelled).decode
 
 
 class WindowStage(Stage[_Labelled]):
+    """Runs the sliding-window learner, with the SoC agent's estimates as its labels, and the health estimator."""
+
     name = "window"
 
     def __init__(self, topics: Topics, models: Mapping[str, Model], end_of_life: float) -> None:
