@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from cellgauge.output.intervals import Z_95
 from cellgauge.output.thinning import Trace
 from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
@@ -21,7 +22,10 @@ from estimators.registry import REGISTRY
 from estimators.signals import steps_of
 
 CONVERGED_ERROR, CONVERGED_S = 0.02, 300.0
-_CHUNK = 50_000
+"""An estimate has converged once its error stays within this share of the capacity for this long."""
+_CHUNK = 50_000  # samples for each step: few enough to move the progress bar, and enough to hide a call's fixed cost
+_WARM_UP_SAMPLES = 500  # enough for every method to reach each of its compiled loops
+_FLAT_VARIANCE = 1e-8  # a reference whose standard deviation is under 0.01 points leaves R² nothing to explain
 _WORTH_TELLING = SENSOR_FAULTS | Flag.TEMPERATURE_OUT_OF_RANGE | Flag.RATE_OUT_OF_RANGE | Flag.GAP
 
 
@@ -74,14 +78,31 @@ def evaluate(
     end_of_life: float = 0.7,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Evaluation:
-    """Run the named estimators, or all that the model holds, on each recording. The first `settle_s` are not scored."""
+    """Run estimators on recordings, and rank them against the reference SoC.
+
+    Args:
+        model: The cell's model.
+        recordings: One for each cell and log. One with no reference SoC labels itself where it can.
+        names: The estimators to run; by default, all that the model holds.
+        initial_soc: A hint for the first sample of every recording, from 0 to 1.
+        settle_s: So many seconds at the start of each recording are not scored.
+        end_of_life: The SoH, as a fraction, at which remaining life is zero.
+        progress: Is told the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The ranking, each recording's scores and health, and notes on what could not be run or scored.
+
+    Raises:
+        DataError: A recording is empty, or `initial_soc` or `end_of_life` is out of range.
+        ModelError: The model lacks a named estimator, or holds none.
+    """
     clocks = [_elapsed_s(model, recording) for recording in recordings]
     notes: list[str] = []
     estimators = [Estimator(model, name) for name in dict.fromkeys(names)] or _held(model, notes)
     health = HealthEstimator(model, end_of_life)
     labelled = _with_references(recordings, model.capacity_ah, notes)
     for estimator in estimators:  # so that compiling is not timed
-        estimator.step(estimator.start(), max(recordings, key=len)[: _CHUNK // 100].samples)
+        estimator.step(estimator.start(), max(recordings, key=len)[:_WARM_UP_SAMPLES].samples)
     logs, done, total = [], 0, len(estimators) * sum(map(len, recordings))
 
     def count(samples: int) -> None:
@@ -109,18 +130,18 @@ def evaluate(
 
 def score(estimates: Estimates, reference: Floats, elapsed_s: Floats, settle_s: float = 0.0) -> Score:
     """One log's figures. Estimates never leave 0 to 1, so rows whose reference does are not scored."""
-    half_width, errors = 1.96 * estimates.soc_std, np.abs(estimates.soc - reference)
+    half_width, errors = Z_95 * estimates.soc_std, np.abs(estimates.soc - reference)
     known = (reference >= 0) & (reference <= 1)
     scored = known & (elapsed_s >= settle_s)
     if not scored.any():
         return Score(half_width_points=100 * float(half_width.mean()))
-    error, spread = errors[scored], float(reference[scored].var())
+    error, variance = errors[scored], float(reference[scored].var())
     square, converge_s = float(np.mean(error**2)), _converge_s(errors[known], elapsed_s[known])
     return Score(
         rmse_points=100 * math.sqrt(square),
         mean_error_points=100 * float(error.mean()),
         max_error_points=100 * float(error.max()),
-        r2=1 - square / spread if spread > 1e-8 else math.nan,
+        r2=1 - square / variance if variance > _FLAT_VARIANCE else math.nan,
         coverage=float(np.mean(error <= half_width[scored])),
         half_width_points=100 * float(half_width[scored].mean()),
         converge_s=converge_s,
@@ -133,8 +154,8 @@ def _converge_s(errors: Floats, elapsed_s: Floats) -> float:
     """When the error first comes within bounds and stays there for `CONVERGED_S`, or for half of a shorter log."""
     edges = np.flatnonzero(np.diff(errors <= CONVERGED_ERROR, prepend=False, append=False))
     began_s, ended_s = elapsed_s[edges[::2]], elapsed_s[edges[1::2] - 1]
-    lasting = ended_s - began_s >= min(CONVERGED_S, (elapsed_s[-1] - elapsed_s[0]) / 2)
-    return float(began_s[lasting][0] - elapsed_s[0]) if lasting.any() else math.nan
+    stays = ended_s - began_s >= min(CONVERGED_S, (elapsed_s[-1] - elapsed_s[0]) / 2)
+    return float(began_s[stays][0] - elapsed_s[0]) if stays.any() else math.nan
 
 
 def _overall(scores: Sequence[Score], recordings: Sequence[Recording]) -> Score:

@@ -8,14 +8,15 @@ from itertools import islice
 
 import numpy as np
 
+from cellgauge.output.intervals import Z_95
 from cellgauge.sources.simulated_fleet import cycles
-from cellgauge.watching.fleet import Z_95
 from estimators.interface import Floats, Recording
 from estimators.simulator import Cell
 from streams.messages.types import Soc
 from streams.replay.schedule import Feed, Framing, Message, merged, schedule
 
-_UPDATES, _LARGEST_FRAME = 300, 500
+_UPDATES = 300  # messages for each cell, so that the table moves smoothly whatever a log's length
+_LARGEST_FRAME = 500  # samples; the embedded broker must hold the results of many frames at once
 # Each cell with its first SoC, which the estimator is not told, and its number of cycles.
 _SIMULATED = {
     "new-1": (Cell(), 0.95, 2.1),
@@ -115,11 +116,11 @@ def paced(
 ) -> Iterator[Message]:
     """Every feed spread evenly over `duration_s`, however long it took to record."""
 
-    def spread(feed: Feed, extent: Extent) -> Iterator[Message]:
+    def pace(feed: Feed, extent: Extent) -> Iterator[Message]:
         frame_size = min(max(extent.samples // max(len(extent.cells), 1) // _UPDATES, 1), _LARGEST_FRAME)
         samples = 0
         for message in schedule(feed, Framing(frame_size, initial_soc)):
             yield message._replace(due_s=duration_s * samples / extent.samples)
             samples += message.samples
 
-    return merged(map(spread, feeds, extents))
+    return merged(map(pace, feeds, extents))

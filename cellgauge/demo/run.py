@@ -22,6 +22,9 @@ from streams.kafka.results import following
 from streams.kafka.topics import Topics
 from streams.replay.sending import replay
 
+_CHECKPOINT_S = 0.05  # the replay may run only so far ahead of the last checkpoint
+_WORKER_CHECK_S = 0.1  # how soon the demo notices that its worker has ended
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -61,8 +64,7 @@ class Demo:
             if plan.model:
                 save_model(plan.model, folder)
             connection = Connection(stack.enter_context(embedded_broker()))
-            # The replay may run only so far ahead of the last checkpoint.
-            options = ("--broker", connection.broker, "--checkpoint-interval", 0.05)
+            options = ("--broker", connection.broker, "--checkpoint-interval", _CHECKPOINT_S)
             preparer = stack.enter_context(Child("preparing the model", "prepare", folder, plan.estimator))
             worker = stack.enter_context(Child("the worker", "work", folder, plan.estimator, *options))
             await _while_alive(worker, self._play(connection, preparer, worker))
@@ -109,7 +111,7 @@ async def _while_alive(worker: Child, work: Coroutine[Any, Any, None]) -> None:
     try:
         while not task.done():
             worker.check()
-            await asyncio.wait([task], timeout=0.1)
+            await asyncio.wait([task], timeout=_WORKER_CHECK_S)
         task.result()
     finally:
         await _cancel(task)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.ndimage import median_filter
 
+from cellgauge.output.intervals import Z_95_POINTS
 from cellgauge.output.thinning import Trace, telling_rows
 from estimators.interface import Estimates, Floats, Ints, Recording
 
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
 
 _SOC, _HEALTH, _REFERENCE = "#0b66b3", "#1b7f4b", "#1c1c1c"
 _WIDTH_INCHES = 11.0
+_HOUR_S, _DAY_S = 3600, 86400
+_HOURS_FROM_S, _DAYS_FROM_S = 1e4, 3e5  # the time axis takes a larger unit once it spans about three of it
+_LARGEST_TIME_S = 1e15  # beyond any clock, and small enough that sums cannot overflow
+# A line is broken at a gap that is both wide enough to see and far longer than the log's usual step.
+_GAPS_PER_WIDTH, _GAP_STEPS = 200, 100
 
 
 class _Clock(NamedTuple):
@@ -32,7 +38,19 @@ class _Clock(NamedTuple):
 
 
 def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEstimates | None" = None) -> Figure:
-    """SoC with its 95 % interval, its error where the log has a reference, the measurements, and any known health."""
+    """SoC with its 95 % interval, its error where the log has a reference, the measurements, and any known health.
+
+    Args:
+        recording: The cell's measurements, in s, V and A.
+        estimates: One row for each of the recording's, as `estimate` gives them.
+        health: Likewise, from `HealthEstimator.step`. SoH and remaining life get a panel each once they are known.
+
+    Returns:
+        A matplotlib figure that needs no display; save it with its `savefig`. SoC and SoH are drawn in per cent.
+
+    Raises:
+        ValueError: The estimates do not have as many rows as the recording.
+    """
     clock, trace = _clock(recording.time_s), Trace.of(recording, estimates)
     has_reference = bool(np.isfinite(recording.soc).any())
     heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]
@@ -85,7 +103,7 @@ def plot_health(recording: Recording, health: "HealthEstimates") -> Figure | Non
 
 def _draw_soc(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
     times, soc, half, reference = clock.broken(
-        trace.rows, 100 * trace.soc, 196 * trace.soc_std, 100 * recording.soc[trace.rows]
+        trace.rows, 100 * trace.soc, Z_95_POINTS * trace.soc_std, 100 * recording.soc[trace.rows]
     )
     panel.plot(times, soc, color=_SOC, linewidth=1.3, label="estimate")
     _draw_band(panel, times, np.maximum(soc - half, 0), np.minimum(soc + half, 100), _SOC, "95 % interval")
@@ -96,7 +114,9 @@ def _draw_soc(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) ->
 
 
 def _draw_error(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
-    times, error, half = clock.broken(trace.rows, 100 * (trace.soc - recording.soc[trace.rows]), 196 * trace.soc_std)
+    times, error, half = clock.broken(
+        trace.rows, 100 * (trace.soc - recording.soc[trace.rows]), Z_95_POINTS * trace.soc_std
+    )
     _draw_band(panel, times, -half, half, _SOC, "95 % interval")
     panel.axhline(0, color=_REFERENCE, linewidth=0.6)
     panel.plot(times, error, color=_SOC, linewidth=1.1)
@@ -124,7 +144,7 @@ def _health_panels(health: "HealthEstimates | None") -> int:
 
 
 def _draw_health(panels: list[Axes], clock: _Clock, health: "HealthEstimates") -> None:
-    soh, half = 100 * health.soh, 196 * health.soh_std
+    soh, half = 100 * health.soh, Z_95_POINTS * health.soh_std
     series = (
         (soh, soh - half, soh + half, "SoH, %", "95 % interval"),
         (health.rul_cycles, health.rul_cycles_low, health.rul_cycles_high, "Life left, cycles", "5 to 95 %"),
@@ -153,11 +173,13 @@ def _dress(panel: Axes, label: str) -> None:
 
 def _clock(time_s: Floats) -> _Clock:
     """Time since the start, in a unit that suits. It stands still where the log's is missing, stray or set back."""
-    steps_s, timed = np.zeros(len(time_s)), np.flatnonzero(np.abs(time_s) < 1e15)
+    steps_s, timed = np.zeros(len(time_s)), np.flatnonzero(np.abs(time_s) < _LARGEST_TIME_S)
     steps_s[timed[1:]] = np.diff(median_filter(time_s[timed], 3, mode="nearest")).clip(0)
     span_s = steps_s.sum()
-    unit, seconds = ("days", 86400) if span_s > 3e5 else ("h", 3600) if span_s > 1e4 else ("min", 60)
-    gaps = steps_s > max(span_s / 200, 100 * np.median(steps_s) if span_s else 0)
+    unit, seconds = (
+        ("days", _DAY_S) if span_s > _DAYS_FROM_S else ("h", _HOUR_S) if span_s > _HOURS_FROM_S else ("min", 60)
+    )
+    gaps = steps_s > max(span_s / _GAPS_PER_WIDTH, _GAP_STEPS * np.median(steps_s) if span_s else 0)
     return _Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
 
 

@@ -11,10 +11,12 @@ from pyarrow import csv
 from cellgauge.estimation import rows_of
 from cellgauge.logs import Chunk
 from cellgauge.output.files import spreadsheet_safe
+from cellgauge.output.intervals import Z_95_POINTS
 from estimators.flags import flag_names
 from estimators.health import HealthEstimates, evidence_names, reason_text
 from estimators.interface import Estimates, Floats, Ints, Recording
 
+_SOC_DECIMALS, _HEALTH_DECIMALS = 9, 6  # far below any error, and half the length of a float's every digit
 _HEALTH_COLUMNS = (
     "soh",
     "soh_std",
@@ -41,10 +43,10 @@ class ResultFile:
     def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
         columns = [
             _numbers(chunk.time_s),
-            _numbers(estimates.soc.round(9)),
-            _numbers(estimates.soc_std.round(9)),
+            _numbers(estimates.soc.round(_SOC_DECIMALS)),
+            _numbers(estimates.soc_std.round(_SOC_DECIMALS)),
             _names(estimates.flags, flag_names),
-            *(_numbers(getattr(health, name).round(6)) for name in _HEALTH_COLUMNS),
+            *(_numbers(getattr(health, name).round(_HEALTH_DECIMALS)) for name in _HEALTH_COLUMNS),
             _names(health.evidence, evidence_names),
         ]
         if chunk.cell_ids is not None:
@@ -64,10 +66,12 @@ class ResultFile:
         if self.last is None:
             return []
         estimates, health = self.last
-        lines = [f"last SoC {estimates.soc[0]:.1%} ± {196 * estimates.soc_std[0]:.1f} points (95 % interval)"]
+        lines = [f"last SoC {estimates.soc[0]:.1%} ± {Z_95_POINTS * estimates.soc_std[0]:.1f} points (95 % interval)"]
         reason = reason_text(int(health.reason[0]))
         lines.append(
-            f"SoH: {reason}" if reason else f"last SoH {health.soh[0]:.1%} ± {196 * health.soh_std[0]:.1f} points"
+            f"SoH: {reason}"
+            if reason
+            else f"last SoH {health.soh[0]:.1%} ± {Z_95_POINTS * health.soh_std[0]:.1f} points"
         )
         if self.flagged:
             lines.append(
@@ -77,7 +81,7 @@ class ResultFile:
 
 
 class Sketch:
-    """At most some hundred thousand rows of a log of any length, evenly spread."""
+    """At most some hundred thousand rows of a log of any length, evenly spaced."""
 
     MOST_ROWS = 200_000
 

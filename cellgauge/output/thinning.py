@@ -7,6 +7,7 @@ import numpy as np
 from estimators.interface import Estimates, Floats, Ints, Recording
 
 COLUMNS = 700
+"""About one for every other pixel of a plot's width."""
 
 
 class Trace(NamedTuple):

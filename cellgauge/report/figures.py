@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cellgauge.evaluation import Evaluation, LogResult, Score
+from cellgauge.output.intervals import Z_95_POINTS
 from estimators.health import evidence_names, reason_text
 
 SCHEMA_VERSION = 1
@@ -93,7 +94,7 @@ def health_text(log: LogResult) -> str:
     last = _last_health(log)
     if last["soh"] is None:
         return f"SoH unknown, {last['reason']}."
-    text = f"SoH {100 * last['soh']:.1f} ± {196 * last['soh_std']:.1f} % ({', '.join(last['evidence'])})"
+    text = f"SoH {100 * last['soh']:.1f} ± {Z_95_POINTS * last['soh_std']:.1f} % ({', '.join(last['evidence'])})"
     if last["rul_cycles"] is None:
         return f"{text}; too little history for a remaining life."
     middle, low, high = (_number(getattr(log.health, field)[-1], 0) for field in _HEALTH_FIELDS[-3:])

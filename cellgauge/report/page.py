@@ -14,6 +14,7 @@ from cellgauge.output.plots import plot_comparison, plot_health
 from cellgauge.report.figures import COLUMNS, cells, headline, health_text
 
 MOST_PLOTTED = 12
+"""Only the worst logs get plots, which take most of a report's time and size."""
 
 
 class _Section(NamedTuple):

@@ -15,16 +15,18 @@ from streams.messages.types import Soc, Soh
 from streams.metrics.fleet import FAULTS, SILENT_S
 
 LOW_SOC = 0.1
+"""Below this fraction a cell is about to end a discharge."""
 WORN_SOH = 0.75
-Z_95 = 1.96
+"""Below this fraction a cell is within five points of the default end of life."""
 STATUSES = ("sensor fault", "silent", "low charge", "worn", "ok")
 """Worst first."""
+_SENSOR_FAULT, _SILENT, _LOW_CHARGE, _WORN, _OK = range(len(STATUSES))
 
 TRACE = ("time_s", "soc", "soc_std", "voltage_v", "current_a")
 # All traces together stay near 80 MB up to 10,000 cells.
 _FLEET_POINTS, _FEWEST_POINTS, _MOST_POINTS = 2_000_000, 50, 2000
-_POINTS_PER_FRAME = 5
-_HEALTH_POINTS = 60
+_POINTS_PER_FRAME = 5  # about; a long frame would else push all earlier ones out of the trace
+_HEALTH_POINTS = 60  # over a cell's whole life, which is enough for a smooth curve
 
 _decode_soc, _decode_soh = msgspec.json.Decoder(Soc).decode, msgspec.json.Decoder(Soh).decode
 
@@ -48,12 +50,12 @@ class Cell:
     def status(self, now_s: float) -> int:
         """An index into `STATUSES`."""
         if self.charge and self.charge.flags and not FAULTS.isdisjoint(self.charge.flags):
-            return 0
+            return _SENSOR_FAULT
         if now_s - self.heard_s > SILENT_S:
-            return 1
+            return _SILENT
         if self.charge and self.charge.soc < LOW_SOC:
-            return 2
-        return 3 if self.health and self.health.soh is not None and self.health.soh < WORN_SOH else 4
+            return _LOW_CHARGE
+        return _WORN if self.health and self.health.soh is not None and self.health.soh < WORN_SOH else _OK
 
 
 SORT_KEYS: dict[str, Callable[[Cell], Any]] = {
@@ -157,6 +159,6 @@ class Fleet:
 
 def _urgency(cell: Cell, now_s: float) -> tuple[int, float]:
     status = cell.status(now_s)
-    if STATUSES[status] == "worn":
+    if status == _WORN:
         return status, SORT_KEYS["soh"](cell)
     return status, cell.charge.soc if cell.charge else math.inf

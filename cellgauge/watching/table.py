@@ -8,13 +8,14 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from cellgauge.watching.fleet import STATUSES, Z_95, Cell, Fleet
+from cellgauge.output.intervals import Z_95_POINTS
+from cellgauge.watching.fleet import STATUSES, Cell, Fleet
 from streams.runtime.logs import printable
 
 Columns = Mapping[str, Callable[[Cell], str]]
 UNKNOWN = "-"
 _STYLES = ("bold red", "magenta", "yellow", "yellow", "green")
-_OTHER_LINES = 8
+_OTHER_LINES = 8  # of the screen, kept for the heading, the totals, any trouble and the prompt
 
 
 def soc_text(cell: Cell) -> str:
@@ -63,7 +64,7 @@ def fleet_table(fleet: Fleet, cells: Sequence[Cell], columns: Columns, height: i
 
 
 def _interval(value: float, std: float) -> str:
-    return f"{100 * value:.1f} ± {100 * Z_95 * std:.1f}"
+    return f"{100 * value:.1f} ± {Z_95_POINTS * std:.1f}"
 
 
 def _number(value: float | None, form: str) -> str:

@@ -16,6 +16,7 @@ from cellgauge.watching.table import COLUMNS, fleet_table
 from streams.kafka.results import Results
 
 REFRESH_S = 0.5
+"""How often the table is redrawn on a terminal."""
 PRINT_S = 10.0
 """How often a table is printed where it cannot be redrawn."""
 
