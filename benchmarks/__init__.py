@@ -1,1 +1,1 @@
-"""Speed and memory targets. Run each as `python -m benchmarks.NAME`."""
+"""Accuracy on the public measurements; `speed` and `stream` measure time and memory. Each runs with `python -m`."""

@@ -5,7 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("filters", "gpr", "boosting", "slm", "entropy", "startup", "stream", "stream_scale")
+NAMES = (
+    "speed.filters",
+    "speed.gpr",
+    "speed.boosting",
+    "speed.slm",
+    "speed.entropy",
+    "speed.startup",
+    "stream.cost",
+    "stream.scale",
+)
 
 
 def main() -> str | None:
@@ -14,7 +23,7 @@ def main() -> str | None:
     missed = []
     for name in NAMES:
         print(f"\n== {name}", flush=True)
-        command = [sys.executable, "-m", f"benchmarks.{name}", *(data if name == "gpr" else [])]
+        command = [sys.executable, "-m", f"benchmarks.{name}", *(data if name == "speed.gpr" else [])]
         if subprocess.run(command, env=environment, check=False).returncode:
             missed.append(name)
     return f"\nmissed a target or failed: {', '.join(missed)}" if missed else None

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from rig.kafka import KafkaCluster, KafkaUnavailable, jars
 from streams.kafka.embedded import embedded_broker
 from streams.kafka.topics import Topics
-from tests.kafka.cluster import KafkaCluster, KafkaUnavailable, jars
 
 ROOT = Path(__file__).parent.parent
 

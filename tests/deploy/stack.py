@@ -14,9 +14,9 @@ from pathlib import Path
 
 import yaml
 
+from rig.kafka import free_port
 from tests.brokers import ROOT, wait_for
 from tests.clients import running
-from tests.kafka.cluster import free_port
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]

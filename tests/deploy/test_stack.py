@@ -12,11 +12,11 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
+from rig.kafka import KafkaCluster, free_port
 from tests.brokers import ROOT, wait_for
 from tests.clients import get, running
 from tests.deploy.stack import Image, Service, kafka_settings
 from tests.deploy.tools import needed
-from tests.kafka.cluster import KafkaCluster, free_port
 
 pytestmark = [pytest.mark.deploy, pytest.mark.timeout(1800)]
 CELLS = 6

@@ -19,9 +19,9 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 from estimators import simulator, training
 from estimators.models.store import load_model, save_model
 from estimators.registry import DEFAULT
+from rig.kafka import KafkaCluster
 from streams.kafka.topics import Topics
 from tests.brokers import WorkerProcess
-from tests.kafka.cluster import KafkaCluster
 from tests.streams.faulty_worker import STEPS
 from tests.streams.pipeline import Pipeline, fleet, messages
 

@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 
-from tests.kafka.cluster import KafkaCluster
+from rig.kafka import KafkaCluster
 from tests.streams.chaos import Chaos
 from tests.streams.faulty_worker import STEPS
 

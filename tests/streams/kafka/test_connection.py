@@ -10,9 +10,9 @@ import warnings
 import pytest
 from confluent_kafka.admin import AdminClient, ScramCredentialInfo, ScramMechanism, UserScramCredentialUpsertion
 
+from rig.kafka import KafkaCluster
 from streams.kafka.connection import BrokerError, Connection
 from tests.brokers import wait_for
-from tests.kafka.cluster import KafkaCluster
 from tests.streams.pipeline import Pipeline
 
 PASSWORD = "made-up-for-this-test"

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from cellgauge.cli import cli
-from tests.kafka.cluster import free_port
+from rig.kafka import free_port
 from tests.streams.pipeline import Pipeline, fleet, message, messages
 
 QUICK = ("--session-timeout", 3)

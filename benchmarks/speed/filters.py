@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
-from benchmarks.timing import compare, cpu_seconds
+from benchmarks.speed.timing import compare, cpu_seconds
 from cellgauge.estimation import estimate
 from estimators import simulator, training
 from estimators.circuit.equations import BRANCH, SOC_GRID, Circuit

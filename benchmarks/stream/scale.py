@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 
-from benchmarks.stream_rig import Fleet, Worker, fleets, wait_for
+from benchmarks.stream.fleet import Fleet, Worker, fleets, wait_for
 
 COST_TARGET, STATE_TARGET_BYTES, REPLACEMENT_TARGET_S, GROWTH_TARGET = 1.5, 8000, 20, 1.1
 FRAME = 10

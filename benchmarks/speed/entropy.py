@@ -1,11 +1,11 @@
-"""Sample entropy of 600 points, beside antropy: `python -m benchmarks.entropy`."""
+"""Sample entropy of 600 points, beside antropy: `python -m benchmarks.speed.entropy`."""
 
 import math
 import sys
 
 import antropy
 
-from benchmarks.timing import compare, cpu_seconds
+from benchmarks.speed.timing import compare, cpu_seconds
 from estimators.health.entropy import ORDER, TOLERANCE, sample_entropy
 from estimators.simulator import simulate
 

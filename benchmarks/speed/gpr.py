@@ -1,6 +1,6 @@
 """GPR with its variance, against scikit-learn's exact process on 3000 points.
 
-`python -m benchmarks.gpr [DATA_DIR]` uses the paper's drives from the public data, or else simulated ones.
+`python -m benchmarks.speed.gpr [DATA_DIR]` uses the paper's drives from the public data, or else simulated ones.
 """
 
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from benchmarks.timing import compare, cpu_seconds
+from benchmarks.speed.timing import compare, cpu_seconds
 from cellgauge.reproduction.data import DataFolder
 from cellgauge.reproduction.gpr import SAMPLES, protocol
 from cellgauge.reproduction.runs import blank_model, with_method

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.timing import compare, cpu_seconds
+from benchmarks.speed.timing import compare, cpu_seconds
 from cellgauge.reproduction.runs import blank_model, with_method
 from estimators import simulator
 from estimators.estimator import Estimator

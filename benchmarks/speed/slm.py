@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.preprocessing import minmax_scale
 from sklearn.svm import SVR
 
-from benchmarks.timing import compare, cpu_seconds
+from benchmarks.speed.timing import compare, cpu_seconds
 from estimators import simulator, training
 from estimators.methods.slm import PAPER, WindowLearner, machine
 

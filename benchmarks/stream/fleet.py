@@ -20,9 +20,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from estimators import simulator, training
 from estimators.models.store import save_model
 from estimators.registry import DEFAULT
+from rig.kafka import KafkaCluster, free_port
 from streams.kafka.connection import Connection
 from streams.kafka.topics import DEFAULT_PARTITIONS, Topics, create_topics
-from tests.kafka.cluster import KafkaCluster, free_port
 
 _DRIVE_S = 6000
 _COLUMNS = ("voltage_v", "current_a", "temperature_c")

@@ -1,4 +1,4 @@
-"""The peer of `benchmarks.stream`: a plain Faust agent with a table and filterpy's UKF, written the usual way."""
+"""The peer of `benchmarks.stream.cost`: a plain Faust agent with a table and filterpy's UKF, written the usual way."""
 
 import asyncio
 import sys

@@ -8,9 +8,9 @@ import confluent_kafka
 import msgspec
 import numpy as np
 
-from benchmarks.stream_peer import REPORT_EVERY
-from benchmarks.stream_rig import Fleet, Process, fleets, wait_for
-from benchmarks.timing import compare
+from benchmarks.speed.timing import compare
+from benchmarks.stream.fleet import Fleet, Process, fleets, wait_for
+from benchmarks.stream.peer import REPORT_EVERY
 from streams.kafka.topics import DEFAULT_PARTITIONS
 
 LATENCY_TARGET_S = 0.25
@@ -18,7 +18,7 @@ LATENCY_TARGET_S = 0.25
 
 def peer_cpu_s(fleet: Fleet) -> float:
     samples = fleet.send(max(2, 20_000 // fleet.cells), 1)
-    peer = Process(fleet.folder, "benchmarks.stream_peer", fleet.broker, fleet.topics.prefix, fleet.folder / "peer")
+    peer = Process(fleet.folder, "benchmarks.stream.peer", fleet.broker, fleet.topics.prefix, fleet.folder / "peer")
 
     def progress() -> tuple[int, float]:
         return peer.log.count("answered") * REPORT_EVERY, peer.cpu_s

@@ -1,4 +1,4 @@
-"""Apache Kafka in KRaft mode on loopback, from the jars that Maven fetches. The benchmarks use it too."""
+"""Apache Kafka in KRaft mode on loopback, from the jars that Maven fetches."""
 
 import asyncio
 import base64

@@ -1,0 +1,1 @@
+"""The worker on Apache Kafka: its cost for each sample, its latency, and how it scales."""
