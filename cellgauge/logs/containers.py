@@ -109,8 +109,9 @@ class Workbook(Table):
             raise LogError(f"is a damaged workbook, or an archive that must be unpacked first ({error})") from error
         if not self._sheets:
             raise no_header(guesses, options)
-        records = {name: found for name, found in self._sheets.items() if not re.search(SUMMARY_SHEETS, name.lower())}
-        self._sheets = records or self._sheets
+        summaries = {name: found for name, found in self._sheets.items() if re.search(SUMMARY_SHEETS, name.lower())}
+        records = {name: found for name, found in self._sheets.items() if name not in summaries}
+        self._sheets = (records if "time" in options.roles else summaries) or self._sheets
         first, *others = self._sheets
         self.names = self._sheets[first][1].names
         # A test too long for one sheet goes on in "Channel_1-008_2" or "record_1".

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.options import ReadOptions
-from cellgauge.logs.vocabulary import NAMES, NAMES_THAT_ARE_UNITS, UNITS, VENDORS, Vendor
+from cellgauge.logs.vocabulary import HISTORY_NAMES, NAMES, NAMES_THAT_ARE_UNITS, UNITS, VENDORS, Vendor
 
 _PATTERNS = {
     role: [
         re.compile(f"(?:{name})(?:(?:in)?(?P<unit>{'|'.join(s for s, _ in UNITS.get(role, {}).values())}))??")
         for name in names
     ]
-    for role, names in NAMES.items()
+    for role, names in (NAMES | HISTORY_NAMES).items()
 }
 
 
@@ -76,8 +76,8 @@ def candidates(role: str, names: Sequence[str], options: ReadOptions) -> list[Co
 
 
 def lacking(names: Sequence[str], options: ReadOptions) -> list[str]:
-    """Which of time, voltage and current these headers lack."""
-    roles = [role for role in ("time", "voltage", "current") if not candidates(role, names, options)]
+    """Which of the needed columns these headers lack."""
+    roles = [role for role in options.roles if not candidates(role, names, options)]
     if options.time_column is None and candidates("clock", names, options):
         return [role for role in roles if role != "time"]
     return roles
@@ -94,7 +94,9 @@ def no_header(guesses: Sequence[Sequence[str]], options: ReadOptions) -> LogErro
 
 def could_be_header(text: str, options: ReadOptions) -> bool:
     """A quick test that spares most rows of data and preamble the full one."""
-    return bool(options.voltage_column or re.search(r"(?i)[uv]|ecell|ewe|potential|tension|电压", text))
+    if options.voltage_column or "voltage" not in options.roles:
+        return True
+    return bool(re.search(r"(?i)[uv]|ecell|ewe|potential|tension|电压", text))
 
 
 def with_units(names: Sequence[str], below: Sequence[str]) -> list[str] | None:
@@ -102,7 +104,7 @@ def with_units(names: Sequence[str], below: Sequence[str]) -> list[str] | None:
     words = [squash(cell) for cell in below]
     if any(re.match(r"\s*[-+]?\d[\d.,:]", cell) for cell in below):
         return None
-    if not any(_unit(role, word) for role in ("voltage", "current") for word in words):
+    if not any(_unit(role, word) for role in ("voltage", "current") for word in words) and not {"ah", "mah"} & {*words}:
         return None
     units = [cell.strip(" []()") for cell in below] + [""] * len(names)
     return [

@@ -1,6 +1,7 @@
 """Overrides of the reader's decisions."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 
 @dataclass(frozen=True)
@@ -9,6 +10,9 @@ class ReadOptions:
 
     A column is given by its header or its number from 1; "none" leaves an optional column out.
     """
+
+    roles: ClassVar[tuple[str, ...]] = ("time", "voltage", "current")
+    """The columns by which the header is found."""
 
     time_column: str | None = None
     voltage_column: str | None = None
@@ -32,3 +36,15 @@ class ReadOptions:
     sheet: str | None = None
     keep_defects: bool = False
     """Read a log with a suspect clock, sign or counter as it is, with a note in place of the error."""
+
+
+@dataclass(frozen=True)
+class HistoryOptions(ReadOptions):
+    """For a table of capacities over cycles. Of a log's overrides, `cell_column` and those of the file's form apply."""
+
+    roles = ("cycles", "capacity")
+
+    cycles_column: str | None = None
+    capacity_column: str | None = None
+    capacity_unit: str | None = None
+    """One of "Ah", "mAh", and "%" or "1" for a share of the rated capacity."""

@@ -77,7 +77,7 @@ class Layout:
         for index, (_, cells) in enumerate(rows):
             if found is not None and index > found + 2:
                 break
-            if len(cells) > 2 and could_be_header("".join(cells), options):
+            if len(cells) >= len(options.roles) and could_be_header("".join(cells), options):
                 names = [cell.strip() for cell in cells]
                 numbered = (options.voltage_column or "").isdigit()
                 if numbered and any(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names):

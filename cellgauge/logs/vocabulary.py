@@ -42,6 +42,19 @@ NAMES = {
     "cycle": ("cycle(count|index|number)?",),
 }
 
+# The columns of a table of capacities over cycles, beside "cell".
+HISTORY_NAMES = {
+    "cycles": (
+        "(total)?cycles?(count|index|id|number|num|no|nr)?1?|(n|numberof)cycles|cyc|zykl(us|en)|循环(号|序号|次数)?",
+        "efcs?|fec|(equivalent(full)?|fullequivalent)cycles?",
+    ),
+    "capacity": (
+        "(dis(charged?|charging|chg)?|dchg|d)(capacity|cap)|(capacity|cap|q)(discharge|dchg|dis|d)|放电容量",
+        "(measured|cell|remaining)?(capacity|cap)|kapazit(ae)?t|容量|discharge(?=m?ah)|q",
+        "soh|stateofhealth|(capacity)?retention",
+    ),
+}
+
 # For each role: unit -> (spellings, factor to the project's unit).
 UNITS = {
     "time": {
@@ -69,6 +82,7 @@ UNITS = {
     "soc": {"1": ("1|fraction|dimensionless", 1.0), "%": ("pct|percent", 0.01)},
 }
 UNITS["clock"] = UNITS["time"]
+UNITS["capacity"] = {"Ah": ("ahr?|amp(ere)?hours?", 1.0), "mAh": ("mahr?", 1e-3), **UNITS["soc"]}
 ZERO_CELSIUS = {"K": 273.15, "F": 32.0}
 NAMES_THAT_ARE_UNITS = {"amps": "A", "mamps": "mA", "uamps": "uA", "mvolts": "mV"}
 
