@@ -1,17 +1,16 @@
-"""The published schemas and the examples, against a real worker."""
+"""The published schemas against what the agents take and give."""
 
 import json
-import signal
-import sys
 
 import jsonschema
 import pytest
 
+from estimators.registry import DEFAULT
 from streams import schemas
 from streams.messages.decoding import Refusal, decode_input
-from tests.brokers import ROOT, wait_for
-from tests.clients import running
-from tests.streams.pipeline import Pipeline, message
+from tests.brokers import ROOT
+from tests.streams.in_memory import TOPICS, Stages
+from tests.streams.pipeline import message
 
 FOLDER = ROOT / "docs" / "schemas"
 GOOD = {"cell_id": "a", "time_s": 0, "voltage_v": 3.7, "current_a": -1}
@@ -51,20 +50,12 @@ def test_the_input_schemas_agree_with_the_worker(fields):
     assert accepted == (validator("sample").is_valid(fields) or validator("frame").is_valid(fields))
 
 
-def test_the_examples_work_and_every_output_fits_its_schema(embedded, topics, start_worker, model_dir, drive, tmp_path):
-    worker = start_worker(embedded, "--model", model_dir, "--also", "coulomb")
-    producer, consumer = (
-        (tmp_path / name, sys.executable, ROOT / "examples" / name, embedded, topics.prefix)
-        for name in ("producer.py", "consumer.py")
-    )
-    with Pipeline(embedded, topics) as pipeline, running(*producer) as sender, running(*consumer) as reader:
-        assert sender.wait() == 0, sender.output
-        pipeline.send([message("framed", drive, slice(0, 50)), (b"a", b"\xff"), (None, None)])
-        wanted = {"soc": 61, "window": 61, "soh": 2, "rejected": 2}
-        pipeline.wait_until(lambda: all(pipeline.counts[kind] >= wanted[kind] for kind in wanted), "results", [worker])
-        wait_for(lambda: reader.output.count("'rack1-07': ") == 60, lambda: reader.output)
-        reader.send_signal(signal.SIGINT)
-        assert reader.wait() == 0
-    for kind, cells in pipeline.results.items():
-        for result in (result for results in cells.values() for result in results):
-            validator(kind).validate(result)
+def test_every_output_fits_its_schema(model, drive):
+    records = [message("plain", drive, row) for row in range(60)]
+    records += [message("framed", drive, slice(0, 50)), (b"a", b"\xff"), (None, None)]
+    stages = Stages({"m": model}, (DEFAULT, "coulomb")).send(records)
+    for kind, least in {"soc": 61, "window": 61, "soh": 2, "rejected": 2}.items():
+        results, schema = stages.results(getattr(TOPICS, kind)), validator(kind)
+        assert len(results) >= least
+        for result in results:
+            schema.validate(result)

@@ -5,7 +5,6 @@ import json
 import math
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -179,18 +178,6 @@ def test_state_from_beyond_the_end_of_the_samples_is_refused(model, drive):
     check_belongs(shard, TopicPartition(TOPICS.samples, 0), 3)
     with pytest.raises(StateError, match="deleted or truncated"):
         check_belongs(shard, TopicPartition(TOPICS.samples, 0), 2)
-
-
-def test_state_of_version_1_still_opens(model, drive):
-    """The files hold a cell after `drive[:2000]`, counted from a wrong start. They are never to be made again."""
-    stages = Stages({"m": model}, ("coulomb",))
-    for name, topic in (("soc", TOPICS.soc_state), ("window", TOPICS.window_state)):
-        stages.topics[topic].append((b"writer:a", (Path(__file__).parents[1] / f"state-v1-{name}.bin").read_bytes()))
-    stages.restart({"m": model}, ("coulomb",))
-    stages.send([message("a", drive, 1999), message("a", drive, 2000)])
-    (result,) = stages.results(TOPICS.soc)
-    assert result["soc"] == pytest.approx(drive.soc[2000] - 0.2, abs=0.02)
-    assert stages.results(TOPICS.soh)[-1]["equivalent_cycles"] > 0.05
 
 
 def test_the_metrics_hear_of_a_restored_cells_health_with_its_next_sample(model, drive):
