@@ -8,9 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cellgauge.estimation import estimate as estimate
+    from cellgauge.forecasting import Forecasts as Forecasts
+    from cellgauge.forecasting import HistoryOptions as HistoryOptions
+    from cellgauge.forecasting import add_peers as add_peers
+    from cellgauge.forecasting import forecast as forecast
     from cellgauge.logs import ReadOptions as ReadOptions
     from cellgauge.logs import read_cells as read_cells
     from cellgauge.logs import read_log as read_log
+    from cellgauge.output.forecast_plot import plot_forecasts as plot_forecasts
     from cellgauge.output.plots import plot_estimates as plot_estimates
     from estimators.errors import CellgaugeError as CellgaugeError
     from estimators.estimator import Estimator as Estimator
@@ -30,7 +35,9 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "cellgauge.estimation": ("estimate",),
+    "cellgauge.forecasting": ("Forecasts", "HistoryOptions", "add_peers", "forecast"),
     "cellgauge.logs": ("ReadOptions", "read_cells", "read_log"),
+    "cellgauge.output.forecast_plot": ("plot_forecasts",),
     "cellgauge.output.plots": ("plot_estimates",),
     "estimators.errors": ("CellgaugeError",),
     "estimators.estimator": ("Estimator",),

@@ -7,7 +7,19 @@ import click
 
 from estimators.errors import CellgaugeError
 
-COMMANDS = ("demo", "fit", "estimate", "evaluate", "reproduce", "convert", "broker", "worker", "replay", "watch")
+COMMANDS = (
+    "demo",
+    "fit",
+    "estimate",
+    "forecast",
+    "evaluate",
+    "reproduce",
+    "convert",
+    "broker",
+    "worker",
+    "replay",
+    "watch",
+)
 
 
 class Commands(click.Group):

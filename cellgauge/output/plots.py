@@ -56,7 +56,7 @@ def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEs
     heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]
     figure = Figure((_WIDTH_INCHES, sum(heights) + 0.8), layout="constrained")
     panels = list(figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0])
-    figure.suptitle(_drawable(recording.name), parse_math=False)
+    figure.suptitle(drawable(recording.name), parse_math=False)
     _draw_soc(panels[0], clock, recording, trace)
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     if has_reference:
@@ -183,7 +183,7 @@ def _clock(time_s: Floats) -> _Clock:
     return _Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
 
 
-def _drawable(text: str) -> str:
+def drawable(text: str) -> str:
     """The text, with an escape for each character that the font lacks."""
     font = get_font(findfont(FontProperties()))
     return "".join(

@@ -1,0 +1,137 @@
+"""The forecasts for a table of cells, and peers for a model."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cellgauge.forecasting.faults import named
+from cellgauge.forecasting.reading import read_histories
+from cellgauge.logs.options import HistoryOptions
+from estimators.errors import DataError
+from estimators.interface import Floats
+from estimators.life import Forecaster, History
+from estimators.life.stored import with_peers
+from estimators.model import Model
+
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """One row for each cell, in the table's order. Unknown numbers are NaN."""
+
+    cell: list[str]
+    rul_cycles: Floats
+    """Cycles from `last_cycle` to the end of life."""
+    rul_cycles_low: Floats
+    rul_cycles_high: Floats
+    """The 5th and 95th percentiles."""
+    last_cycle: Floats
+    soh: Floats
+    """At `last_cycle`."""
+    reason: list[str]
+    """Why there is no forecast, or no ordinary one; else empty."""
+    histories: list[History]
+    """As they were used, after mending."""
+    end_of_life: float
+
+    def columns(self) -> dict[str, Any]:
+        """The columns of the command's CSV file, by name."""
+        names = ("cell", "rul_cycles", "rul_cycles_low", "rul_cycles_high", "last_cycle", "soh", "reason")
+        return {name: getattr(self, name) for name in names}
+
+    def to_pandas(self) -> Any:
+        """The columns as a data frame. This needs pandas."""
+        import pandas  # type: ignore[import-untyped,unused-ignore]
+
+        return pandas.DataFrame(self.columns())
+
+
+def _python_warning(line: str) -> None:
+    warnings.warn(line, stacklevel=2)
+
+
+def forecast(
+    histories: Any,
+    capacity_ah: float,
+    end_of_life: float = 0.7,
+    peers: Any = None,
+    options: HistoryOptions | None = None,
+    warn: Warn = _python_warning,
+) -> Forecasts:
+    """Forecast each cell's remaining life from its capacities so far.
+
+    Args:
+        histories: A table with the columns `cell`, `cycle` and `capacity_ah`, or others that mean the same: a file's
+            path, a pandas or Arrow table, or a dict of columns. Without `cell` it is one cell's.
+        capacity_ah: The rated capacity.
+        end_of_life: The fraction of the rated capacity at which no life is left.
+        peers: Such a table of older cells of the same type.
+        options: Overrides of the reader's decisions, for both tables.
+        warn: Takes a line for each kind of fault that was mended. By default that raises a `UserWarning`.
+
+    Returns:
+        The cycles left, with 5 and 95 % bounds, or the reason why a history gives none.
+
+    Raises:
+        DataError: A table cannot be read or does not suit the rated capacity, or no peer tells its life.
+    """
+    if not 0 < capacity_ah < math.inf:
+        raise DataError(f"the capacity must be a positive number of Ah, not {capacity_ah}")
+    forecaster, options = Forecaster(end_of_life), options or HistoryOptions()
+    cells = read_histories(histories, capacity_ah, options, warn)
+    if peers is not None:
+        older = read_histories(peers, capacity_ah, options, warn)
+        own = [name for name in older if name in cells and _is_sequel(older[name], cells[name], end_of_life)]
+        if own:
+            warn(f"{named(own)}: left out of the peers, as a cell is no peer of itself")
+        if older := {name: history for name, history in older.items() if name not in own}:
+            forecaster = _with_peers(older, end_of_life, warn)
+    found = [forecaster.forecast(history) for history in cells.values()]
+    low, best, high = np.array([each[:3] for each in found], np.float64).T
+    last_cycle, soh = np.array(
+        [(each.cycles[-1], each.latest_soh()) if len(each.soh) else (np.nan, np.nan) for each in cells.values()]
+    ).T
+    reasons = [each.remark.value for each in found]
+    return Forecasts(list(cells), best, low, high, last_cycle, soh, reasons, list(cells.values()), end_of_life)
+
+
+def add_peers(model: Model, peers: Any, options: HistoryOptions | None = None, warn: Warn = _python_warning) -> Model:
+    """The model with older cells' histories, which sharpen the remaining life that `HealthEstimator` gives.
+
+    `peers`, `options` and `warn` are as for `forecast`. The peers' cycles must be full ones, or equivalent full ones.
+
+    Raises:
+        DataError: The table cannot be read or does not suit the model's capacity, or no cell in it fades.
+    """
+    older = read_histories(peers, model.capacity_ah, options or HistoryOptions(), warn)
+    fading = {name: history for name, history in older.items() if len(history.soh) and history.fades()}
+    if not fading:
+        raise DataError("no peer's capacity fades; peers are older cells, best followed to their end of life")
+    if flat := [name for name in older if name not in fading]:
+        warn(f"{named(flat)}: left out of the peers, for showing no fade")
+    return with_peers(model, list(fading.values()))
+
+
+def _is_sequel(peer: History, cell: History, end_of_life: float) -> bool:
+    """Whether a peer is this very cell, which still needs a forecast. Names alone may recur between tests."""
+    _, in_peer, in_cell = np.intersect1d(peer.cycles, cell.cycles, return_indices=True)
+    same = len(in_cell) > 0 and np.array_equal(peer.soh[in_peer], cell.soh[in_cell])
+    return same and cell.latest_soh() > end_of_life
+
+
+def _with_peers(peers: dict[str, History], end_of_life: float, warn: Warn) -> Forecaster:
+    forecaster = Forecaster(end_of_life, list(peers.values()))
+    unused = [name for name, used in zip(peers, forecaster.used_peers, strict=True) if not used]
+    if len(unused) == len(peers):
+        raise DataError(
+            f"no peer goes from above the end of life, {end_of_life:g} of the rated capacity, to near it; "
+            "give older peers, another end of life, or no peers"
+        )
+    if unused:
+        warn(f"{named(unused)}: left out of the peers, for not going from above the end of life to near it")
+    return forecaster

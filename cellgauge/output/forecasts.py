@@ -1,0 +1,48 @@
+"""What `forecast` makes of its results: a CSV file and a summary."""
+
+import csv
+import io
+import math
+from collections import Counter
+
+import numpy as np
+
+from cellgauge.forecasting import Forecasts
+from cellgauge.output.files import spreadsheet_safe
+
+_MOST_LISTED = 10
+_DECIMALS = {"soh": 4, "last_cycle": 6}  # others have one
+
+
+def as_csv(forecasts: Forecasts) -> bytes:
+    """One row for each cell. Unknown numbers are empty fields."""
+    columns, text = forecasts.columns(), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow(_field(value, _DECIMALS.get(name, 1)) for name, value in zip(columns, row, strict=True))
+    return text.getvalue().encode()
+
+
+def _field(value: str | float, decimals: int) -> str:
+    if isinstance(value, str):
+        return spreadsheet_safe(value)
+    return "" if math.isnan(value) else np.format_float_positional(value, decimals, trim="-")
+
+
+def outlook(forecasts: Forecasts, row: int) -> str:
+    """One cell's forecast in words."""
+    low, best, high = forecasts.rul_cycles_low[row], forecasts.rul_cycles[row], forecasts.rul_cycles_high[row]
+    return f"{best:,.0f} cycles left ({low:,.0f} to {high:,.0f})" if best > 0 else forecasts.reason[row]
+
+
+def summary(forecasts: Forecasts) -> list[str]:
+    """A line for each cell, or for those nearest their end if there are many, and for each reason."""
+    rows = list(range(len(forecasts.cell)))
+    if len(rows) <= _MOST_LISTED:
+        return [f"{forecasts.cell[row]}: {outlook(forecasts, row)}" for row in rows]
+    alive = sorted((row for row in rows if forecasts.rul_cycles[row] > 0), key=lambda row: forecasts.rul_cycles[row])
+    lines = [f"{forecasts.cell[row]}: {outlook(forecasts, row)}" for row in alive[:_MOST_LISTED]]
+    if len(alive) > _MOST_LISTED:
+        lines.append(f"and {len(alive) - _MOST_LISTED:,} with more left")
+    return lines + [f"{count:,} of them: {reason}" for reason, count in Counter(forecasts.reason).items() if reason]

@@ -1,0 +1,91 @@
+"""Remaining life with its bounds, from one cell's history and any peers."""
+
+import math
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.errors import DataError
+from estimators.life.density import LEFT, log_quantiles, normalised
+from estimators.life.features import Features
+from estimators.life.history import LEAST_CYCLES, LEAST_FADE, History
+from estimators.life.peers import Peers, as_peer
+from estimators.life.prior import Prior, shipped_prior, usual_lives
+
+BOUNDS = (0.05, 0.95)
+_REBOUND = 0.03  # SoH; a cell that has crossed the end of life and regained less than this has not come back
+_YOUNG = 0.05  # of the peers' life; until then a history without fade says nothing that their lives do not
+
+
+class Remark(StrEnum):
+    """Why there is no forecast, or no ordinary one."""
+
+    NONE = ""
+    TOO_SHORT = "too short: a forecast needs two capacities at least 3 cycles apart"
+    NO_FADE = "no fade yet: the capacity is flat or rising, within its scatter"
+    PEERS_ONLY = "no fade yet: the forecast rests on the peers"
+    ENDED = "at or past the end of life"
+    BEGAN_ENDED = "below the end of life from the first capacity on; check the rated capacity"
+
+
+class Forecast(NamedTuple):
+    """Cycles from the history's last point to the end of life, or NaN. The bounds are the 5th and 95th percentiles."""
+
+    low: float
+    best: float
+    high: float
+    remark: Remark = Remark.NONE
+
+
+class Forecaster:
+    """Forecasts for any number of cells of one type.
+
+    Args:
+        end_of_life: The SoH at which no life is left.
+        peers: Histories of older cells of the type. `used_peers` says which of them told their life.
+        prior: In place of the shipped one, to score a prior on data that it was not trained on.
+
+    Raises:
+        DataError: `end_of_life` is not between 0 and 1.
+    """
+
+    def __init__(self, end_of_life: float, peers: Sequence[History] = (), prior: Prior | None = None) -> None:
+        if not 0 < end_of_life < 1:
+            raise DataError(f"the end of life is a state of health between 0 and 1, such as 0.7, not {end_of_life}")
+        self.end_of_life, self._prior = end_of_life, prior or shipped_prior()
+        found = [as_peer(history, end_of_life, self._prior) if len(history.soh) else None for history in peers]
+        self.used_peers = [peer is not None for peer in found]
+        self._peers = Peers([peer for peer in found if peer], end_of_life, self._prior) if any(found) else None
+
+    def forecast(self, history: History, least_fade: float = LEAST_FADE) -> Forecast:
+        """The life left after `history`. A fall in SoH of less than `least_fade` is not taken for fade."""
+        if not len(history.soh):
+            return _unknown(Remark.TOO_SHORT)
+        history, peers = history.despiked(), self._peers
+        headroom = history.latest_soh() - self.end_of_life
+        if headroom <= 0 or (headroom < _REBOUND and history.life(self.end_of_life) > 0):
+            return Forecast(0, 0, 0, Remark.ENDED if history.soh.max() > self.end_of_life else Remark.BEGAN_ENDED)
+        short, fades = history.span < LEAST_CYCLES, history.fades(least_fade)
+        if not fades and not (peers and peers.resemble(history)):
+            return _unknown(Remark.TOO_SHORT if short else Remark.NO_FADE)
+        life = history.cycles[-1] + LEFT
+        lives = peers.lives(history, np.log(life)) if peers else usual_lives(np.log(life))
+        if peers and not fades and (short or history.cycles[-1] < _YOUNG * peers.usual_life):
+            density = lives * LEFT / life  # from a density in log(life) to one in log(cycles left)
+        else:
+            features = Features.of([history], self.end_of_life)
+            mixture = self._prior.predict(features)
+            density = normalised(mixture.density(0) * lives)
+            if peers and peers.correction:
+                density = peers.correction.applied(density, features, mixture.mean())
+        low, high = np.exp(log_quantiles(density, BOUNDS)).tolist()
+        # The median under weights of 1 / life has the least expected error as a share of the cell's life.
+        # They stop rising at the lower bound, or a remote chance of dying at once would outweigh all else.
+        best = math.exp(log_quantiles(density / np.maximum(life, history.cycles[-1] + low), (0.5,))[0])
+        return Forecast(low, max(best, low), high, Remark.NONE if fades else Remark.PEERS_ONLY)
+
+
+def _unknown(remark: Remark) -> Forecast:
+    return Forecast(math.nan, math.nan, math.nan, remark)
