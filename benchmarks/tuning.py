@@ -20,13 +20,15 @@ import numpy as np
 from cellgauge.reproduction.data import DataFolder
 from estimators.circuit import Circuit
 from estimators.circuit.equations import HYSTERESIS, SERIES, place_temperature, voltage
-from estimators.circuit.fitting import Fold, fit_circuit, run_drives
+from estimators.circuit.fitting import Fold, run_regressors
 from estimators.interface import Floats, Recording
 from estimators.methods.fused.calibration import fair_folds, interval_width, measure_noise
 from estimators.methods.fused.noise import Noise, Tuning
 from estimators.methods.fused.trials import Trial, trial, trials
 from estimators.model import Model
+from estimators.models.circuit_runs import circuit_fit_of
 from estimators.models.preparation import envelope_of
+from estimators.signals.regimes import is_slow_test
 
 Cell = tuple[str, Noise, list[Trial]]
 GOALS = {
@@ -42,9 +44,9 @@ MARGIN = 1.2
 def prepare(data: DataFolder, name: str) -> Cell:
     recordings = data.recordings(name, "train")
     model = Model(data.capacity_ah(name), envelope_of(recordings))
-    fit = fit_circuit(model, recordings, lambda line: None)
+    fit = circuit_fit_of(model, recordings)
     model, folds = model.with_part("circuit", fit.part), fair_folds(fit.folds)
-    slow = [each for each in recordings if np.abs(each.current_a).max() < model.capacity_ah / 8]
+    slow = [each for each in recordings if is_slow_test(each.current_a, model.capacity_ah)]
     found = [*trials(model, folds), *harsher(model, folds), *novel(model, recordings, fit.folds, slow)]
     for each in slow:
         found.append(trial("slow", model, Circuit.of(model), each[len(each) // 8 : int(np.argmin(each.soc))]))
@@ -84,7 +86,7 @@ def novel(model: Model, recordings: Sequence[Recording], folds: Sequence[Fold], 
     for cycle in sorted(set(cycles)):
         others = [each for each, own in zip(dynamic, cycles, strict=True) if own != cycle]
         if 2 * len(others) >= len(dynamic):
-            circuit = Circuit.of(model.with_part("circuit", fit_circuit(model, others + slow, lambda line: None).part))
+            circuit = Circuit.of(model.with_part("circuit", circuit_fit_of(model, others + slow).part))
             chosen = [stranger(fold, circuit) for fold, own in zip(folds, cycles, strict=True) if own == cycle]
             found += [each._replace(scenario=f"novel {each.scenario}") for each in trials(model, chosen)]
     return found
@@ -95,8 +97,8 @@ def stranger(fold: Fold, circuit: Circuit) -> Fold:
 
     It also gets the overpotential of a SoC 4 points lower, as a cell that is driven harder sags sooner.
     """
-    steps, drives = fold.run.steps, run_drives(circuit, fold.run)
-    loads = drives.copy()
+    steps, regressors = fold.run.steps, run_regressors(circuit, fold.run)
+    loads = regressors.copy()
     loads[:, :SERIES] = loads[:, HYSTERESIS] = 0.0
 
     def fitted_v(socs: Floats, terms: Floats) -> Floats:
@@ -104,7 +106,9 @@ def stranger(fold: Fold, circuit: Circuit) -> Fold:
         return np.array([voltage(circuit.table, *place_temperature(circuit, warmth), *row) for warmth, *row in rows])
 
     sag_v = np.minimum(fitted_v(fold.run.soc - 0.04, loads) - fitted_v(fold.run.soc, loads), 0.0)
-    voltage_v = steps.voltage_v + (steps.voltage_v - fitted_v(fold.run.soc, drives)) / 4 + sag_v * (fold.run.soc < 0.6)
+    voltage_v = (
+        steps.voltage_v + (steps.voltage_v - fitted_v(fold.run.soc, regressors)) / 4 + sag_v * (fold.run.soc < 0.6)
+    )
     return fold._replace(run=fold.run._replace(steps=steps._replace(voltage_v=voltage_v)), circuit=circuit)
 
 

@@ -2,7 +2,7 @@
 
 
 class CellgaugeError(Exception):
-    """Base of every error that names a cause the user can mend."""
+    """Base of every error that names a cause the user can mend. Its text is a message for that user."""
 
 
 class ModelError(CellgaugeError):

@@ -13,11 +13,21 @@ from estimators.interface import Estimates, Floats, Ints, Samples, Steps, floats
 from estimators.model import Envelope, Model
 from estimators.registry import DEFAULT, method_class
 from estimators.signals import Rows, Screen, slots
-from estimators.signals.counting import FULL_STD, HINT_STD, IGNORANT_STD
+from estimators.signals.counting import FULL_STD, HINT_STD, IGNORANT_SOC, IGNORANT_STD, LEAST_STD, MOST_STD
+
+UNCHECKED_COUNT_STD = 0.05  # a share of the charge counted with no voltage to check it, for a sensor's gain error
+
+# Outside the conditions of the training logs, the standard deviation of SoC grows.
+TEMPERATURE_MARGIN_C = 5  # the circuit's end layers still serve this far out
+STD_PER_DEGREE = 0.002  # for each degree further
+LEAST_FITTED_H = 2  # any model serves up to C/2, however gentle its logs
+RATE_MARGIN = 1.25  # times the largest fitted current, up to which the overpotential still scales
+STD_PER_OVERLOAD, MOST_OVERLOAD = 0.05, 3.0  # for each further multiple of that current, up to so many
+OVERLOAD_S = 120  # an overload polarises the cell for minutes, so its error builds up and fades over this time
 
 # A state is these slots, the screen's, the capacity tracker's and the method's.
 # All but the method's mean the same to every estimator.
-_SOC, _SOC_STD, _STRAIN = range(3)
+_SOC, _SOC_STD, _OVERLOAD = range(3)
 _SCREEN = slice(4, 4 + Screen.state_size)
 _TRACKER = slice(_SCREEN.stop, _SCREEN.stop + CapacityTracker.state_size)
 _COMMON_SIZE = _TRACKER.stop
@@ -27,7 +37,21 @@ _TEMPERATURE_OUT_OF_RANGE, _RATE_OUT_OF_RANGE = int(Flag.TEMPERATURE_OUT_OF_RANG
 
 
 class Estimator:
-    """One SoC method on one model, for any number of cells. Results do not depend on how samples are batched."""
+    """One SoC method on one model, for any number of cells. Results do not depend on how samples are batched.
+
+    It keeps nothing of any cell: the caller holds the states, one row of numbers for each.
+
+    Args:
+        model: A fitted or starter model.
+        name: An estimator of `estimators.registry.REGISTRY`.
+
+    Attributes:
+        state_size: The length of a cell's state.
+        layout: Equal layouts mean that a saved state can be used whole; any other goes through `adopt`.
+
+    Raises:
+        ModelError: The name is unknown, or the model was not fitted for it or is damaged.
+    """
 
     def __init__(self, model: Model, name: str = DEFAULT) -> None:
         self.model, self.name = model, name
@@ -35,23 +59,43 @@ class Estimator:
         self._method = method_class(name)(model)
         self.state_size = _COMMON_SIZE + self._method.state_size
         self.layout = f"{name}/{self._method.state_version}/{self.state_size}/{model.fingerprint}"
-        """Equal layouts mean that a saved state can be used whole; any other goes through `adopt`."""
 
     def start(self, count: int = 1, initial_soc: ArrayLike | None = None) -> Floats:
-        """The states of `count` new cells. `initial_soc` is a strong hint, for all or for each; NaN gives none."""
+        """The states of new cells.
+
+        Args:
+            count: How many cells.
+            initial_soc: A strong hint from 0 to 1, for all or for each. NaN or None gives none.
+
+        Returns:
+            An array of `count` by `state_size`.
+
+        Raises:
+            DataError: A hint lies outside 0 to 1.
+        """
         hints = np.broadcast_to(floats(np.nan if initial_soc is None else initial_soc), count)
         if ((hints < 0) | (hints > 1)).any():
             raise DataError(f"initial_soc is a fraction from 0 to 1, not {hints[(hints < 0) | (hints > 1)][0]:g}")
         given = ~np.isnan(hints)
         states = np.zeros((count, self.state_size))
-        states[:, _SOC] = np.where(given, hints, 0.5)
+        states[:, _SOC] = np.where(given, hints, IGNORANT_SOC)
         states[:, _SOC_STD] = np.where(given, HINT_STD, IGNORANT_STD)
         states[given, _SCREEN.start + slots.HINT_SOC] = hints[given]
         states[given, _SCREEN.start + slots.HINT_STD] = HINT_STD
         return states
 
     def adopt(self, state: Floats) -> Floats:
-        """A cell's state under this estimator, from its state under any other estimator or model."""
+        """Carry a cell over from any other estimator or model.
+
+        Args:
+            state: Its one row there.
+
+        Returns:
+            Its row here, which keeps its capacity and takes its SoC as a hint.
+
+        Raises:
+            StateError: `state` is not one row, or too short to be an estimator's.
+        """
         if state.ndim != 1 or len(state) < _COMMON_SIZE:
             raise StateError(f"a state has at least {_COMMON_SIZE} numbers in one row, not shape {state.shape}")
         adopted = np.zeros(self.state_size)
@@ -63,7 +107,18 @@ class Estimator:
         return adopted
 
     def step(self, states: Floats, samples: Samples) -> tuple[Floats, Estimates]:
-        """Advance each cell by its run of samples. Gives new states, and an estimate for every sample."""
+        """Advance each cell by its run of samples. Faulty samples are flagged, and raise nothing.
+
+        Args:
+            states: A row for each cell of `samples`, from `start`, `adopt` or an earlier step. It is left unchanged.
+            samples: The cells' next samples, in s, V, A and °C.
+
+        Returns:
+            The new states, and a finite estimate for every sample.
+
+        Raises:
+            StateError: `states` is not cells by `state_size`.
+        """
         if states.shape != (len(samples.bounds) - 1, self.state_size):
             raise StateError(
                 f"{self.name} needs states of shape {(len(samples.bounds) - 1, self.state_size)} "
@@ -82,8 +137,9 @@ class Estimator:
 
 
 def _begin_at_full(steps: Steps) -> None:
-    full = np.flatnonzero(steps.flags & _FULL)
-    steps.begins[full], steps.hint_soc[full], steps.hint_std[full] = True, 1.0, FULL_STD
+    full = (steps.flags & _FULL).nonzero()[0]
+    if len(full):
+        steps.begins[full], steps.hint_soc[full], steps.hint_std[full] = True, 1.0, FULL_STD
 
 
 @compiled
@@ -107,18 +163,18 @@ def _finish(
                     soc, std, flags = 1.0, FULL_STD, flags & ~_CONVERGING
                 elif not (math.isfinite(soc) and std >= 0):
                     soc, std = state[_SOC], IGNORANT_STD
-                doubt, reasons = _extrapolation(
+                extra_std, reasons = _extrapolation(
                     state, envelope, capacity_ah, steps.dt_s[step], steps.current_a[step], steps.temperature_c[step]
                 )
                 soc = state[_SOC] = min(max(soc, 0.0), 1.0)
-                std = state[_SOC_STD] = max(math.sqrt(std**2 + doubt**2), 1e-6)
+                std = state[_SOC_STD] = max(math.sqrt(std**2 + extra_std**2), LEAST_STD)
                 estimates.flags[row] |= flags | reasons
                 step += 1
             else:
                 soc = state[_SOC] + rows.charge_ah[row] / capacity_ah
-                unchecked_ah = math.hypot(rows.charge_std_ah[row], 0.05 * rows.charge_ah[row])
+                unchecked_ah = math.hypot(rows.charge_std_ah[row], UNCHECKED_COUNT_STD * rows.charge_ah[row])
                 std = math.hypot(state[_SOC_STD], unchecked_ah / capacity_ah)
-            estimates.soc[row], estimates.soc_std[row] = min(max(soc, 0.0), 1.0), min(std, 0.5)
+            estimates.soc[row], estimates.soc_std[row] = min(max(soc, 0.0), 1.0), min(std, MOST_STD)
 
 
 @inlined
@@ -126,10 +182,12 @@ def _extrapolation(
     state: Floats, envelope: Envelope, capacity_ah: float, dt_s: float, current_a: float, temperature_c: float
 ) -> tuple[float, int]:
     """The standard deviation to add for conditions that the model was not fitted on, and the flags that say which."""
-    beyond_c = max(envelope.min_temperature_c - temperature_c, temperature_c - envelope.max_temperature_c) - 5
-    fitted_a = max(envelope.max_charge_a if current_a > 0 else envelope.max_discharge_a, capacity_ah / 2)
-    beyond_rate = abs(current_a) / fitted_a - 1.25
-    # An overload polarises the cell for minutes, so its doubt builds up and fades over that time.
-    state[_STRAIN] += dt_s / (dt_s + 120) * (min(max(beyond_rate, 0.0), 3.0) - state[_STRAIN])
+    beyond_c = (
+        max(envelope.min_temperature_c - temperature_c, temperature_c - envelope.max_temperature_c)
+        - TEMPERATURE_MARGIN_C
+    )
+    fitted_a = max(envelope.max_charge_a if current_a > 0 else envelope.max_discharge_a, capacity_ah / LEAST_FITTED_H)
+    beyond_rate = abs(current_a) / fitted_a - RATE_MARGIN
+    state[_OVERLOAD] += dt_s / (dt_s + OVERLOAD_S) * (min(max(beyond_rate, 0.0), MOST_OVERLOAD) - state[_OVERLOAD])
     flags = (_TEMPERATURE_OUT_OF_RANGE if beyond_c > 0 else 0) | (_RATE_OUT_OF_RANGE if beyond_rate > 0 else 0)
-    return 0.002 * max(beyond_c, 0.0) + 0.05 * state[_STRAIN], flags
+    return STD_PER_DEGREE * max(beyond_c, 0.0) + STD_PER_OVERLOAD * state[_OVERLOAD], flags

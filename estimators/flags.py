@@ -5,6 +5,30 @@ from functools import cache
 
 
 class Flag(IntFlag):
+    """The bits of `Estimates.flags`; test one with `flags & Flag.GAP`. docs/estimators.md gives the thresholds.
+
+    Attributes:
+        CONVERGING: The estimate is still settling after a start or a long gap.
+        BAD_VOLTAGE: The voltage is missing, impossible, or leapt upward. The sample is set aside.
+        BAD_CURRENT: The current is missing or impossible. The sample is set aside.
+        BAD_TEMPERATURE: The temperature is impossible, or leapt and stuck. The last good one is used.
+        NO_TEMPERATURE: None was given. The last good one is used, or else the model's usual one.
+        BAD_TIME: The time is missing, or far ahead and not yet confirmed. The sample is set aside.
+        REPEATED: The same sample as the one before. It is set aside.
+        LATE: The time is earlier than the newest. The sample is set aside.
+        CLOCK_RESET: The cell's clock began again, and is followed from here.
+        GAP: The current was not seen for a while before this sample.
+        FROZEN: Voltage and current have stood still under load. The sample is set aside.
+        WRONG_SIGN: The current's sign is reversed, and has been corrected.
+        WRONG_UNITS: Readings come in mV or mA, and have been corrected.
+        TEMPERATURE_OUT_OF_RANGE: Outside the training logs' temperatures. The interval is wider.
+        RATE_OUT_OF_RANGE: Above the training logs' currents. The interval is wider.
+        FULL: A constant-voltage charge has finished, so SoC is 1.
+        VOLTAGE_DIP: The voltage fell further than the current explains. The sample is set aside.
+        CURRENT_OFFSET: The current sensor has an offset, which is subtracted.
+        RESTARTED: The current's sign or unit was found anew, so the estimator began afresh.
+    """
+
     CONVERGING = 1 << 0
     BAD_VOLTAGE = 1 << 1
     BAD_CURRENT = 1 << 2
@@ -35,9 +59,17 @@ SENSOR_FAULTS = (
     | Flag.WRONG_UNITS
     | Flag.CURRENT_OFFSET
 )
+"""The flags that point to a sensor or its wiring, and not to the cell or the clock."""
 
 
 @cache
 def flag_names(bits: int) -> tuple[str, ...]:
-    """The names of the flags set in `bits`, as messages and files spell them."""
+    """The names of flags, as messages and files spell them.
+
+    Args:
+        bits: One entry of `Estimates.flags`. Bits that are no `Flag` are ignored.
+
+    Returns:
+        Lower-case names in the order of their bits, such as `("converging", "gap")`.
+    """
     return tuple(name.lower() for name, flag in Flag.__members__.items() if bits & flag)

@@ -16,14 +16,29 @@ Ints = NDArray[np.int64]
 Report = Callable[[str], None]
 """Takes one line of progress or findings for the person who waits for a fit."""
 
+SECONDS_PER_HOUR = 3600
+PERCENT = 100  # a point of SoC is one percent of the capacity
+ROOM_TEMPERATURE_C = 25.0  # at which capacities are rated, and which stands in where nothing was logged
+
 
 def floats(values: ArrayLike) -> Floats:
-    """The one array type that the compiled loops take; any other would be compiled anew."""
+    """`values` as contiguous, writeable float64, copied only if need be.
+
+    It is the one array type that the compiled loops take; any other would be compiled anew.
+    """
     return np.require(values, np.float64, ("C", "W", "A", "E"))
 
 
 class Samples(NamedTuple):
-    """Raw runs of many cells, end to end: cell k owns rows `bounds[k]:bounds[k + 1]`. NaN means not measured."""
+    """Raw runs of many cells, end to end. NaN means not measured. Build them with `Samples.of`, which checks them.
+
+    Attributes:
+        time_s: Each sample's time on its cell's own clock, in s.
+        voltage_v: The terminal voltage, in V.
+        current_a: The current since the sample before, in A; positive charges.
+        temperature_c: The cell's temperature, in °C.
+        bounds: Cell k owns rows `bounds[k]:bounds[k + 1]`.
+    """
 
     time_s: Floats
     voltage_v: Floats
@@ -40,7 +55,21 @@ class Samples(NamedTuple):
         temperature_c: ArrayLike | None = None,
         lengths: Sequence[int] | Ints | None = None,
     ) -> Self:
-        """Checked samples of one cell, or of as many cells as `lengths` has entries."""
+        """Checked samples of one cell or of many. A single number stands for one sample.
+
+        Args:
+            time_s: Times, in s.
+            voltage_v: Voltages, in V.
+            current_a: Currents, in A; positive charges.
+            temperature_c: Temperatures, in °C, or None if there are none.
+            lengths: How many of the samples belong to each cell in turn. None gives them all to one.
+
+        Returns:
+            The samples. Faulty readings stay in them, for the estimators to flag.
+
+        Raises:
+            DataError: The columns are not flat and equally long, or `lengths` does not add up to them.
+        """
         time = floats(np.atleast_1d(time_s))
         temperature = np.full(time.shape, np.nan) if temperature_c is None else temperature_c
         others = [floats(np.atleast_1d(column)) for column in (voltage_v, current_a, temperature)]
@@ -76,14 +105,23 @@ class Steps(NamedTuple):
     hint_soc: Floats
     """Where `begins`: what the SoC is said to be, or NaN if nothing is known."""
     hint_std: Floats
+    """The hint's standard deviation."""
     flags: Ints
+    """What the screen found, as bits of `estimators.flags.Flag`."""
     rows: Ints
     """Each step's row in the samples."""
     bounds: Ints
+    """Cell k owns steps `bounds[k]:bounds[k + 1]`."""
 
 
 class Estimates(NamedTuple):
-    """One row for each sample. `flags` holds the bits of `estimators.flags.Flag`."""
+    """One row for each sample; from a `Method`, one for each step.
+
+    Attributes:
+        soc: The state of charge, as a fraction of the cell's present capacity.
+        soc_std: Its standard deviation. The 95 % interval is `soc ± 1.96 soc_std`.
+        flags: Bits of `estimators.flags.Flag`.
+    """
 
     soc: Floats
     soc_std: Floats
@@ -91,12 +129,22 @@ class Estimates(NamedTuple):
 
     @classmethod
     def blank(cls, count: int) -> Self:
+        """`count` rows of zeros, for a method to fill in."""
         return cls(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
 
 
 @dataclass(frozen=True)
 class Recording:
-    """One cell's measurements over time. `temperature_c` and the reference `soc` are NaN where unknown."""
+    """One cell's measurements over time. `len` counts its rows, and a slice, indices or a mask give some of them.
+
+    Attributes:
+        name: What reports and errors call it.
+        time_s: Times, in s.
+        voltage_v: Voltages, in V.
+        current_a: Currents, in A; positive charges.
+        temperature_c: Temperatures, in °C; NaN where unknown.
+        soc: The reference SoC, as a fraction; NaN where unknown. Fits and scores read it, and estimators never do.
+    """
 
     name: str
     time_s: Floats
@@ -125,18 +173,46 @@ class Method(ABC):
     """
 
     state_size: int
+    """How many numbers the method keeps for each cell."""
     state_version = 1
     """Raise it when the state's meaning changes; saved states then carry over by their SoC instead of whole."""
 
     @abstractmethod
     def __init__(self, model: Model) -> None:
-        """Take the fitted parameters from `model`, and raise `ModelError` if they do not fit together."""
+        """Take the fitted parameters.
+
+        Args:
+            model: Holds what `fit` gave, as the part named after the estimator.
+
+        Raises:
+            ModelError: The parameters are missing, or do not fit together.
+        """
 
     @abstractmethod
     def advance(self, states: Floats, steps: Steps) -> Estimates:
-        """Advance `states` (cells by `state_size`, zeros at first) in place. A cell may have no steps."""
+        """Advance each cell by its steps.
+
+        Args:
+            states: Cells by `state_size`, zeros at first. They are changed in place.
+            steps: The screened samples. A cell may have none.
+
+        Returns:
+            A row for each step, from that step and earlier ones only. SoC may lie outside 0 to 1.
+        """
 
     @classmethod
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part | None:
-        """Learn what the method needs beyond `model`, from recordings whose every row is finite and labelled."""
+        """Learn what the method needs beyond `model`. A method's own options follow as keyword arguments.
+
+        Args:
+            model: Holds the circuit, and the parts of the estimators that this one `needs` in the registry.
+            recordings: Training logs whose every row is finite and labelled.
+            report: Takes lines of findings.
+
+        Returns:
+            The part to keep under the estimator's name, or None if there is nothing to learn.
+
+        Raises:
+            DataError: The recordings or an option cannot serve.
+        """
         return None

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from estimators.errors import ModelError
 
+_LARGEST_SETTING = 1e300  # leaves room to compute with
+_FINGERPRINT_DIGITS = 12
+
 
 class Envelope(NamedTuple):
     """The conditions that the training data covered. Both currents are magnitudes."""
@@ -40,7 +43,16 @@ class Part:
         object.__setattr__(self, "settings", MappingProxyType(dict(self.settings)))
 
     def array(self, name: str, *shape: int | None, dtype: type = np.float64) -> NDArray[Any]:
-        """A private copy of an array, checked because compiled loops check no bounds. None matches any length but 0."""
+        """A private copy of an array, checked because compiled loops check no bounds.
+
+        Args:
+            name: Its key in `arrays`.
+            *shape: The length wanted along each axis. None matches any but 0.
+            dtype: The copy's type.
+
+        Raises:
+            ModelError: It is missing, has another shape, or is not finite.
+        """
         if name not in self.arrays:
             raise ModelError(f"the model lacks the array {name!r}; fit it again")
         values = self.arrays[name]
@@ -53,15 +65,22 @@ class Part:
         return values.astype(dtype)
 
     def number(self, name: str) -> float:
+        """The setting `name`. Raises `ModelError` unless it is a finite number."""
         value = self.settings.get(name)
-        if not isinstance(value, int | float) or not abs(value) < 1e300:
+        if not isinstance(value, int | float) or not abs(value) < _LARGEST_SETTING:
             raise ModelError(f"the model's setting {name!r} must be a finite number, not {value!r}")
         return float(value)
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`parts` holds the circuit, the health model and each method's parameters, by name."""
+    """What is known of one type of cell. `fit`, `starter_model` and `load_model` give one.
+
+    Attributes:
+        capacity_ah: The rated capacity, in Ah.
+        envelope: The voltages (V), temperatures (°C) and currents (A) that the training logs covered.
+        parts: The circuit, the health model and each method's parameters, by name.
+    """
 
     capacity_ah: float
     envelope: Envelope
@@ -79,13 +98,15 @@ class Model:
         for name, part in sorted(self.parts.items()):
             for key, values in sorted(part.arrays.items()):
                 digest.update(f"{name}/{key}".encode() + values.tobytes())
-        return digest.hexdigest()[:12]
+        return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
     def part(self, name: str) -> Part:
+        """The part `name`. Raises `ModelError`, which lists those that there are, if it was not fitted."""
         if name not in self.parts:
             held = ", ".join(sorted(self.parts)) or "nothing"
             raise ModelError(f"the model was not fitted for {name!r} (it holds: {held}); fit one that includes it")
         return self.parts[name]
 
     def with_part(self, name: str, part: Part) -> "Model":
+        """A new model with `part` added under `name`, or in place of the one of that name."""
         return replace(self, parts={**self.parts, name: part})

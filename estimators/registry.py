@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
+    """Where an estimator's `Method` is found: the module to import, and the class's name in it."""
+
     module: str
     method: str
     needs: tuple[str, ...] = ()
@@ -29,12 +31,25 @@ REGISTRY = {
     "slm-ukf": Entry("estimators.methods.slm", "SlmUkf", needs=("fused",)),
     "fused": Entry("estimators.methods.fused", "Fused"),
 }
+"""Every estimator, by the name that commands and models use."""
 DEFAULT = "fused"
+"""The estimator that runs unless another is named."""
 CHEMISTRIES = ("nmc", "nca", "lfp")
 """Those that have a starter model."""
 
 
 def method_class(name: str) -> "type[Method]":
+    """Import an estimator's mathematics.
+
+    Args:
+        name: A key of `REGISTRY`.
+
+    Returns:
+        Its subclass of `estimators.interface.Method`.
+
+    Raises:
+        ModelError: There is no estimator of that name.
+    """
     if name not in REGISTRY:
         raise ModelError(f"there is no estimator {name!r}; choose from {', '.join(REGISTRY)}")
     entry = REGISTRY[name]

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from estimators.circuit.fitting import fit_circuit
 from estimators.errors import DataError
 from estimators.health import fit_health
 from estimators.interface import Recording, Report
 from estimators.model import Model
 from estimators.models.checks import check_conventions, check_coverage
+from estimators.models.circuit_runs import FittedLogs
 from estimators.models.labelling import label
 from estimators.models.preparation import envelope_of, prepare
 from estimators.registry import REGISTRY, method_class
@@ -31,7 +31,20 @@ def fit(
 ) -> Model:
     """Fit the circuit, the named estimators (all by default) and, if the recordings show ageing, the health model.
 
-    Recordings with no reference SoC label themselves. `options` holds keyword arguments for each estimator's `fit`.
+    Args:
+        recordings: Logs of one type of cell. Those with no reference SoC label themselves.
+        capacity_ah: The rated capacity, in Ah.
+        estimators: Names from `estimators.registry.REGISTRY`. The estimators that they run are fitted too.
+        report: Takes lines of progress, the errors measured, and what the logs lack.
+        options: Keyword arguments for each estimator's `fit`, by its name, as in `{"xgboost": {"form": "paper"}}`.
+
+    Returns:
+        The model. The same arguments give the same one.
+
+    Raises:
+        DataError: The capacity or an option is impossible, or the logs would give a wrong model: they are too few or
+            too short, have the wrong sign or units, or a SoC that cannot be found or disagrees with the capacity.
+        ModelError: An estimator's name is unknown.
     """
     if not 0 < capacity_ah < math.inf:
         raise DataError(f"the capacity must be a positive number of Ah, not {capacity_ah}")
@@ -46,10 +59,11 @@ def fit(
     model = Model(capacity_ah, envelope_of(prepared))
     usual_c = model.envelope.usual_temperature_c
     prepared = [replace(each, temperature_c=np.nan_to_num(each.temperature_c, nan=usual_c)) for each in prepared]
-    model = model.with_part("circuit", fit_circuit(model, prepared, report).part)
+    logs = FittedLogs(model, prepared, report)
+    model = model.with_part("circuit", logs.circuit_fit.part)
     for name, method in methods.items():
         started = time.monotonic()
-        if (part := method.fit(model, prepared, report, **(options or {}).get(name, {}))) is not None:
+        if (part := method.fit(model, logs, report, **(options or {}).get(name, {}))) is not None:
             model = model.with_part(name, part)
             report(f"{name}: fitted in {time.monotonic() - started:.0f} s")
     health = fit_health(model, recordings, report)

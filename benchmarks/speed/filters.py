@@ -20,12 +20,12 @@ TARGETS = {"cdkf": 250, "fused": 25}
 def peer_soc(circuit: Circuit, drive: Recording) -> Floats:
     ocv_v, *resistances = (circuit.curve(channel, 26.0) for channel in TWO_TIME_CONSTANTS)
     series_ohm, *branches_ohm = (np.interp(0.8, SOC_GRID, curve) for curve in resistances)
-    kept = np.exp(-1 / circuit.time_constants_s[np.array(TWO_TIME_CONSTANTS[2:]) - BRANCH])
-    push = np.array([1 / 3600 / circuit.capacity_ah, *(1 - kept) * branches_ohm])
-    kept = np.array([1, *kept])
+    decay = np.exp(-1 / circuit.time_constants_s[np.array(TWO_TIME_CONSTANTS[2:]) - BRANCH])
+    push = np.array([1 / 3600 / circuit.capacity_ah, *(1 - decay) * branches_ohm])
+    decay = np.array([1, *decay])
 
     def advance(state: Floats, dt_s: float, current_a: float) -> Floats:
-        return kept * state + push * current_a
+        return decay * state + push * current_a
 
     def voltage(state: Floats, current_a: float) -> Floats:
         return np.array([np.interp(state[0], SOC_GRID, ocv_v) + state[1] + state[2] + series_ohm * current_a])

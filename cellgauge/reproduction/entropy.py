@@ -110,8 +110,8 @@ def _remaining_life(lives: list[Life], entropies: list[Floats]) -> Table:
 
 def _support_vectors(inputs: Floats, capacity_ah: Floats, width: float) -> SVR:
     """On the same basis, with the other two settings by tenfold cross-validation, as in the paper."""
-    spread_ah = capacity_ah.std()
-    settings = {"C": spread_ah * np.array([1, 10]), "epsilon": spread_ah * np.array([0.1, 0.4])}
+    std_ah = capacity_ah.std()
+    settings = {"C": std_ah * np.array([1, 10]), "epsilon": std_ah * np.array([0.1, 0.4])}
     folds = KFold(10, shuffle=True, random_state=0)
     search = GridSearchCV(SVR(gamma=width**-2), settings, scoring="neg_mean_absolute_error", cv=folds)
     return search.fit(inputs, capacity_ah).best_estimator_

@@ -84,7 +84,7 @@ def _plain_recurrence(train: Recording, test: Recording, first_soc: float) -> Fl
     process = condition(choose_kernel(inputs, steps, np.random.default_rng(0)), inputs, steps)
     soc = [first_soc]
     for voltage_v, current_a in zip(test.voltage_v[1:], test.current_a[1:], strict=True):
-        soc.append(soc[-1] + predict(process, np.array([[voltage_v, current_a, soc[-1]]]))[0, 0])
+        soc.append(soc[-1] + predict(process, np.array([[voltage_v, current_a, soc[-1]]]))[0][0])
     return np.array(soc)
 
 

@@ -14,7 +14,16 @@ _OCV_KNOTS = np.concatenate(
 )
 _KNOTS = np.array([-0.1, 0.0, 0.03, 0.06, 0.1, 0.14, 0.18, 0.24, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1.05])
 _ENDS = np.array([-0.1, 1.05])
-_LEAST_OCV_SLOPE_V = 0.01
+_LEAST_OCV_SLOPE_V = 0.01  # over the whole range of SoC: even a plateau rises, so that it can be inverted
+_CONSTRAINT_WEIGHT = 1e4  # in seconds' worth of data, on a constraint that is broken
+_MOST_ROUNDS = 8  # of the search for the broken constraints
+
+# Roughness penalties, in seconds' worth of squared volts, chosen on training logs left out in turn.
+_TEMPERATURE_BEND, _TEMPERATURE_SLOPE = 6.0, 0.4  # on every table
+_OCV_BEND, _OCV_TWIST = 5.0, 200.0  # on OCV's bend along SoC, and on the change of its slope with temperature
+_OCV_BEND_SPAN = 0.01  # the SoC over which that bend is reckoned
+_SOC_BEND, _SOC_SLOPE, _SIZE = 1.0, 0.3, 0.01  # on the other tables
+_HYSTERESIS_FACTOR = 30.0  # on all of these for the two hysteresis terms, which could else stand in for OCV
 
 
 class Equations(NamedTuple):
@@ -39,7 +48,7 @@ class Basis:
         least_rises = np.tile(np.diff(_OCV_KNOTS) * _LEAST_OCV_SLOPE_V, len(temperatures_c))
         self._least = np.concatenate((least_rises, np.zeros(sum(sizes[1:]))))
 
-    def design(self, soc: Floats, temperature_c: Floats, drive: Floats) -> sparse.csr_matrix:
+    def design(self, soc: Floats, temperature_c: Floats, regressors: Floats) -> sparse.csr_matrix:
         """The matrix that turns all coefficients into each sample's voltage."""
         layer, warm = _place(self.temperatures_c, temperature_c)
         columns, values = [], []
@@ -47,18 +56,18 @@ class Basis:
             point, up = _place(knots, soc)
             for step_up, step_warm in ((0, 0), (1, 0), (0, 1), (1, 1)):
                 columns.append(self._starts[index] + (layer + step_warm) * len(knots) + point + step_up)
-                values.append(drive[:, channel] * (up if step_up else 1 - up) * (warm if step_warm else 1 - warm))
+                values.append(regressors[:, channel] * (up if step_up else 1 - up) * (warm if step_warm else 1 - warm))
         rows = np.arange(len(soc) + 1) * len(columns)
         entries = (np.stack(values, axis=1).ravel(), np.stack(columns, axis=1).ravel(), rows)
         return sparse.csr_matrix(entries, shape=(len(soc), self._starts[-1]))
 
-    def solve(self, equations: Equations, start: Floats | None = None, rounds: int = 8) -> Floats:
+    def solve(self, equations: Equations, start: Floats | None = None, rounds: int = _MOST_ROUNDS) -> Floats:
         """The coefficients. A constraint that is broken joins the cost with a heavy weight, until none changes."""
         held = np.zeros(len(self._least), bool) if start is None else self._bounded @ start < self._least
         for _ in range(rounds):
             bounded = self._bounded[held]
-            matrix = equations.gram + self._penalty + 1e4 * (bounded.T @ bounded).toarray()
-            moment = equations.moment + 1e4 * (bounded.T @ self._least[held])
+            matrix = equations.gram + self._penalty + _CONSTRAINT_WEIGHT * (bounded.T @ bounded).toarray()
+            moment = equations.moment + _CONSTRAINT_WEIGHT * (bounded.T @ self._least[held])
             solution = linalg.cho_solve(linalg.cho_factor(matrix, overwrite_a=True, check_finite=False), moment)
             broken = self._bounded @ solution < self._least
             if (broken == held).all():
@@ -76,18 +85,20 @@ class Basis:
         return np.maximum(table, 0.0)
 
     def _roughness(self, channel: int, capacity_ah: float) -> sparse.csr_matrix:
-        """Penalties in seconds' worth of squared volts, chosen on training logs left out in turn."""
+        """The penalty on one table, as a quadratic form in its coefficients."""
         knots, layers = self._knots[channel], len(self.temperatures_c)
-        each_soc, slope, bend = (_difference(len(knots), order) for order in range(3))
-        each_layer, warm_slope, warm_bend = (_difference(layers, order) for order in range(3))
-        terms = [(6.0, warm_bend, each_soc), (0.4, warm_slope, each_soc)]
+        each_soc, slope, bend = (_difference(len(knots), order) for order in (0, 1, 2))
+        each_layer, warm_slope, warm_bend = (_difference(layers, order) for order in (0, 1, 2))
+        terms = [(_TEMPERATURE_BEND, warm_bend, each_soc), (_TEMPERATURE_SLOPE, warm_slope, each_soc)]
         if channel == OCV:
-            bend = _difference(len(knots) - 1, 1) @ sparse.diags(0.01 / np.diff(knots)) @ slope  # on uneven knots
-            terms += [(5.0, each_layer, bend), (200.0, warm_slope, slope)]
+            bend = _difference(len(knots) - 1, 1) @ sparse.diags(_OCV_BEND_SPAN / np.diff(knots)) @ slope
+            terms += [(_OCV_BEND, each_layer, bend), (_OCV_TWIST, warm_slope, slope)]
         else:
-            terms += [(1.0, each_layer, bend), (0.3, each_layer, slope), (0.01, each_layer, each_soc)]
+            terms += [(_SOC_BEND, each_layer, bend), (_SOC_SLOPE, each_layer, slope), (_SIZE, each_layer, each_soc)]
         # A resistance is weighed by the voltage that it drops at 1C, so the size of the cell does not matter.
-        scale = {OCV: 1.0, BEND: 1.0, SIGN: 30.0, HYSTERESIS: 30.0}.get(channel, capacity_ah**2)
+        scale = {OCV: 1.0, BEND: 1.0, SIGN: _HYSTERESIS_FACTOR, HYSTERESIS: _HYSTERESIS_FACTOR}.get(
+            channel, capacity_ah**2
+        )
         return scale * sum(weight * sparse.kron(across.T @ across, along.T @ along) for weight, across, along in terms)
 
 

@@ -1,1 +1,1 @@
-"""Kalman updates, mixtures, and the helpers that compile per-sample loops."""
+"""Kalman updates, and the helpers that compile per-sample loops."""

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _numba: Any = numba  # its stubs know neither its settings nor the options that spare wrappers
 _ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(r"^from (estimators[\w.]*) import (\w+)?", re.MULTILINE)
+_IMPORT = re.compile(r"^from (estimators[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_DIGEST_DIGITS = 16
 
 
 def compiled(function: Function) -> Function:
@@ -34,6 +36,11 @@ def internal(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a small helper into its callers, which spares them counting references to its arrays."""
     return _compile(function, inline="always")
+
+
+def jitable(function: Function) -> Function:
+    """Leave a formula as it is for Python, which may give it arrays, and let compiled code call it on numbers."""
+    return register_jitable(error_model="numpy")(function)
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -60,13 +67,14 @@ def _digest(source: Path) -> str:
     while waiting:
         seen.add(path := waiting.pop())
         waiting |= _imports(path) - seen
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(seen))).hexdigest()[:16]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(seen))).hexdigest()[:_DIGEST_DIGITS]
 
 
 @cache
 def _imports(source: Path) -> set[Path]:
     found = set()
-    for module, name in _IMPORT.findall(source.read_text(encoding="utf-8")):
+    for module, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
         base = _ROOT.joinpath(*module.split("."))
-        found |= {path for path in (base.with_suffix(".py"), base / f"{name}.py") if path.is_file()}
+        candidates = [base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names))]
+        found |= {path for path in candidates if path.is_file()}
     return found

@@ -8,34 +8,50 @@ import math
 import numpy as np
 
 from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.kalman import update
 from estimators.interface import Floats
 
+# The three filtered quantities; the error that spans have in common, in Ah; the side of the last outlier; the cycles
+# so far and at the last span; and the covariance, row by row.
 CAPACITY, FADE, OFFSET, BIAS, SUSPECT, CYCLES, MEASURED_CYCLES, COVARIANCE = range(8)
-SIZE = COVARIANCE + 9
+ORDER = 3
+SIZE = COVARIANCE + ORDER * ORDER
+FADE_VARIANCE = COVARIANCE + ORDER * FADE + FADE
 
-# In parts of the rated capacity, and for each cycle.
-FIRST_STD, _FIRST_FADE_STD, _OFFSET_STD = 0.1, 0.007, 0.004
-WANDER, _FADE_WANDER = 0.006, 0.0006
-_MOST_CYCLES_AHEAD = 10.0
+# Standard deviations, as shares of the rated capacity.
+FIRST_STD = 0.1  # of a cell that has not been measured
+_WIDEST_STD = 2 * FIRST_STD  # the filter's prior, which the first span must be free to overrule
+_FIRST_FADE_STD = 0.007  # for each cycle: wide enough for a cell that is worn out in fifty
+_OFFSET_STD = 0.004  # for each hour: a sensor's offset of C/250
+WANDER, _FADE_WANDER = 0.006, 0.0006  # process noise for each root cycle: capacity rebounds after rests, and fade bends
+_OFFSET_WANDER = 0.05 * _OFFSET_STD  # process noise for each span
+
+_LEAST_CYCLES = 0.1  # of process noise between two spans, however close
+_MOST_CYCLES_AHEAD = 10.0  # the filter trusts its fade no further than this
+_DUE_CYCLES, _MOST_FADE = 2.0, 0.1  # a report carries it on for at most these cycles, and this share of the capacity
+_OUTLIER_VARIANCES = 9  # a span beyond three standard deviations is believed only when a second agrees,
+_EXACT_OUTLIER = 0.2  # but the defining test is at once, within this share of the rated capacity
+_LEAST_SOH, MOST_SOH = 0.05, 1.5  # no working cell lies outside
+_BIAS_SHARE, _EXACT_BIAS_SHARE = 0.7, 1.3  # times a span's standard deviation: the error that every like span repeats
 
 
 @inlined
 def drift_variance(cycles: float, fade_ah: float, rated_ah: float) -> float:
     """How far a capacity may have moved in the `cycles` since it was measured."""
-    return min((WANDER * rated_ah) ** 2 * cycles + (fade_ah * cycles) ** 2, (2 * FIRST_STD * rated_ah) ** 2)
+    return min((WANDER * rated_ah) ** 2 * cycles + (fade_ah * cycles) ** 2, (_WIDEST_STD * rated_ah) ** 2)
 
 
 @inlined
-def sure_fade_ah(state: Floats) -> float:
+def sure_fade_ah(filtered_ah: float, variance: float) -> float:
     """The fade for each cycle, shrunk to nothing unless it stands out from its own noise."""
-    fade_ah = min(state[FADE], 0.0)
-    return fade_ah * max(1 - state[COVARIANCE + 4 * FADE] / fade_ah**2, 0.0) if fade_ah else 0.0
+    fade_ah = min(filtered_ah, 0.0)
+    return fade_ah * max(1 - variance / fade_ah**2, 0.0) if fade_ah else 0.0
 
 
 @inlined
 def faded(capacity_ah: float, cycles: float, fade_ah: float) -> float:
     """A capacity that was measured `cycles` ago, carried forward no further than the next evidence is usually due."""
-    return capacity_ah + max(fade_ah * min(cycles, 2.0), -0.1 * capacity_ah)
+    return capacity_ah + max(fade_ah * min(cycles, _DUE_CYCLES), -_MOST_FADE * capacity_ah)
 
 
 @compiled
@@ -45,46 +61,48 @@ def measure(
     """Take in a span, unless it is a first outlier. An `exact` one is the test that defines capacity."""
     cycles = state[CYCLES] - state[MEASURED_CYCLES]
     ahead = min(cycles, _MOST_CYCLES_AHEAD)
-    mean, spread = np.empty(3), np.empty((3, 3))
-    for row in range(3):
+    mean, covariance = np.empty(ORDER), np.empty((ORDER, ORDER))
+    for row in range(ORDER):
         mean[row] = state[row]
-        for column in range(3):
-            spread[row, column] = state[COVARIANCE + 3 * row + column]
+        for column in range(ORDER):
+            covariance[row, column] = state[COVARIANCE + ORDER * row + column]
     if state[CAPACITY] == 0:
-        mean[CAPACITY], spread[CAPACITY, CAPACITY] = rated_ah, (2 * FIRST_STD * rated_ah) ** 2
-        spread[FADE, FADE], spread[OFFSET, OFFSET] = (_FIRST_FADE_STD * rated_ah) ** 2, (_OFFSET_STD * rated_ah) ** 2
+        mean[CAPACITY], covariance[CAPACITY, CAPACITY] = rated_ah, (_WIDEST_STD * rated_ah) ** 2
+        covariance[FADE, FADE] = (_FIRST_FADE_STD * rated_ah) ** 2
+        covariance[OFFSET, OFFSET] = (_OFFSET_STD * rated_ah) ** 2
     else:
         mean[CAPACITY] += ahead * mean[FADE]
-        for other in range(3):
-            spread[CAPACITY, other] += ahead * spread[FADE, other]
-        for other in range(3):
-            spread[other, CAPACITY] += ahead * spread[other, FADE]
-        spread[CAPACITY, CAPACITY] += (WANDER * rated_ah) ** 2 * max(cycles, 0.1)
-        spread[FADE, FADE] += (_FADE_WANDER * rated_ah) ** 2 * ahead
-        spread[OFFSET, OFFSET] += (0.05 * _OFFSET_STD * rated_ah) ** 2
-    miss = counted_ah - mean[CAPACITY] * span - mean[OFFSET] * hours
+        for other in range(ORDER):
+            covariance[CAPACITY, other] += ahead * covariance[FADE, other]
+        for other in range(ORDER):
+            covariance[other, CAPACITY] += ahead * covariance[other, FADE]
+        covariance[CAPACITY, CAPACITY] += (WANDER * rated_ah) ** 2 * max(cycles, _LEAST_CYCLES)
+        covariance[FADE, FADE] += (_FADE_WANDER * rated_ah) ** 2 * ahead
+        covariance[OFFSET, OFFSET] += (_OFFSET_WANDER * rated_ah) ** 2
+    innovation_ah = counted_ah - mean[CAPACITY] * span - mean[OFFSET] * hours
     # Tests that all run one way cannot tell offset from capacity, so they use what is known of it and leave it be.
     if exact:
-        hours = spread[CAPACITY, OFFSET] = spread[OFFSET, CAPACITY] = spread[FADE, OFFSET] = spread[OFFSET, FADE] = 0.0
-    variance = std_ah**2 + span**2 * spread[CAPACITY, CAPACITY] + hours**2 * spread[OFFSET, OFFSET]
-    variance += 2 * span * hours * spread[CAPACITY, OFFSET]
-    if miss**2 > 9 * variance:
-        side = math.copysign(1.0, miss * span)
-        if state[SUSPECT] != side and not (exact and abs(miss) < 0.2 * rated_ah):
+        hours = covariance[CAPACITY, OFFSET] = covariance[OFFSET, CAPACITY] = 0.0
+        covariance[FADE, OFFSET] = covariance[OFFSET, FADE] = 0.0
+    variance = std_ah**2 + span**2 * covariance[CAPACITY, CAPACITY] + hours**2 * covariance[OFFSET, OFFSET]
+    variance += 2 * span * hours * covariance[CAPACITY, OFFSET]
+    if innovation_ah**2 > _OUTLIER_VARIANCES * variance:
+        side = math.copysign(1.0, innovation_ah * span)
+        if state[SUSPECT] != side and not (exact and abs(innovation_ah) < _EXACT_OUTLIER * rated_ah):
             state[SUSPECT] = side
             return False
-        spread[CAPACITY, CAPACITY] += (miss / span) ** 2
-        variance += miss**2
-    shared = np.empty(3)
-    for row in range(3):
-        shared[row] = spread[row, CAPACITY] * span + spread[row, OFFSET] * hours
-    for row in range(3):
-        state[row] = mean[row] + shared[row] * miss / variance
-        for column in range(3):
-            state[COVARIANCE + 3 * row + column] = spread[row, column] - shared[row] * shared[column] / variance
-    state[CAPACITY] = min(max(state[CAPACITY], 0.05 * rated_ah), 1.5 * rated_ah)
+        covariance[CAPACITY, CAPACITY] += (innovation_ah / span) ** 2
+        variance += innovation_ah**2
+    cross = np.empty(ORDER)
+    for row in range(ORDER):
+        cross[row] = covariance[row, CAPACITY] * span + covariance[row, OFFSET] * hours
+        state[row] = mean[row]
+        for column in range(ORDER):
+            state[COVARIANCE + ORDER * row + column] = covariance[row, column]
+    update(state, state[COVARIANCE:], cross, variance, innovation_ah, ORDER)
+    state[CAPACITY] = min(max(state[CAPACITY], _LEAST_SOH * rated_ah), MOST_SOH * rated_ah)
     # The same SoC points come round again with the same errors, and no number of spans averages those away.
-    bias_ah = (1.3 if exact else 0.7) * std_ah / abs(span)
-    state[BIAS] += min(abs(shared[CAPACITY] * span) / variance, 1.0) * (bias_ah - state[BIAS])
+    bias_ah = (_EXACT_BIAS_SHARE if exact else _BIAS_SHARE) * std_ah / abs(span)
+    state[BIAS] += min(abs(cross[CAPACITY] * span) / variance, 1.0) * (bias_ah - state[BIAS])
     state[SUSPECT], state[MEASURED_CYCLES] = 0.0, state[CYCLES]
     return True

@@ -18,11 +18,15 @@ from estimators.model import Part
 POINTS = 16
 FIRST_DEPTH, DEPTH_STEP = 0.02, 0.04
 """A discharge is read at these depths, in parts of the rated capacity."""
-SETTLING_S = 120.0
+SETTLING_S = 120.0  # of steady charge before its curve is read, for the polarisation to have built up
+_STEPS_PER_RANGE = 40  # a charge is read at steps of this part of the working voltages,
+_LAST_ABOVE_FULL_V = 0.01  # up to just over the full voltage, where constant current ends
+_LEAST_DIFFERENCE = 1e-4  # in V or Ah: keeps a logarithm finite
 
 _LAST_X, _LAST_Y, _CHARGE, _DIRECTION, EARLIEST, _NEXT, _VALUES = range(7)
 SIZE = _VALUES + POINTS
-FIRST, LAST, CURRENT, TEMPERATURE = range(4)
+WINDOW_SIZE = 4
+FIRST, LAST, CURRENT, TEMPERATURE = range(WINDOW_SIZE)
 
 
 class Grid(NamedTuple):
@@ -33,8 +37,8 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, rated_ah: float, full_v: float, empty_v: float) -> Self:
-        step_v = (full_v - empty_v) / 40
-        return cls(rated_ah, full_v + 0.01 - (POINTS - 1) * step_v, step_v)
+        step_v = (full_v - empty_v) / _STEPS_PER_RANGE
+        return cls(rated_ah, full_v + _LAST_ABOVE_FULL_V - (POINTS - 1) * step_v, step_v)
 
 
 class Curves(NamedTuple):
@@ -46,10 +50,10 @@ class Curves(NamedTuple):
     @classmethod
     def of(cls, part: Part | None, rated_ah: float) -> Self:
         if part is None or "curve_windows" not in part.arrays:
-            return cls(Grid(rated_ah, 0.0, 1.0), np.zeros((0, 4)), Regressions.of(None, "", 0))
-        windows = part.array("curve_windows", None, 4)
+            return cls(Grid(rated_ah, 0.0, 1.0), np.zeros((0, WINDOW_SIZE)), Regressions.of(None, "", 0))
+        windows = part.array("curve_windows", None, WINDOW_SIZE)
         grid = Grid.of(rated_ah, part.number("full_voltage_v"), part.number("empty_voltage_v"))
-        if windows[:, :2].min() < 0 or windows[:, :2].max() >= POINTS or grid.step_v <= 0:
+        if windows[:, [FIRST, LAST]].min() < 0 or windows[:, [FIRST, LAST]].max() >= POINTS or grid.step_v <= 0:
             raise ModelError("the model's health curves lie outside their grid; fit it again")
         return cls(grid, windows, Regressions.of(part, "curve", len(windows)))
 
@@ -87,5 +91,7 @@ def follow(
 def curve_features(state: Floats, first: int, last: int) -> Floats:
     features = np.zeros(FEATURES)
     for point in range(first, last):
-        features[point - first] = math.log(max(abs(state[_VALUES + point + 1] - state[_VALUES + point]), 1e-4))
+        features[point - first] = math.log(
+            max(abs(state[_VALUES + point + 1] - state[_VALUES + point]), _LEAST_DIFFERENCE)
+        )
     return features

@@ -9,7 +9,7 @@ from estimators.errors import DataError
 from estimators.filtering.compiled import compiled
 from estimators.interface import Floats, floats
 
-ORDER, TOLERANCE = 2, 0.1
+ORDER, TOLERANCE = 2, 0.1  # the paper's m and r
 
 
 def sample_entropy(series: ArrayLike, order: int = ORDER, tolerance: float | None = None) -> float:

@@ -7,21 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.errors import DataError, StateError
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import compiled, inlined, internal
 from estimators.health import curves, life, pulses
 from estimators.health.capacity import CapacityTracker, Track, alike
 from estimators.health.capacity_filter import drift_variance, faded
 from estimators.health.curves import Curves
 from estimators.health.evidence import Evidence, Reason
-from estimators.health.life import Fades
+from estimators.health.life import END_OF_LIFE, Fades
 from estimators.health.pulses import Pulses
 from estimators.health.regression import predict
 from estimators.interface import Floats, Ints, Samples, Steps
 from estimators.model import Model
 from estimators.signals import Screen
-from estimators.signals.counting import REST_RATE
+from estimators.signals.regimes import LOAD_STEP_H, REST_RATE
 
 STATE_VERSION = 1
+
+_LONGEST_STEP_S = 35  # between two samples that give a resistance: cyclers log every 30 s
+_STEP_MEMORY, _STEP_FORGETTING_S = 0.98, 200  # what is kept at each load step, less its interval over this time
+_NAMED_SHARE = 0.05  # a source with less of the weight is not named as evidence
+_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE = 0.3, 0.005  # a forecast is costly: it waits for both, the second of age
 
 # A state is these slots, the sources, the history, the screen's, the tracker's, and last what depends on the fit.
 (
@@ -43,9 +48,10 @@ STATE_VERSION = 1
     _END_HIGH,
     _SOURCES,
 ) = range(17)
-_COUNTED, _CURVE, _PULSE = range(_SOURCES, _SOURCES + 12, 4)
-_SOURCE_CAPACITY, _SOURCE_VARIANCE, _SOURCE_CYCLES, _SOURCE_EVIDENCE = range(4)
-_HISTORY = _PULSE + 4
+_SOURCE_COUNT, _SOURCE_SIZE = 3, 4
+_SOURCE_CAPACITY, _SOURCE_VARIANCE, _SOURCE_CYCLES, _SOURCE_EVIDENCE = range(_SOURCE_SIZE)
+_HISTORY = _SOURCES + _SOURCE_COUNT * _SOURCE_SIZE
+_COUNTED, _CURVE, _PULSE = range(_SOURCES, _HISTORY, _SOURCE_SIZE)
 _SCREEN = _HISTORY + life.SIZE
 _TRACKER = _SCREEN + Screen.state_size
 _CURVE_STATE = _TRACKER + CapacityTracker.state_size
@@ -60,7 +66,21 @@ _NO_KNOWN_SOC, _ONE_KNOWN_SOC, _NO_CHECKUP = (
 
 
 class HealthEstimates(NamedTuple):
-    """One row for each sample, NaN where unknown. A cycle is the present capacity, once out and once in."""
+    """One row for each sample, NaN where unknown. A cycle is the present capacity, once out and once in.
+
+    Attributes:
+        soh: The state of health: present over rated capacity.
+        soh_std: Its standard deviation.
+        capacity_ah: The present capacity, in Ah.
+        resistance_ohm: Voltage step over current step for recent load steps, in Ω.
+        equivalent_cycles: Cycles since the cell's first sample.
+        rul_cycles: The remaining useful life: cycles until the end of life, and 0 past it.
+        rul_cycles_low: Its 5th percentile.
+        rul_cycles_high: Its 95th percentile.
+        evidence: What `soh` rests on, as bits of `Evidence`.
+        reason: A `Reason` why `soh` is NaN, or 0.
+        updated: True on a cell's first sample, with new evidence, with the first resistance, and after each cycle.
+    """
 
     soh: Floats
     soh_std: Floats
@@ -71,17 +91,40 @@ class HealthEstimates(NamedTuple):
     rul_cycles_low: Floats
     rul_cycles_high: Floats
     evidence: Ints
-    """Bits of `Evidence`."""
     reason: Ints
-    """A `Reason` why `soh` is NaN, or 0."""
     updated: NDArray[np.bool_]
-    """True on a cell's first sample, with new evidence, with the first resistance, and after each whole cycle."""
+
+
+class _Learned(NamedTuple):
+    """For each step, what a curve or a pulse that it completed says of the capacity; zeros if none did."""
+
+    capacity_ah: Floats
+    std_ah: Floats
+    evidence: Floats
+
+
+def _blank_estimates(size: int) -> HealthEstimates:
+    codes = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.bool_)
+    return HealthEstimates._make((*np.empty((len(HealthEstimates._fields) - len(codes), size)), *codes))
 
 
 class HealthEstimator:
-    """Health on one model, for any number of cells. Results do not depend on how samples are batched."""
+    """Health on one model, for any number of cells. Results do not depend on how samples are batched.
 
-    def __init__(self, model: Model, end_of_life: float = 0.7) -> None:
+    Args:
+        model: Any model. One fitted on ageing logs or check-ups gives more kinds of evidence and a better forecast.
+        end_of_life: The SoH that remaining life is counted to, as a fraction.
+
+    Attributes:
+        state_size: The length of a cell's state.
+        layout: Equal layouts mean that a saved state can be used whole; any other goes through `adopt`.
+
+    Raises:
+        DataError: `end_of_life` is not between 0 and 1.
+        ModelError: The model's circuit or health part is damaged.
+    """
+
+    def __init__(self, model: Model, end_of_life: float = END_OF_LIFE) -> None:
         if not 0 < end_of_life < 1:
             raise DataError(f"the end of life is a state of health between 0 and 1, such as 0.7, not {end_of_life}")
         self.model, self.end_of_life = model, end_of_life
@@ -95,14 +138,23 @@ class HealthEstimator:
         elif len(self._curves.windows):
             self.state_size = _PULSE_STATE
         self.layout = f"health/{STATE_VERSION}/{self.state_size}/{end_of_life:g}/{model.fingerprint}"
-        """Equal layouts mean that a saved state can be used whole; any other goes through `adopt`."""
 
     def start(self, count: int = 1) -> Floats:
-        """The states of `count` new cells."""
+        """The states of `count` new cells: an array of `count` by `state_size`."""
         return np.zeros((count, self.state_size))
 
     def adopt(self, state: Floats) -> Floats:
-        """A cell's state under this model, from its state under any other. Only a curve or pulse under way is lost."""
+        """Carry a cell over from any other model or end of life.
+
+        Args:
+            state: Its one row there.
+
+        Returns:
+            Its row here. Only a curve or pulse under way is lost.
+
+        Raises:
+            StateError: `state` is not one row of finite numbers, or too short to be a health state.
+        """
         if state.ndim != 1 or len(state) < _CURVE_STATE or not np.isfinite(state).all():
             raise StateError(f"a health state is one row of at least {_CURVE_STATE} finite numbers, not {state.shape}")
         adopted = np.zeros(self.state_size)
@@ -111,27 +163,38 @@ class HealthEstimator:
         return adopted
 
     def step(self, states: Floats, samples: Samples) -> tuple[Floats, HealthEstimates]:
-        """Advance each cell by its run of samples. Gives new states, and an estimate for every sample."""
+        """Advance each cell by its run of samples. Faulty samples are set aside, and raise nothing.
+
+        Args:
+            states: A row for each cell of `samples`, from `start`, `adopt` or an earlier step. It is left unchanged.
+            samples: The cells' next samples, in s, V, A and °C.
+
+        Returns:
+            The new states, and a row of figures for every sample.
+
+        Raises:
+            StateError: `states` is not cells by `state_size`.
+        """
         shape, size = (len(samples.bounds) - 1, self.state_size), len(samples.time_s)
         if states.shape != shape:
             raise StateError(f"health needs states of shape {shape} for these samples, not {states.shape}")
         states = np.array(states, np.float64, order="C")
         steps = self._screen.advance(states[:, _SCREEN:_TRACKER], samples)
         track = self._tracker.track(states[:, _TRACKER:_CURVE_STATE], steps)
-        learned = np.zeros((3, len(steps.dt_s)))
+        learned = _Learned(*np.zeros((len(_Learned._fields), len(steps.dt_s))))
         # Loops of their own, so that a model without ageing data never waits for them to compile.
         if len(self._curves.windows):
             _read_curves(states, self._curves, steps, track, learned)
         if len(self._pulses.currents_a):
             _read_pulses(states, self._pulses, REST_RATE * self.model.capacity_ah, steps, track.cycles, learned)
-        figures, codes, updated = np.empty((8, size)), np.empty((2, size), np.int64), np.empty(size, np.bool_)
+        estimates = _blank_estimates(size)
         waiting = _NO_KNOWN_SOC if "circuit" in self.model.parts or not len(self._pulses.currents_a) else _NO_CHECKUP
-        _merge(states, self._fades, waiting, samples.bounds, steps, track, learned, figures, codes, updated)
-        return states, HealthEstimates._make((*figures, *codes, updated))
+        _merge(states, self._fades, waiting, samples.bounds, steps, track, learned, estimates)
+        return states, estimates
 
 
 @compiled
-def _read_curves(states: Floats, model: Curves, steps: Steps, track: Track, learned: Floats) -> None:
+def _read_curves(states: Floats, model: Curves, steps: Steps, track: Track, learned: _Learned) -> None:
     """Put a capacity, its standard deviation and its kind of evidence into `learned` where a window is complete."""
     windows = model.windows
     for cell in range(len(states)):
@@ -149,13 +212,13 @@ def _read_curves(states: Floats, model: Curves, steps: Steps, track: Track, lear
                 )
                 if usual and windows[index, curves.LAST] == passed and state[curves.EARLIEST] <= first:
                     capacity_ah, std_ah = predict(model.regressions, index, curves.curve_features(state, first, passed))
-                    if std_ah < (learned[1, step] or math.inf):
-                        learned[0, step], learned[1, step] = capacity_ah, std_ah
-                        learned[2, step] = _CHARGE_CURVE if current_a > 0 else _DISCHARGE_CURVE
+                    if std_ah < (learned.std_ah[step] or math.inf):
+                        learned.capacity_ah[step], learned.std_ah[step] = capacity_ah, std_ah
+                        learned.evidence[step] = _CHARGE_CURVE if current_a > 0 else _DISCHARGE_CURVE
 
 
 @compiled
-def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cycles: Floats, learned: Floats) -> None:
+def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cycles: Floats, learned: _Learned) -> None:
     for cell in range(len(states)):
         state, last_v = states[cell, _PULSE_STATE:], states[cell, _VOLTAGE]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
@@ -165,14 +228,18 @@ def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cyc
             ):  # fmt: skip
                 capacity_ah, std_ah = pulses.finish(state, model, cycles[step])
                 if std_ah < math.inf:
-                    learned[0, step], learned[1, step], learned[2, step] = capacity_ah, std_ah, _PULSES
+                    learned.capacity_ah[step], learned.std_ah[step], learned.evidence[step] = (
+                        capacity_ah,
+                        std_ah,
+                        _PULSES,
+                    )
             last_v = steps.voltage_v[step]
 
 
 @compiled
 def _merge(
-    states: Floats, fades: Fades, waiting: int, bounds: Ints, steps: Steps, track: Track, learned: Floats,
-    figures: Floats, codes: Ints, updated: NDArray[np.bool_],
+    states: Floats, fades: Fades, waiting: int, bounds: Ints, steps: Steps, track: Track, learned: _Learned,
+    estimates: HealthEstimates,
 ) -> None:  # fmt: skip
     rated_ah = fades.rated_ah
     for cell in range(len(states)):
@@ -190,34 +257,43 @@ def _merge(
                     fresh = _offer(
                         state, rated_ah, _COUNTED, track.capacity_ah[step], track.std_ah[step], track.evidence[step]
                     )
-                if learned[2, step]:
-                    source = _PULSE if learned[2, step] == _PULSES else _CURVE
-                    fresh |= _offer(state, rated_ah, source, learned[0, step], learned[1, step], learned[2, step])
+                if learned.evidence[step]:
+                    source = _PULSE if learned.evidence[step] == _PULSES else _CURVE
+                    fresh |= _offer(
+                        state, rated_ah, source, learned.capacity_ah[step], learned.std_ah[step], learned.evidence[step]
+                    )
                 step += 1
             if fresh or (state[_SEEN] == 0 and state[_EVIDENCE]):
                 _conclude(state, fades, fresh)
-            state[_SEEN], updated[row] = 1.0, due or fresh
+            state[_SEEN], estimates.updated[row] = 1.0, due or fresh
             cycles, known = state[_CYCLES], state[_EVIDENCE] > 0
             capacity_ah = faded(state[_CAPACITY], cycles - state[_MERGED_CYCLES], state[_FADE]) if known else math.nan
             variance = state[_VARIANCE] + drift_variance(cycles - state[_MERGED_CYCLES], state[_FADE], rated_ah)
-            figures[0, row], figures[2, row], figures[4, row] = capacity_ah / rated_ah, capacity_ah, cycles
-            figures[1, row] = math.sqrt(variance) / rated_ah if known else math.nan
+            estimates.soh[row], estimates.capacity_ah[row] = capacity_ah / rated_ah, capacity_ah
+            estimates.soh_std[row] = math.sqrt(variance) / rated_ah if known else math.nan
             measured = state[_STEP_PRODUCT] > 0
-            figures[3, row] = state[_STEP_PRODUCT] / state[_STEP_SQUARE] if measured else math.nan
-            for column, slot in ((5, _END), (6, _END_LOW), (7, _END_HIGH)):
-                left = max(state[slot] - cycles, 0.0) if state[_END] else math.nan
-                figures[column, row] = 0.0 if capacity_ah <= fades.end_ah else left
-            codes[0, row] = int(state[_EVIDENCE])
-            codes[1, row] = 0 if known else _ONE_KNOWN_SOC if state[_ANCHORED] else waiting
+            estimates.resistance_ohm[row] = state[_STEP_PRODUCT] / state[_STEP_SQUARE] if measured else math.nan
+            estimates.equivalent_cycles[row] = cycles
+            ended, has_forecast = capacity_ah <= fades.end_ah, state[_END] != 0
+            estimates.rul_cycles[row] = _cycles_left(state[_END], cycles, has_forecast, ended)
+            estimates.rul_cycles_low[row] = _cycles_left(state[_END_LOW], cycles, has_forecast, ended)
+            estimates.rul_cycles_high[row] = _cycles_left(state[_END_HIGH], cycles, has_forecast, ended)
+            estimates.evidence[row] = int(state[_EVIDENCE])
+            estimates.reason[row] = 0 if known else _ONE_KNOWN_SOC if state[_ANCHORED] else waiting
+
+
+@internal
+def _cycles_left(end: float, cycles: float, has_forecast: bool, ended: bool) -> float:
+    return 0.0 if ended else max(end - cycles, 0.0) if has_forecast else math.nan
 
 
 @inlined
 def _measure_resistance(state: Floats, rated_ah: float, dt_s: float, voltage_v: float, current_a: float) -> bool:
     """Least squares through the last fifty or so current steps. True when that first gives a figure."""
     jump_v, jump_a, unknown = voltage_v - state[_VOLTAGE], current_a - state[_CURRENT], state[_STEP_PRODUCT] <= 0
-    if state[_VOLTAGE] and 0 < dt_s <= 35 and abs(jump_a) > rated_ah / 5 and jump_v * jump_a > 0:
+    if state[_VOLTAGE] and 0 < dt_s <= _LONGEST_STEP_S and abs(jump_a) > rated_ah / LOAD_STEP_H and jump_v * jump_a > 0:
         # A cycler's few steps a cycle are worth more each than a drive's many, so long intervals forget faster.
-        kept = 0.98 - dt_s / 200
+        kept = _STEP_MEMORY - dt_s / _STEP_FORGETTING_S
         state[_STEP_PRODUCT] = kept * state[_STEP_PRODUCT] + jump_v * jump_a
         state[_STEP_SQUARE] = kept * state[_STEP_SQUARE] + jump_a**2
     state[_VOLTAGE], state[_CURRENT] = voltage_v, current_a
@@ -239,27 +315,27 @@ def _offer(state: Floats, rated_ah: float, source: int, capacity_ah: float, std_
 @compiled
 def _conclude(state: Floats, fades: Fades, fresh: bool) -> None:
     """Merge the sources by their inverse variances, each grown with its age, and forecast if that is due."""
-    cycles, weights, capacities_ah = state[_CYCLES], np.zeros(3), np.zeros(3)
+    cycles, weights, capacities_ah = state[_CYCLES], np.zeros(_SOURCE_COUNT), np.zeros(_SOURCE_COUNT)
     total = mean = scatter = 0.0
-    for index in range(3):
-        source = _SOURCES + 4 * index
+    for index in range(_SOURCE_COUNT):
+        source = _SOURCES + _SOURCE_SIZE * index
         if state[source + _SOURCE_EVIDENCE]:
             age = cycles - state[source + _SOURCE_CYCLES]
             weights[index] = 1 / (state[source + _SOURCE_VARIANCE] + drift_variance(age, state[_FADE], fades.rated_ah))
             capacities_ah[index] = faded(state[source + _SOURCE_CAPACITY], age, state[_FADE])
             total, mean = total + weights[index], mean + weights[index] * capacities_ah[index]
     mean, evidence = mean / total, 0
-    for index in range(3):
+    for index in range(_SOURCE_COUNT):
         share = weights[index] / total
         scatter += share * (1 - share) * (capacities_ah[index] - mean) ** 2
-        evidence |= int(state[_SOURCES + 4 * index + _SOURCE_EVIDENCE]) if share > 0.05 else 0
+        evidence |= int(state[_SOURCES + _SOURCE_SIZE * index + _SOURCE_EVIDENCE]) if share > _NAMED_SHARE else 0
     # Sources that disagree are worse than they claim.
     variance = max(1 / total, scatter)
     state[_CAPACITY], state[_VARIANCE], state[_EVIDENCE], state[_MERGED_CYCLES] = mean, variance, evidence, cycles
     history = state[_HISTORY:_SCREEN]
     if fresh:
         life.remember(history, cycles, mean, math.sqrt(variance))
-    if not fresh or cycles - state[_FORECAST_CYCLES] >= max(0.3, 0.005 * cycles):
+    if not fresh or cycles - state[_FORECAST_CYCLES] >= max(_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE * cycles):
         low, middle, high = life.forecast(history, fades, cycles, math.sqrt(variance))
         state[_FORECAST_CYCLES], state[_END] = cycles, 0.0
         if middle >= 0:

@@ -1,7 +1,8 @@
-"""Learn from whole-life logs: the test that defines capacity, partial curves, and the course of the fade."""
+"""Learn from whole-life logs: the test that defines capacity, partial curves, and the shape of the fade."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,22 +10,39 @@ from scipy.optimize import isotonic_regression
 
 from estimators.filtering.compiled import compiled
 from estimators.health import curves
-from estimators.health.capacity import CapacityTracker, Track, alike
-from estimators.health.life import SHAPE_POINTS
+from estimators.health.capacity import TEST_CURRENT, TEST_TEMPERATURE, CapacityTracker, Track, alike
+from estimators.health.life import FADE_CYCLES, SHAPE_POINTS
 from estimators.health.regression import ERROR, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression
-from estimators.interface import Floats, Ints, Recording, Report, Steps
+from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Recording, Report, Steps
 from estimators.model import Model, Part
 from estimators.signals import steps_of
-from estimators.signals.cycles import LEAST_LIFE_CYCLES, Discharges, full_discharges, survey
+from estimators.signals.cycles import Discharges, full_discharges, survey
+from estimators.signals.regimes import LEAST_LIFE_CYCLES
 
-LEAST_FADE = 0.03
-MOST_FADES = 12
+LEAST_FADE = 0.03  # a share of the capacity; less is within a test's scatter
+MOST_FADES = 12  # training cells whose fades are kept, as each slows the forecast
 LOWEST_SOH = 0.5
 """Curves are fitted above this. Further down they change their shape, and no one needs to know."""
 CURVE_RECIPE = Recipe(whitening=1.0, width=0.0, penalty=1e-4)
 _DISCHARGE_WINDOWS = [(0, 3), (0, 7), (0, 11), (0, 15)]
 _CHARGE_WINDOWS = [(last - length, last) for length in (3, 6) for last in range(15, length - 1, -2)]
+_LABEL_CYCLES = 1.2  # a curve is labelled by a discharge that ends within about a cycle of it
+_FEWEST_EXAMPLES = 2 * LEAST_LIFE_CYCLES  # of a window, to fit a regression and test it
+_USEFUL_ERROR_SHARE = 0.9  # of a constant's error, which a window's regression must beat
+_END_CYCLES = 3  # whose median is the capacity at each end of a life
+_LONGEST_ROW_S = 3600  # a longer interval is a gap, and adds no more to the throughput
+_MOST_CENTRES = 50  # rows tried as the centre of a group of like tests
+
+
+class _Example(NamedTuple):
+    """One window of one curve, and the capacity that the cell then had."""
+
+    current_a: float
+    temperature_c: float
+    cell: int
+    capacity_ah: float
+    features: Floats
 
 
 def fit_health(model: Model, recordings: Sequence[Recording], report: Report) -> Part | None:
@@ -51,19 +69,21 @@ def fit_health(model: Model, recordings: Sequence[Recording], report: Report) ->
         steps = steps_of(model, recording)
         track = tracker.track(np.zeros((1, tracker.state_size)), steps)
         ages = track.cycles[np.searchsorted(steps.rows, ends).clip(max=len(steps.rows) - 1)]
-        fades.append(_course(ages, cycles.capacity_ah))
+        fades.append(_fade_curve(ages, cycles.capacity_ah))
         for step, window, features in _pieces(grid, steps, track):
             # A charge is labelled by the discharge that follows it, and a discharge by itself.
             cycle = min(np.searchsorted(ends, steps.rows[step]), len(ends) - 1)
             if (
-                abs(ages[cycle] - track.cycles[step]) < 1.2
+                abs(ages[cycle] - track.cycles[step]) < _LABEL_CYCLES
                 and cycles.capacity_ah[cycle] > LOWEST_SOH * model.capacity_ah
             ):
-                example = (steps.current_a[step], track.steady_c[step], cell, cycles.capacity_ah[cycle], *features)
-                examples[window].append(example)
-    fades.sort(key=lambda course: course[0, -1])
+                capacity_ah = cycles.capacity_ah[cycle]
+                examples[window].append(
+                    _Example(steps.current_a[step], track.steady_c[step], cell, capacity_ah, features)
+                )
+    fades.sort(key=lambda fade: fade[FADE_CYCLES, -1])
     arrays["fades"] = np.array(fades)[np.unique(np.linspace(0, len(fades) - 1, MOST_FADES).round().astype(int))]
-    arrays |= _fit_curves({window: np.array(rows) for window, rows in examples.items()})
+    arrays |= _fit_curves(examples)
     capacities = np.concatenate([cycles.capacity_ah for _, cycles, _ in lives]) / model.capacity_ah
     report(
         f"health: {len(capacities)} full cycles of {len(lives)} cells down to {found.empty_v:.2f} V, "
@@ -79,18 +99,19 @@ def fit_health(model: Model, recordings: Sequence[Recording], report: Report) ->
 
 def _throughput_ah(recording: Recording) -> float:
     finite = np.isfinite(recording.time_s) & np.isfinite(recording.current_a)
-    return float(np.abs(recording.current_a[finite][1:]) @ np.diff(recording.time_s[finite]).clip(0, 3600)) / 3600
+    seconds = np.diff(recording.time_s[finite]).clip(0, _LONGEST_ROW_S)
+    return float(np.abs(recording.current_a[finite][1:]) @ seconds) / SECONDS_PER_HOUR
 
 
 def _fade(capacity_ah: Floats) -> float:
-    return float(1 - np.median(capacity_ah[-3:]) / np.median(capacity_ah[:3]))
+    return float(1 - np.median(capacity_ah[-_END_CYCLES:]) / np.median(capacity_ah[:_END_CYCLES]))
 
 
 def _usual(conditions: Floats) -> Floats:
     """The pairs of current and temperature that many rows are like."""
     found: list[Floats] = []
     while len(conditions):
-        sample = conditions[:: len(conditions) // 50 + 1]
+        sample = conditions[:: len(conditions) // _MOST_CENTRES + 1]
         near = np.array([_like(conditions, centre) for centre in sample])
         members = near[near.sum(axis=1).argmax()]
         if found and members.sum() < LEAST_LIFE_CYCLES:
@@ -104,11 +125,12 @@ def _usual(conditions: Floats) -> Floats:
 def _like(conditions: Floats, usual: Floats) -> NDArray[np.bool_]:
     found = np.empty(len(conditions), np.bool_)
     for row in range(len(conditions)):
-        found[row] = alike(conditions[row, 0], conditions[row, 1], usual[0], usual[1])
+        current_a, temperature_c = conditions[row, TEST_CURRENT], conditions[row, TEST_TEMPERATURE]
+        found[row] = alike(current_a, temperature_c, usual[TEST_CURRENT], usual[TEST_TEMPERATURE])
     return found
 
 
-def _course(cycles: Floats, capacity_ah: Floats) -> Floats:
+def _fade_curve(cycles: Floats, capacity_ah: Floats) -> Floats:
     """Cycles and capacity along a life, without the rebounds that follow rests."""
     ages = np.linspace(0, cycles[-1], SHAPE_POINTS)
     return np.stack((ages, np.interp(ages, cycles, isotonic_regression(capacity_ah, increasing=False).x)))
@@ -139,16 +161,16 @@ def _next_point(state: Floats, grid: curves.Grid, steps: Steps, track: Track, st
     return 0, -1
 
 
-def _fit_curves(examples: dict[tuple[bool, int, int], Floats]) -> dict[str, Floats]:
+def _fit_curves(examples: dict[tuple[bool, int, int], list[_Example]]) -> dict[str, Floats]:
     windows, regressions = [], []
-    for (_, first, last), table in sorted(examples.items()):
-        conditions = table[:, :2].copy()
+    for (_, first, last), found in sorted(examples.items()):
+        current_a, temperature_c, cells, capacity_ah, features = map(np.array, zip(*found, strict=True))
+        conditions = np.column_stack((current_a, temperature_c))
         for usual in _usual(conditions):
-            rows = table[_like(conditions, usual)]
-            cells, capacity_ah, features = rows[:, 2].astype(np.int64), rows[:, 3], rows[:, 4:]
-            if len(rows) >= 2 * LEAST_LIFE_CYCLES:
-                fitted = fit_regression(features, capacity_ah, cells, CURVE_RECIPE)
-                if fitted.scalars[0, ERROR] < 0.9 * np.log(capacity_ah).std():
+            rows = _like(conditions, usual)
+            if rows.sum() >= _FEWEST_EXAMPLES:
+                fitted = fit_regression(features[rows], capacity_ah[rows], cells[rows], CURVE_RECIPE)
+                if fitted.scalars[0, ERROR] < _USEFUL_ERROR_SHARE * np.log(capacity_ah[rows]).std():
                     windows.append((first, last, *usual))
                     regressions.append(fitted)
     return {"curve_windows": np.array(windows), **stacked("curve", regressions)} if windows else {}

@@ -1,4 +1,4 @@
-"""Learn capacity from check-ups: pulses at set SoCs, beside a measured capacity."""
+"""Learn capacity from reference performance tests, or check-ups: pulses at set SoCs, beside a measured capacity."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,11 +11,20 @@ from estimators.health import pulses
 from estimators.health.pulses import POINTS, REST_VOLTAGE, TEMPERATURE, Pulses
 from estimators.health.regression import ERROR, FEATURES, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression, principal_axes
-from estimators.interface import Floats, Ints, Report
+from estimators.interface import PERCENT, Floats, Ints, Report
 from estimators.model import Model, Part
 
-LEAST_CHECKUPS = 8
-_WHITENING = 0.1
+LEAST_CHECKUPS = 8  # to fit a regression and test it on folds
+_LEAST_SOH, _MOST_SOH = 0.3, 1.5  # a median outside is of another cell, or in another unit
+_LEAST_FADE = 0.03  # a share of the capacity; less is within a test's scatter
+_CHAMBER_RIPPLE_C = 8  # a narrower range of temperatures would only be fitted as noise
+_MARGIN_C = 5  # beyond the check-ups' temperatures, within which a pulse is still read
+_PEAK_RANK = 3  # a pulse's peak is its third largest reading, which is no spike
+_SHORT_POINTS = 3  # a pulse may end just under this many points early
+_EDGE_SHARE = 0.1  # of the peak: a larger change of current begins new blocks,
+_BLOCK_STARTS = np.array([0, 1, 2, 4, 7, 12, 20, 30, 44, 64])  # at these points after it
+_DISCRIMINANT_RIDGE = 1e-4  # on standardised variances, which are zero for unused features
+_WHITENING = 0.1  # see `Recipe`
 PULSE_RECIPE = Recipe(_WHITENING, width=1.2, penalty=0.02)
 Kind = tuple[int, float]
 
@@ -45,12 +54,12 @@ def fit_checkups(model: Model, checkups: Sequence[Checkup], report: Report) -> P
         raise DataError(
             f"health needs at least {LEAST_CHECKUPS} check-ups with pulses and a capacity, not {len(checkups)}"
         )
-    if not 0.3 < np.median(capacity_ah) / model.capacity_ah < 1.5 or not capacity_ah.min() > 0:
+    if not _LEAST_SOH < np.median(capacity_ah) / model.capacity_ah < _MOST_SOH or not capacity_ah.min() > 0:
         raise DataError(
             f"the check-ups' capacities, {capacity_ah.min():g} to {capacity_ah.max():g} Ah, do not suit a cell of "
             f"{model.capacity_ah:g} Ah"
         )
-    if np.ptp(capacity_ah) < 0.03 * model.capacity_ah:
+    if np.ptp(capacity_ah) < _LEAST_FADE * model.capacity_ah:
         raise DataError("the check-ups' capacities differ by less than 3 %; add check-ups of cells that have aged")
     step_s = float(np.median([pulse.time_s[-1] - pulse.time_s[0] for pulse in every])) / (POINTS - 1)
     found = [_by_kind(checkup, step_s, model.capacity_ah) for checkup in checkups]
@@ -71,8 +80,8 @@ def fit_checkups(model: Model, checkups: Sequence[Checkup], report: Report) -> P
                 row[index] = _features(each[kind], step_s, edges, model)
     present = np.isfinite(table[:, :, 0])
     coldest_c, warmest_c = np.nanmin(table[:, :, TEMPERATURE]), np.nanmax(table[:, :, TEMPERATURE])
-    if warmest_c - coldest_c < 8:
-        table[:, :, TEMPERATURE] = 0.0  # a chamber's ripple, which would only be fitted as noise
+    if warmest_c - coldest_c < _CHAMBER_RIPPLE_C:
+        table[:, :, TEMPERATURE] = 0.0
     discriminants = _discriminants(table, present)
     table[:, :, REST_VOLTAGE] = 0.0  # it tells of the SoC, which no check-up in the field will hit exactly
     cells = np.unique([checkup.cell for checkup in checkups], return_inverse=True)[1]
@@ -94,8 +103,8 @@ def fit_checkups(model: Model, checkups: Sequence[Checkup], report: Report) -> P
     )
     settings = {
         "pulse_step_s": step_s,
-        "pulse_coldest_c": float(coldest_c) - 5,
-        "pulse_warmest_c": float(warmest_c) + 5,
+        "pulse_coldest_c": float(coldest_c) - _MARGIN_C,
+        "pulse_warmest_c": float(warmest_c) + _MARGIN_C,
     }
     arrays = {
         "pulse_currents_a": currents_a,
@@ -113,25 +122,26 @@ def checkup_capacities(model: Model, checkups: Sequence[Checkup]) -> tuple[Float
     """Capacity and its standard deviation, in Ah, from each check-up's pulses and their stated SoC; NaN if none fit."""
     part = model.part("health")
     fitted, kinds = Pulses.of(part), [(int(soc), rate) for soc, rate in part.array("pulse_kinds", None, 2)]
-    results = np.full((2, len(checkups)), np.nan)
+    capacities_ah, stds_ah = np.full((2, len(checkups)), np.nan)
     for number, checkup in enumerate(checkups):
         state = np.zeros(pulses.SIZE)
         for kind, pulse in _by_kind(checkup, fitted.step_s, model.capacity_ah).items():
             if kind in kinds:
                 features = _features(pulse, fitted.step_s, fitted.edges, model)
-                found = pulses.merge(state, fitted, kinds.index(kind), features, 0.0)
-                results[:, number] = found if np.isfinite(found[1]) else results[:, number]
-    return results[0], results[1]
+                capacity_ah, std_ah = pulses.merge(state, fitted, kinds.index(kind), features, 0.0)
+                if np.isfinite(std_ah):
+                    capacities_ah[number], stds_ah[number] = capacity_ah, std_ah
+    return capacities_ah, stds_ah
 
 
 def _by_kind(checkup: Checkup, step_s: float, rated_ah: float) -> dict[Kind, Pulse]:
     """The pulses of the usual length, by SoC in percent and by peak rate to within about a sixth."""
     kinds = {}
     for pulse in checkup.pulses:
-        peak = np.sort(np.abs(pulse.current_a))[-min(3, len(pulse.current_a))] / rated_ah
-        if peak > 0 and pulse.time_s[-1] - pulse.time_s[0] > (POINTS - 3) * step_s:
+        peak = np.sort(np.abs(pulse.current_a))[-min(_PEAK_RANK, len(pulse.current_a))] / rated_ah
+        if peak > 0 and pulse.time_s[-1] - pulse.time_s[0] > (POINTS - _SHORT_POINTS) * step_s:
             rate = np.sign(pulse.current_a.sum()) * 2 ** (round(2 * np.log2(peak)) / 2)
-            kinds[round(100 * pulse.soc), float(rate)] = pulse
+            kinds[round(PERCENT * pulse.soc), float(rate)] = pulse
     return kinds
 
 
@@ -147,13 +157,12 @@ def _features(pulse: Pulse, step_s: float, edges: Ints, model: Model) -> Floats:
 
 def _edges(currents_a: Floats) -> Ints:
     """Blocks that start anew at each change of current, and widen as the response slows."""
-    jumps = np.abs(np.diff(currents_a, axis=1)) > 0.1 * np.abs(currents_a).max(axis=1, keepdims=True)
+    jumps = np.abs(np.diff(currents_a, axis=1)) > _EDGE_SHARE * np.abs(currents_a).max(axis=1, keepdims=True)
     changes = np.flatnonzero(jumps.any(axis=0)) + 1
     starts = [1, *changes[np.diff(changes, prepend=-1) > 1].clip(2)] if len(changes) else [1]
-    offsets = np.array([0, 1, 2, 4, 7, 12, 20, 30, 44, 64])
     edges = {POINTS}
     for start, end in zip(starts, [*starts[1:], POINTS], strict=True):
-        edges |= set(start + offsets[(start + offsets < end - 1) | (offsets == 0)])
+        edges |= set(start + _BLOCK_STARTS[(start + _BLOCK_STARTS < end - 1) | (_BLOCK_STARTS == 0)])
     ordered = np.array(sorted(edges), np.int64)
     return ordered[np.unique(np.linspace(0, len(ordered) - 1, min(len(ordered), pulses.MOST_BLOCKS + 1)).astype(int))]
 
@@ -162,6 +171,6 @@ def _discriminants(table: Floats, present: np.ndarray) -> Floats:
     """Fisher's linear discriminant between the kinds."""
     means = np.nanmean(table, axis=0)
     variances, axes = principal_axes((table - means)[present])
-    whitening = axes / np.sqrt(variances + 1e-4)
-    slopes = means @ whitening @ whitening.T
-    return np.column_stack((slopes, -0.5 * np.sum(slopes * means, axis=1)))
+    whitening = axes / np.sqrt(variances + _DISCRIMINANT_RIDGE)
+    coefficients = means @ whitening @ whitening.T
+    return np.column_stack((coefficients, -0.5 * np.sum(coefficients * means, axis=1)))

@@ -11,14 +11,20 @@ from estimators.health.entropy import ORDER, TOLERANCE, entropy
 from estimators.health.regression import FEATURES, Regressions, predict
 from estimators.interface import Floats, Ints
 from estimators.model import Part
+from estimators.signals.regimes import PULSE_REST_S
 
 POINTS = 101
 """A pulse and the rest after it are resampled to this many, from the last sample before it."""
 MOST_KINDS = 52
 """Sets of kinds are bits of a float."""
 MOST_BLOCKS, ENTROPY, TEMPERATURE, REST_VOLTAGE = 29, 29, 30, 31
-CHECKUP_CYCLES = 3.0
-_REST_BEFORE_S = 5.0
+CHECKUP_CYCLES = 3.0  # pulses within this many cycles belong to one check-up
+_LONGEST_STEP_POINTS = 2.5  # a stream that is sampled more thinly cannot show a pulse's shape
+_CURRENT_TOLERANCE = 0.05  # the share by which a current may differ from a kind's, beside half the rest current
+_DONE_POINT = POINTS - 1.25  # a quarter of a step before the last point, for a clock's jitter
+_MOST_ENTROPY = 5.0  # stands in for an infinite or undefined one
+_SHARED_ERROR, _OWN_ERROR = 0.7, 0.3  # shares of a pulse's variance: those of one cell have most of it in common
+_JOINT_STD_FACTOR = 1.2  # the whole check-up's regression is preferred unless it claims this many times the error
 
 CANDIDATES, _SECONDS, _RESTED_S, _TEMPERATURE, _SEEN, _BEGAN_CYCLES, _COUNT, _WEIGHT, _SUM, _JOINT = range(10)
 _VOLTAGES = _JOINT + FEATURES
@@ -26,7 +32,7 @@ SIZE = _VOLTAGES + POINTS
 
 
 class Pulses(NamedTuple):
-    """A *kind* of pulse is a course of current at one SoC."""
+    """A *kind* of pulse is a current profile at one SoC."""
 
     step_s: float
     coldest_c: float
@@ -71,24 +77,26 @@ def watch(state: Floats, currents_a: Floats, step_s: float, rest_a: float, dt_s:
           current_a: float, temperature_c: float) -> bool:  # fmt: skip
     """Follow the current against each kind of pulse. True on the step that completes one."""
     resting = abs(current_a) < rest_a
-    if state[CANDIDATES] == 0 and not resting and state[_RESTED_S] >= _REST_BEFORE_S:
+    if state[CANDIDATES] == 0 and not resting and state[_RESTED_S] >= PULSE_REST_S:
         state[CANDIDATES], state[_SECONDS] = (1 << len(currents_a)) - 1, 0.0
         state[_VOLTAGES], state[_TEMPERATURE] = last_v, temperature_c
     # A stream that opens at rest is taken to have rested.
-    state[_RESTED_S] = state[_RESTED_S] + (dt_s if last_v else _REST_BEFORE_S) if resting else 0.0
+    state[_RESTED_S] = state[_RESTED_S] + (dt_s if last_v else PULSE_REST_S) if resting else 0.0
     if state[CANDIDATES] == 0:
         return False
     before, after = state[_SECONDS] / step_s, (state[_SECONDS] + dt_s) / step_s
     state[_SECONDS] += dt_s
-    candidates, point = int(state[CANDIDATES]) if after - before <= 2.5 else 0, int(min(after + 0.5, POINTS - 1))
+    candidates = int(state[CANDIDATES]) if after - before <= _LONGEST_STEP_POINTS else 0
+    point = int(min(after + 0.5, POINTS - 1))
     for kind in range(len(currents_a)):
         low = high = currents_a[kind, point]
         for near in range(max(point - 1, 0), min(point + 2, POINTS)):
             low, high = min(low, currents_a[kind, near]), max(high, currents_a[kind, near])
-        if not low - 0.05 * abs(low) - rest_a / 2 < current_a < high + 0.05 * abs(high) + rest_a / 2:
+        low, high = low - _CURRENT_TOLERANCE * abs(low), high + _CURRENT_TOLERANCE * abs(high)
+        if not low - rest_a / 2 < current_a < high + rest_a / 2:
             candidates &= ~(1 << kind)
     state[CANDIDATES] = candidates
-    done = after >= POINTS - 1.25
+    done = after >= _DONE_POINT
     if candidates:
         for passed in range(int(before) + 1, POINTS if done else int(after) + 1):
             share = min((passed - before) / (after - before), 1.0)
@@ -107,7 +115,7 @@ def pulse_features(voltage_v: Floats, temperature_c: float, edges: Ints) -> Floa
     for point in range(POINTS):
         variance += (voltage_v[point] - mean_v) ** 2 / POINTS
     disorder = entropy(voltage_v, np.int64(ORDER), TOLERANCE * math.sqrt(variance))  # type: ignore[arg-type]
-    features[ENTROPY] = disorder if disorder < 5 else 5.0
+    features[ENTROPY] = disorder if disorder < _MOST_ENTROPY else _MOST_ENTROPY
     features[TEMPERATURE], features[REST_VOLTAGE] = temperature_c, voltage_v[0]
     return features
 
@@ -147,10 +155,10 @@ def merge(state: Floats, pulses: Pulses, kind: int, features: Floats, cycles: fl
     for feature in range(FEATURES):
         for axis in range(FEATURES):
             state[_JOINT + axis] += features[feature] * pulses.joint[kind, feature, axis]
-    # The pulses of one cell share most of their error.
-    mean_ah, mean_std_ah = state[_SUM] / state[_WEIGHT], math.sqrt((0.7 * state[_COUNT] + 0.3) / state[_WEIGHT])
+    mean_ah = state[_SUM] / state[_WEIGHT]
+    mean_std_ah = math.sqrt((_SHARED_ERROR * state[_COUNT] + _OWN_ERROR) / state[_WEIGHT])
     if state[_SEEN] == (1 << kinds) - 1:
         capacity_ah, std_ah = predict(pulses.regressions, kinds, state[_JOINT:_VOLTAGES])
-        if std_ah < 1.2 * mean_std_ah:
+        if std_ah < _JOINT_STD_FACTOR * mean_std_ah:
             return capacity_ah, std_ah
     return mean_ah, mean_std_ah

@@ -11,7 +11,9 @@ from estimators.interface import Floats
 from estimators.model import Part
 
 FEATURES = 32
-LEVEL, ERROR, REACH = range(3)
+_SCALARS = 3
+LEVEL, ERROR, REACH = range(_SCALARS)
+_FURTHEST = 40  # times the training data's squared radius; further out, a regression says nothing
 
 
 class Regressions(NamedTuple):
@@ -21,6 +23,7 @@ class Regressions(NamedTuple):
     projections: Floats
     """From centred features to the space of the centres, in which a basis function has a width of 1."""
     slopes: Floats
+    """The linear trend's coefficients."""
     centres: Floats
     weights: Floats
     scalars: Floats
@@ -28,14 +31,22 @@ class Regressions(NamedTuple):
 
     @classmethod
     def of(cls, part: Part | None, prefix: str, count: int) -> Self:
-        tails = [(FEATURES,), (FEATURES, FEATURES), (FEATURES,), (1, FEATURES), (1,), (3,)]
         if part is None or count == 0:
-            return cls(*(np.zeros((0, *tail)) for tail in tails))
-        size = part.array(f"{prefix}_weights", count, None).shape[1]
-        tails[3:5] = (size, FEATURES), (size,)
-        return cls(
-            *(part.array(f"{prefix}_{name}", count, *tail) for name, tail in zip(cls._fields, tails, strict=True))
-        )
+            return cls(**{name: np.zeros((0, *shape)) for name, shape in _shapes(1).items()})
+        shapes = _shapes(part.array(f"{prefix}_weights", count, None).shape[1])
+        return cls(**{name: part.array(f"{prefix}_{name}", count, *shape) for name, shape in shapes.items()})
+
+
+def _shapes(centres: int) -> dict[str, tuple[int, ...]]:
+    """Of one regression's arrays."""
+    return {
+        "means": (FEATURES,),
+        "projections": (FEATURES, FEATURES),
+        "slopes": (FEATURES,),
+        "centres": (centres, FEATURES),
+        "weights": (centres,),
+        "scalars": (_SCALARS,),
+    }
 
 
 def stacked(prefix: str, regressions: Sequence[Regressions]) -> dict[str, Floats]:
@@ -68,4 +79,4 @@ def predict(regressions: Regressions, index: int, features: Floats) -> tuple[flo
         total += regressions.weights[index, centre] * math.exp(-0.5 * distance)
     beyond = radius / regressions.scalars[index, REACH]
     std = math.exp(total) * regressions.scalars[index, ERROR] * math.sqrt(max(beyond, 1.0))
-    return math.exp(total), std if beyond < 40 and std > 0 else math.inf
+    return math.exp(total), std if beyond < _FURTHEST and std > 0 else math.inf

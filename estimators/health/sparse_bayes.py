@@ -10,7 +10,13 @@ from scipy.spatial.distance import cdist
 from estimators.errors import DataError
 from estimators.interface import Floats, floats
 
-_PRUNED_PRECISION = 1e9
+_MOST_CENTRES, _MOST_ROUNDS = 300, 500  # bound the fit's time
+
+# For standardised targets.
+_LEAST_PRECISION, _PRUNED_PRECISION = 1e-6, 1e9  # a weight whose prior is this tight is zero, and its vector goes
+_FIRST_NOISE, _LEAST_NOISE = 0.1, 1e-6  # variances
+_SETTLED_CHANGE = 1e-3  # the iteration ends when no precision changes by more than this share
+_TINY_SHARE, _TINY_SQUARE = 1e-12, 1e-300  # guard divisions
 
 
 class SparseBayes(NamedTuple):
@@ -31,9 +37,14 @@ class SparseBayes(NamedTuple):
 
 
 def fit_sparse_bayes(
-    inputs: ArrayLike, targets: ArrayLike, width: float, *, most_centres: int = 300, most_rounds: int = 500
+    inputs: ArrayLike,
+    targets: ArrayLike,
+    width: float,
+    *,
+    most_centres: int = _MOST_CENTRES,
+    most_rounds: int = _MOST_ROUNDS,
 ) -> SparseBayes:
-    """Maximise the marginal likelihood. Scale the inputs first; at most `most_centres` rows, evenly spread, compete."""
+    """Maximise the marginal likelihood. Scale the inputs first; at most `most_centres` rows, evenly spaced, compete."""
     rows, values = _rows(inputs), floats(targets)
     if values.shape != (len(rows),) or len(rows) < 2 or not (np.isfinite(rows).all() and np.isfinite(values).all()):
         raise DataError("sparse Bayesian regression needs two or more finite rows, and a finite target for each")
@@ -42,7 +53,7 @@ def fit_sparse_bayes(
     values = (values - level) / scale
     design = _basis(rows, centres, width)
     gram, moment = design.T @ design, design.T @ values
-    kept, precision, noise, settled = np.arange(len(gram)), np.ones(len(gram)), 0.1, False
+    kept, precision, noise, settled = np.arange(len(gram)), np.ones(len(gram)), _FIRST_NOISE, False
     for remaining in reversed(range(most_rounds)):
         factor = linalg.cho_factor(gram[np.ix_(kept, kept)] / noise + np.diag(precision))
         covariance = linalg.cho_solve(factor, np.eye(len(kept)))  # equation 5
@@ -50,12 +61,12 @@ def fit_sparse_bayes(
         misfit = float(np.sum((values - design[:, kept] @ weights) ** 2))
         if settled or not remaining:
             break
-        determined = np.maximum(1 - precision * covariance.diagonal(), 1e-12)  # equation 9
-        updated = np.clip(determined / np.maximum(weights**2, 1e-300), 1e-6, _PRUNED_PRECISION)
-        noise = max(misfit / max(len(values) - determined.sum(), 1.0), 1e-6)
+        determined = np.maximum(1 - precision * covariance.diagonal(), _TINY_SHARE)  # equation 9
+        updated = np.clip(determined / np.maximum(weights**2, _TINY_SQUARE), _LEAST_PRECISION, _PRUNED_PRECISION)
+        noise = max(misfit / max(len(values) - determined.sum(), 1.0), _LEAST_NOISE)
         relevant = updated < _PRUNED_PRECISION
         relevant[-1] = True  # the constant
-        settled = bool(np.abs(np.log(updated / precision)).max() < 1e-3)
+        settled = bool(np.abs(np.log(updated / precision)).max() < _SETTLED_CHANGE)
         kept, precision = kept[relevant], updated[relevant]
     # Equation 8, by the determinant lemma.
     log_determinant = 2 * np.log(factor[0].diagonal()).sum() - np.log(precision).sum()

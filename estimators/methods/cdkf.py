@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from estimators.circuit.equations import (
     HYSTERESIS,
     Circuit,
@@ -12,11 +10,14 @@ from estimators.circuit.equations import (
     place_temperature,
 )
 from estimators.filtering.compiled import compiled, inlined
-from estimators.filtering.kalman import (
+from estimators.filtering.kalman import project
+from estimators.interface import Estimates, Floats, Method, Steps
+from estimators.methods.circuit_filter import (
     COVARIANCE,
     ORDER,
     SOC,
     STATE_SIZE,
+    Workspace,
     begin_or_predict,
     convergence,
     correct,
@@ -24,11 +25,11 @@ from estimators.filtering.kalman import (
     model_error,
     reported_std,
     rising,
+    workspace,
 )
-from estimators.interface import Estimates, Floats, Method, Steps
 from estimators.model import Model
 
-GAMMA = math.sqrt(3)
+GAMMA = math.sqrt(3)  # the sigma points' distance in standard deviations, which matches a Gaussian's kurtosis
 
 
 class Cdkf(Method):
@@ -39,38 +40,39 @@ class Cdkf(Method):
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         estimates = Estimates.blank(len(steps.dt_s))
-        for_cells(self.circuit, states, steps, estimates)
+        for_cells(self.circuit, states, steps, estimates, workspace())
         return estimates
 
 
 @compiled
-def for_cells(circuit: Circuit, states: Floats, steps: Steps, estimates: Estimates) -> None:
+def for_cells(circuit: Circuit, states: Floats, steps: Steps, estimates: Estimates, work: Workspace) -> None:
     for cell in range(len(states)):
-        advance_cell(circuit, states[cell], steps, steps.bounds[cell], steps.bounds[cell + 1], estimates)
+        advance_cell(circuit, states[cell], steps, steps.bounds[cell], steps.bounds[cell + 1], estimates, work)
 
 
 @compiled
-def advance_cell(circuit: Circuit, state: Floats, steps: Steps, first: int, end: int, estimates: Estimates) -> None:
-    """Run one cell over steps `first` to `end`. A caller may re-seed `state[kalman.SOC]` between calls."""
-    cross, slopes = np.empty(ORDER), np.empty(ORDER)
+def advance_cell(
+    circuit: Circuit, state: Floats, steps: Steps, first: int, end: int, estimates: Estimates, work: Workspace
+) -> None:
+    """Run one cell over steps `first` to `end`. A caller may re-seed `state[SOC]` between calls."""
+    mean, cross, jacobian = work
+    covariance = state[COVARIANCE:]
     for step in range(first, end):
         dt_s, voltage_v = steps.dt_s[step], steps.voltage_v[step]
         begin_or_predict(circuit, state, steps, step)
         layer, warm = place_temperature(circuit, steps.temperature_c[step])
         error_v = model_error(circuit, layer, warm, state[SOC], voltage_v, steps.capacity_ah[step])
-        expected_v, variance = _sigma_points(circuit.table, layer, warm, state, cross, slopes)
-        variance += measurement_variance(error_v, dt_s)
-        correct(state, cross, variance, voltage_v - expected_v)
+        expected_v, bend_variance = _sigma_points(circuit.table, layer, warm, state, jacobian)
+        variance = project(covariance, jacobian, bend_variance, cross, ORDER) + measurement_variance(error_v, dt_s)
+        correct(state, covariance, mean, cross, variance, voltage_v - expected_v)
         estimates.soc[step] = state[SOC]
-        estimates.soc_std[step] = reported_std(state, cross[0] / variance, slopes[0], error_v)
+        estimates.soc_std[step] = reported_std(state, cross[0] / variance, jacobian[0], error_v)
         estimates.flags[step] = convergence(state, dt_s)
 
 
 @inlined
-def _sigma_points(
-    table: Floats, layer: int, warm: float, state: Floats, cross: Floats, slopes: Floats
-) -> tuple[float, float]:
-    """Lines 6 to 12: the voltage's mean and variance, and in `cross` its covariance with the state.
+def _sigma_points(table: Floats, layer: int, warm: float, state: Floats, jacobian: Floats) -> tuple[float, float]:
+    """Lines 6 to 12: the voltage's mean, its statistical linearisation in `jacobian`, and the variance left over.
 
     Only the first column of the covariance's lower Cholesky factor moves SoC, and at a fixed SoC the voltage is
     linear in the rest. So three of the 2L + 1 points are evaluated, and the others are summed in closed form.
@@ -84,7 +86,7 @@ def _sigma_points(
         middle = coefficient(table, layer, warm, point, up, channel)
         shift = 0.0
         if channel >= HYSTERESIS:
-            slopes[channel - HYSTERESIS + 1] = middle
+            jacobian[channel - HYSTERESIS + 1] = middle
             shift = GAMMA / std * state[COVARIANCE + channel - HYSTERESIS + 1]
         centre_v += middle * state[channel]
         high_v += coefficient(table, layer, warm, high_point, high_up, channel) * (state[channel] + shift)
@@ -92,13 +94,6 @@ def _sigma_points(
     odd_v, even_v = (high_v - low_v) / (2 * GAMMA), (high_v + low_v - 2 * centre_v) / (2 * GAMMA**2)
     along = 0.0
     for column in range(1, ORDER):
-        along += state[COVARIANCE + column] * slopes[column]
-    slopes[0] = rising((odd_v - along / std) / std)
-    variance = (GAMMA**2 - 1) * even_v**2
-    for row in range(ORDER):
-        total = 0.0
-        for column in range(ORDER):
-            total += state[COVARIANCE + row * ORDER + column] * slopes[column]
-        cross[row] = total
-        variance += total * slopes[row]
-    return centre_v + even_v, variance
+        along += state[COVARIANCE + column] * jacobian[column]
+    jacobian[0] = rising((odd_v - along / std) / std)
+    return centre_v + even_v, (GAMMA**2 - 1) * even_v**2

@@ -7,19 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.circuit.equations import Circuit
-from estimators.circuit.fitting import fit_circuit
 from estimators.errors import ModelError
-from estimators.filtering import kalman
 from estimators.filtering.compiled import compiled, inlined
 from estimators.flags import Flag
-from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
-from estimators.methods import cdkf
+from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
+from estimators.methods import cdkf, circuit_filter
+from estimators.methods.circuit_filter import Workspace, workspace
 from estimators.methods.learning import tracker
 from estimators.methods.learning.calibration import LEAST_NOISE
 from estimators.methods.learning.tracker import Tuning
 from estimators.methods.narx import method as narx
 from estimators.methods.narx.method import NARX_SIZE, Networks
 from estimators.model import Model, Part
+from estimators.models.circuit_runs import circuit_fit_of
+from estimators.signals import steps_of
 
 RESEED_S = 600.0
 """Line 15's N samples, as a time, so that it means the same at any sample rate."""
@@ -27,10 +28,12 @@ PROBATION_S = 120.0
 """For this long after a start, either member may refute the hint."""
 DIVERGED_VARIANCE = 0.025**2
 """Line 17: the members are 5 points apart. The paper's 0.25 is the most that two fractions can reach."""
+REFUTED_STDS = 3  # the network overrules the filter's start if it lies outside the filter's 3σ bound
+_LEAST_MAE = 1e-4  # so that no member's weight is infinite
 
 # A cell's state is the network's, then the filter's, then these.
 _FILTER = NARX_SIZE
-_JOINED = _FILTER + kalman.STATE_SIZE
+_JOINED = _FILTER + circuit_filter.STATE_SIZE
 _SINCE_RESEED_S, _PROBATION_S, _NARX_SHARE = range(_JOINED + 1, _JOINED + 4)
 _CONVERGING = int(Flag.CONVERGING)
 
@@ -55,48 +58,57 @@ class CdkfNarx(Method):
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         estimates, measured = Estimates.blank(len(steps.dt_s)), self.members.networks.inputs(states, steps)
-        _advance(self.members, states, steps, measured, estimates)
+        _advance(self.members, states, steps, measured, estimates, workspace())
         return estimates
 
     @classmethod
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         """Lines 1 to 3: each member's mean error from a true start, on data that it was not fitted to."""
         errors = []
-        for run, circuit, *_ in fit_circuit(model, recordings, lambda line: None).folds:
-            told = run.steps._replace(hint_soc=run.soc, hint_std=np.full(len(run.soc), LEAST_NOISE))
+        for run, circuit, *_ in circuit_fit_of(model, recordings).folds:
+            # Screened as in use: with a circuit, the screen bounds the charge that a parked gap may hide.
+            told = steps_of(model, run.source)._replace(
+                capacity_ah=run.steps.capacity_ah, hint_soc=run.soc, hint_std=np.full(len(run.soc), LEAST_NOISE)
+            )
             estimates = Estimates.blank(len(run.soc))
-            cdkf.for_cells(circuit, np.zeros((1, kalman.STATE_SIZE)), told, estimates)
+            cdkf.for_cells(circuit, np.zeros((1, circuit_filter.STATE_SIZE)), told, estimates, workspace())
             errors.append(np.abs(estimates.soc - run.soc))
-        cdkf_mae = max(float(np.concatenate(errors).mean()), 1e-4)
-        narx_mae = max(model.part("narx").number("true_start_mae"), 1e-4)
+        cdkf_mae = max(float(np.concatenate(errors).mean()), _LEAST_MAE)
+        narx_mae = max(model.part("narx").number("true_start_mae"), _LEAST_MAE)
         report(
-            f"cdkf-narx: held-out mean errors of {100 * cdkf_mae:.2f} (CDKF) and {100 * narx_mae:.2f} (NARX) points "
-            f"give NARX {cdkf_mae / (cdkf_mae + narx_mae):.0%} of the vote"
+            f"cdkf-narx: held-out mean errors of {PERCENT * cdkf_mae:.2f} (CDKF) and {PERCENT * narx_mae:.2f} (NARX) "
+            f"points give NARX {cdkf_mae / (cdkf_mae + narx_mae):.0%} of the vote"
         )
         return Part({"cdkf_mae": cdkf_mae, "narx_mae": narx_mae})
 
 
 @compiled
-def _advance(members: Members, states: Floats, steps: Steps, measured: Floats, estimates: Estimates) -> None:
+def _advance(
+    members: Members, states: Floats, steps: Steps, measured: Floats, estimates: Estimates, work: Workspace
+) -> None:
     for cell in range(len(states)):
         state = states[cell]
         filtered = state[_FILTER:_JOINED]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             narx.advance_cell(members.networks, members.tuning, state, steps, measured, step, step + 1, estimates)
             narx_soc, narx_std = estimates.soc[step], estimates.soc_std[step]
-            cdkf.advance_cell(members.circuit, filtered, steps, step, step + 1, estimates)
+            cdkf.advance_cell(members.circuit, filtered, steps, step, step + 1, estimates, work)
             cdkf_soc, cdkf_std = estimates.soc[step], estimates.soc_std[step]
             converging = estimates.flags[step] & _CONVERGING
             state[_PROBATION_S] = (
                 PROBATION_S if steps.begins[step] else max(state[_PROBATION_S] - steps.dt_s[step], 0.0)
             )
-            if state[_PROBATION_S] > 0 and state[tracker.REFUTED] and abs(cdkf_soc - narx_soc) > 3 * cdkf_std:
+            if (
+                state[_PROBATION_S] > 0
+                and state[tracker.REFUTED]
+                and abs(cdkf_soc - narx_soc) > REFUTED_STDS * cdkf_std
+            ):
                 # Line 7: the network has refuted a start that the filter took on trust.
                 voltage_v, current_a, celsius = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
-                kalman.begin(members.circuit, filtered, voltage_v, current_a, celsius, narx_soc, narx_std)
+                circuit_filter.begin(members.circuit, filtered, voltage_v, current_a, celsius, narx_soc, narx_std)
                 cdkf_soc, cdkf_std, converging = (
-                    filtered[kalman.SOC],
-                    math.sqrt(filtered[kalman.COVARIANCE]),
+                    filtered[circuit_filter.SOC],
+                    math.sqrt(filtered[circuit_filter.COVARIANCE]),
                     _CONVERGING,
                 )
             if converging or steps.begins[step]:  # lines 5 to 10
@@ -112,7 +124,7 @@ def _advance(members: Members, states: Floats, steps: Steps, measured: Floats, e
             estimates.soc[step], estimates.soc_std[step], estimates.flags[step] = soc, std, 0
             state[_SINCE_RESEED_S] += steps.dt_s[step]
             if state[_SINCE_RESEED_S] >= RESEED_S:  # lines 15 and 16
-                state[_SINCE_RESEED_S], filtered[kalman.SOC] = 0.0, soc
+                state[_SINCE_RESEED_S], filtered[circuit_filter.SOC] = 0.0, soc
                 tracker.move(state, soc)
 
 
@@ -120,7 +132,7 @@ def _advance(members: Members, states: Floats, steps: Steps, measured: Floats, e
 def _vote(state: Floats, cdkf_soc: float, cdkf_std: float, narx_soc: float, narx_std: float) -> tuple[float, float]:
     """Equation 9, and the standard deviation of a mixture of the members."""
     apart = narx_soc - cdkf_soc
-    if apart**2 / 4 > DIVERGED_VARIANCE:  # line 17: the less certain member loses its vote
+    if (apart / 2) ** 2 > DIVERGED_VARIANCE:  # line 17: the less certain member loses its vote
         state[_NARX_SHARE] = cdkf_std**2 / (cdkf_std**2 + narx_std**2)
     share = state[_NARX_SHARE]
     cdkf_variance = cdkf_std**2 + state[tracker.OFFSET_ERROR] ** 2  # the filter's own allows for no sensor offset

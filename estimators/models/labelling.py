@@ -2,21 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.errors import DataError
 from estimators.flags import Flag
 from estimators.interface import Floats, Ints, Recording, Report
-from estimators.signals.cycles import LEAST_LIFE_CYCLES, Survey, Trace, full_discharges, survey
+from estimators.signals.cycles import Survey, Trace, full_discharges, survey
+from estimators.signals.regimes import LEAST_LIFE_CYCLES, LFP_HIGHEST_TOP_V, SETTLED_REST_S, SMALL_STEP_H, is_slow_test
 
 LONGEST_COUNT = 3.0
 """Capacities of throughput after which a count has drifted too far to be a label."""
-SETTLED_S = 600.0
+_RANGE_PERCENTILES = (1, 99)
+_LOWEST_SOC, _HIGHEST_SOC = -0.3, 1.3  # a count whose percentiles lie outside has the wrong capacity, sign or unit
+_MIDDLE_SOC, _FURTHEST_SOC = 0.5, 0.62  # a count that runs 12 points past empty or full has lost some charge
+
+_OPENING_ROWS = 200  # whose load steps give the resistance at a log's start
+_LEAST_OHM_AH = 0.06  # resistance times capacity that is taken off the first voltage in any case
+_SLOW_OHM_AH = 0.15  # the same under a slow discharge, where all polarisation has built up
+_CURVE_BINS, _WIDEST_HOLE_BINS = 50, 8  # of SoC; straight lines across a wider hole are no open-circuit curve
+_REST_ERROR_V, _WIDEST_SOC = 0.01, 0.04  # a rest is an anchor if this error either way spans less SoC than that
+
+_OXIDE_EMPTY_V = 3.05  # no cell that is charged higher than iron phosphate has much left here
+_LFP_LOWEST_TOP_V, _LFP_EMPTY_V = 3.1, 2.75  # nor has one that reaches the first voltage at the second
+_LEAST_DRAWN_SOC = 0.3  # before a low voltage is taken for empty, and not for a heavy pulse
 _CURE = (
     "Charge the cell fully (constant current, then constant voltage until the current is below C/20), start the log, "
     "and then discharge it to its cut-off; or add a SoC column."
 )
+
+
+class _RestCurve(NamedTuple):
+    voltage_v: Floats
+    soc: Floats
 
 
 def label(recordings: Sequence[Recording], capacity_ah: float, report: Report) -> list[Recording]:
@@ -56,8 +75,8 @@ def label(recordings: Sequence[Recording], capacity_ah: float, report: Report) -
 
 def _check_range(recording: Recording, capacity_ah: float) -> None:
     soc = recording.soc[np.isfinite(recording.soc)]
-    low, high = np.percentile(soc, [1, 99]) if len(soc) else (0, 1)
-    if low < -0.3 or high > 1.3:
+    low, high = np.percentile(soc, _RANGE_PERCENTILES) if len(soc) else (0, 1)
+    if low < _LOWEST_SOC or high > _HIGHEST_SOC:
         raise DataError(
             f"{recording.name}: counted SoC runs from {soc.min():.2f} to {soc.max():.2f}. Check that the capacity is "
             f"{capacity_ah:g} Ah, and that the current is in A and positive while the cell charges."
@@ -72,9 +91,9 @@ def _from_full(trace: Trace, found: Survey, capacity_ah: float) -> tuple[Floats,
         full[0] |= starts_full
         present_ah = cycles.capacity_ah[np.searchsorted(cycles.first, every, side="right").clip(1) - 1]
         soc = _count(trace, np.flatnonzero(full), 1.0, present_ah)
-        # A count that runs far past empty or full has missed some charge, anywhere since the cell was last full.
+        # A count that runs far past empty or full has lost charge, anywhere since the cell was last full.
         since_full = full.cumsum()
-        soc[np.isin(since_full, since_full[np.abs(soc - 0.5) > 0.62])] = np.nan
+        soc[np.isin(since_full, since_full[np.abs(soc - _MIDDLE_SOC) > _FURTHEST_SOC])] = np.nan
         return soc, f"its {len(cycles.last)} full cycles, each with its own capacity"
     # A charge with no hold at the top leaves the cell short of full, so it restarts no count that is under way.
     sure = full & (trace.steps.flags & Flag.FULL > 0)
@@ -84,23 +103,24 @@ def _from_full(trace: Trace, found: Survey, capacity_ah: float) -> tuple[Floats,
     return soc, "its full start" if starts_full else "a full charge"
 
 
-def _without_full(trace: Trace, found: Survey, curve: Floats, capacity_ah: float) -> tuple[Floats, str]:
+def _without_full(trace: Trace, found: Survey, curve: _RestCurve, capacity_ah: float) -> tuple[Floats, str]:
     """Anchor on a rested voltage that other recordings explain, or else on the cut-off."""
     steps, rested = trace.steps, _rest_ends(trace)
-    if curve.shape[1] > 1:
+    if len(curve.soc) > 1:
         low, middle, high = (
-            np.interp(steps.voltage_v[rested] + shift_v, curve[0], curve[1], np.nan, np.nan)
-            for shift_v in (-0.01, 0.0, 0.01)
+            np.interp(steps.voltage_v[rested] + shift_v, curve.voltage_v, curve.soc, np.nan, np.nan)
+            for shift_v in (-_REST_ERROR_V, 0.0, _REST_ERROR_V)
         )
         width = np.nan_to_num(high - low, nan=np.inf)
-        if width.min(initial=np.inf) < 0.04:
+        if width.min(initial=np.inf) < _WIDEST_SOC:
             best = width.argmin()
             return _count(trace, rested[best : best + 1], middle[best], capacity_ah), "a rested voltage"
     lowest = np.argmin(steps.voltage_v, keepdims=True)
-    # No cell works below 2.75 V, and none that reaches 3.7 V has much left at 3.05 V.
-    cut_off_v = 3.05 if found.top_v > 3.7 else 2.75 if found.top_v > 3.1 else 0.0
+    cut_off_v = (
+        _OXIDE_EMPTY_V if found.top_v > LFP_HIGHEST_TOP_V else _LFP_EMPTY_V if found.top_v > _LFP_LOWEST_TOP_V else 0.0
+    )
     drawn_ah = trace.charge_ah[: lowest[0] + 1].max() - trace.charge_ah[lowest[0]]
-    empty = steps.voltage_v[lowest[0]] < cut_off_v and drawn_ah > 0.3 * capacity_ah
+    empty = steps.voltage_v[lowest[0]] < cut_off_v and drawn_ah > _LEAST_DRAWN_SOC * capacity_ah
     return _count(trace, lowest[: int(empty)], 0.0, capacity_ah), "its cut-off, taken as empty"
 
 
@@ -120,34 +140,34 @@ def _count(trace: Trace, anchors: Ints, anchor_soc: float, capacity_ah: Floats |
 
 def _first_open_circuit_v(trace: Trace, capacity_ah: float) -> float:
     """The first voltage without the drop across the resistance that the first current steps show."""
-    voltage_v, current_a = trace.steps.voltage_v[:200], trace.steps.current_a[:200]
+    voltage_v, current_a = trace.steps.voltage_v[:_OPENING_ROWS], trace.steps.current_a[:_OPENING_ROWS]
     jump_v, jump_a = np.diff(voltage_v), np.diff(current_a)
-    large = np.abs(jump_a) > capacity_ah / 10
+    large = np.abs(jump_a) > capacity_ah / SMALL_STEP_H
     resistance_ohm = jump_v[large] @ jump_a[large] / (jump_a[large] @ jump_a[large]) if large.any() else 0.0
-    return float(voltage_v[0] - current_a[0] * max(resistance_ohm, 0.06 / capacity_ah))
+    return float(voltage_v[0] - current_a[0] * max(resistance_ohm, _LEAST_OHM_AH / capacity_ah))
 
 
 def _rest_ends(trace: Trace) -> Ints:
     """The last step of each long rest, and of a rest that the recording opens with."""
     seconds = trace.steps.dt_s.cumsum()
     rested_s = seconds - np.maximum.accumulate(np.where(trace.resting, -np.inf, seconds))
-    return np.flatnonzero((rested_s >= SETTLED_S) & ~np.append(trace.resting[1:], False))
+    return np.flatnonzero((rested_s >= SETTLED_REST_S) & ~np.append(trace.resting[1:], False))
 
 
-def _rest_curve(traces: Sequence[Trace], socs: Sequence[Floats], capacity_ah: float) -> Floats:
-    """Rows of voltage and SoC, from the labelled steps that rest or discharge slowly."""
+def _rest_curve(traces: Sequence[Trace], socs: Sequence[Floats], capacity_ah: float) -> _RestCurve:
+    """SoC by voltage, from the labelled steps that rest or discharge slowly. Empty if they are too few."""
     points = []
     for trace, soc in zip(traces, socs, strict=True):
         current_a = trace.steps.current_a
         usable = np.zeros(len(soc), np.bool_)
-        if np.abs(current_a).max(initial=0) < capacity_ah / 8:
+        if is_slow_test(current_a, capacity_ah):
             usable = current_a < 0
         usable[_rest_ends(trace)] = True
-        points.append(np.stack((trace.steps.voltage_v - current_a * 0.15 / capacity_ah, soc))[:, usable])
+        points.append(np.stack((trace.steps.voltage_v - current_a * _SLOW_OHM_AH / capacity_ah, soc))[:, usable])
     voltage_v, soc = np.concatenate(points, axis=1)
-    bins = np.round(soc * 50)
+    bins = np.round(soc * _CURVE_BINS)
     filled = np.unique(bins[np.isfinite(bins)])
-    curve = np.array([[np.median(column[bins == each]) for each in filled] for column in (voltage_v, soc)])
-    curve[0] = np.maximum.accumulate(curve[0])
-    # Straight lines between a few far-apart points are no open-circuit curve.
-    return curve if len(filled) > 1 and np.diff(filled).max() <= 8 else curve[:, :0]
+    if len(filled) <= 1 or np.diff(filled).max() > _WIDEST_HOLE_BINS:
+        return _RestCurve(np.zeros(0), np.zeros(0))
+    curve_v, curve_soc = (np.array([np.median(column[bins == each]) for each in filled]) for column in (voltage_v, soc))
+    return _RestCurve(np.maximum.accumulate(curve_v), curve_soc)

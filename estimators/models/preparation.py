@@ -5,14 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.errors import DataError
-from estimators.interface import Recording, Report, floats
+from estimators.interface import ROOM_TEMPERATURE_C, Recording, Report, floats
 from estimators.model import Envelope
 from estimators.signals.cycles import Trace
+from estimators.signals.regimes import cycles_throughput_ah
 
-MOST_ROWS = 250_000
+MOST_ROWS = 250_000  # bounds a fit's time and memory
 MOST_CYCLES = 10
 """Of a whole life only the first cycles serve the SoC methods, whose model is the cell when new."""
-SHORTEST_PIECE = 50
+SHORTEST_PIECE = 50  # rows; in fewer, the circuit's branches are still at their unknown start
+_USUAL_PERCENTILES = (10, 90)  # the usual temperature is the room's, if that lies between these
+_FAST_STEP_S = 0.6  # a log with shorter steps is faster than 1 Hz by more than its clock's jitter
+_LEAST_WEIGHT_S = 1e-6  # so that rows which share a time still have a mean
 
 
 def prepare(
@@ -26,7 +30,7 @@ def prepare(
         soc = recording.soc[steps.rows]
         clean = Recording(recording.name, np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, temperature_c, soc)
         usable = np.isfinite(soc)
-        early = np.cumsum(np.abs(steps.charge_ah) * usable) <= 2 * MOST_CYCLES * capacity_ah
+        early = np.cumsum(np.abs(steps.charge_ah) * usable) <= cycles_throughput_ah(MOST_CYCLES, capacity_ah)
         if not early.all():
             report(f"{recording.name}: the SoC methods are fitted on its first {MOST_CYCLES} cycles")
         edges = np.flatnonzero(np.diff(usable & early, prepend=False, append=False)).reshape(-1, 2)
@@ -49,20 +53,21 @@ def envelope_of(recordings: Sequence[Recording]) -> Envelope:
         np.concatenate([getattr(recording, name) for recording in recordings])
         for name in ("voltage_v", "current_a", "temperature_c")
     )
-    temperature_c = temperature_c[np.isfinite(temperature_c)] if np.isfinite(temperature_c).any() else np.array([25.0])
+    logged = np.isfinite(temperature_c)
+    temperature_c = temperature_c[logged] if logged.any() else np.array([ROOM_TEMPERATURE_C])
     return Envelope(
         min_voltage_v=voltage_v.min(),
         max_voltage_v=voltage_v.max(),
         min_temperature_c=temperature_c.min(),
         max_temperature_c=temperature_c.max(),
-        usual_temperature_c=float(np.clip(25.0, *np.percentile(temperature_c, [10, 90]))),
+        usual_temperature_c=float(np.clip(ROOM_TEMPERATURE_C, *np.percentile(temperature_c, _USUAL_PERCENTILES))),
         max_charge_a=max(current_a.max(), 0.0),
         max_discharge_a=max(-current_a.min(), 0.0),
     )
 
 
 def _at_most_1_hz(recording: Recording) -> Recording:
-    if np.median(np.diff(recording.time_s)) > 0.6:
+    if np.median(np.diff(recording.time_s)) > _FAST_STEP_S:
         return recording
     return _averaged(recording, np.ceil(recording.time_s))
 
@@ -71,7 +76,7 @@ def _averaged(recording: Recording, groups: np.ndarray) -> Recording:
     """Each group's mean voltage and current, at the time, temperature and SoC of its last row."""
     firsts = np.flatnonzero(np.diff(groups, prepend=-1))
     ends = np.append(firsts[1:], len(groups))
-    weights = np.diff(recording.time_s, prepend=recording.time_s[0]) + 1e-6
+    weights = np.diff(recording.time_s, prepend=recording.time_s[0]) + _LEAST_WEIGHT_S
     voltage_v, current_a = (
         floats(np.add.reduceat(column * weights, firsts) / np.add.reduceat(weights, firsts))
         for column in (recording.voltage_v, recording.current_a)

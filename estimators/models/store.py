@@ -21,7 +21,9 @@ from estimators.model import Envelope, Model, Part
 FORMAT = "cellgauge-model"
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-LARGEST_PART_BYTES = 1 << 30
+LARGEST_PART_BYTES = 1 << 30  # far above any fitted part; refuses an archive that would fill the memory
+_MIB = 1 << 20
+_DRAFT_DIGITS = 8
 
 _PART_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 
@@ -59,10 +61,19 @@ def check_destination(folder: str | os.PathLike[str]) -> None:
 
 
 def save_model(model: Model, folder: str | os.PathLike[str]) -> None:
-    """Write the model beside `folder`, then rename it into place, so that no reader sees half of it."""
+    """Write the model beside `folder`, then rename it into place, so that no reader sees half of it.
+
+    Args:
+        model: The model to keep.
+        folder: Where to; it is created with its parents, and an earlier model there is replaced.
+
+    Raises:
+        ModelError: `folder` is a file or holds anything but a model, or a part's name cannot be a file's.
+        OSError: Writing failed. An earlier model is left whole.
+    """
     check_destination(folder)
     folder = Path(folder).resolve()
-    draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.new")
+    draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:_DRAFT_DIGITS]}.new")
     retired = draft.with_suffix(".old")
     draft.mkdir(parents=True)
     try:
@@ -86,7 +97,17 @@ def save_model(model: Model, folder: str | os.PathLike[str]) -> None:
 
 
 def load_model(folder: str | os.PathLike[str]) -> Model:
-    """Read a model folder. Anything missing, altered or too new is a `ModelError` that names it."""
+    """Read a model folder, without running any code from it.
+
+    Args:
+        folder: One that `save_model` or `cellgauge fit` wrote.
+
+    Returns:
+        The model, with the fingerprint that it was saved with.
+
+    Raises:
+        ModelError: Something is missing, altered or of a newer format. The message names it.
+    """
     folder = Path(folder)
     path = folder / MANIFEST
     if not path.is_file():
@@ -135,7 +156,7 @@ def _read_arrays(path: Path, sha256: str) -> dict[str, NDArray[Any]]:
             raise ValueError("its checksum is not the one in the manifest")
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > LARGEST_PART_BYTES:
-                raise ValueError(f"it unpacks to more than {LARGEST_PART_BYTES >> 20} MiB")
+                raise ValueError(f"it unpacks to more than {LARGEST_PART_BYTES // _MIB} MiB")
             arrays = {
                 member.removesuffix(".npy"): np.lib.format.read_array(archive.open(member), allow_pickle=False)
                 for member in archive.namelist()

@@ -1,4 +1,4 @@
-"""The one place where faulty samples are recognised, for every estimator."""
+"""What the readings mean: the screen that recognises faulty samples, and the regimes that a cell can be in."""
 
 from estimators.signals.screen import Rows, Screen, steps_of
 

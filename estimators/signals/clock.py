@@ -4,7 +4,7 @@ import math
 
 from estimators.filtering.compiled import inlined
 from estimators.flags import Flag
-from estimators.interface import Floats
+from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.signals import slots
 from estimators.signals.slots import NO_READING
 
@@ -14,8 +14,10 @@ REPLAY_S = 600.0
 """A log of more than this length that is sent again from its first sample is estimated again."""
 LEAP_S = 86400.0
 """A leap forward longer than this counts only once the next sample confirms it."""
-RESTART_COUNT = 3
-LONGEST_TIME_S = 1e15
+LEAP_STEPS = 10  # usual steps that a leap must exceed too, so that a logger that reports daily makes none
+RESTART_COUNT = 3  # samples in order that show a clock to have begun again; one or two may be strays
+START_PARTS = 20  # a time lies where the clock began if it is within one part in this many of the way back
+LONGEST_TIME_S = 1e15  # beyond this a float no longer resolves a tenth of a second
 
 _BAD_TIME, _REPEATED, _LATE, _CLOCK_RESET = (
     int(flag) for flag in (Flag.BAD_TIME, Flag.REPEATED, Flag.LATE, Flag.CLOCK_RESET)
@@ -36,7 +38,7 @@ def elapsed(state: Floats, time_s: float, voltage_v: float, current_a: float) ->
         # A resent run ends on the newest sample, which shows that nothing in it was new.
         state[slots.STRAY_COUNT] = state[slots.STRAY_CHARGE] = 0.0
         dt_s, flags = math.nan, _REPEATED
-    elif dt_s > max(LEAP_S, 10 * state[slots.USUAL_STEP]):
+    elif dt_s > max(LEAP_S, LEAP_STEPS * state[slots.USUAL_STEP]):
         if not (follows_stray and state[slots.STRAY_TIME] > state[slots.LAST_TIME]):
             state[slots.STRAY_TIME], state[slots.STRAY_COUNT], state[slots.STRAY_RESTARTS] = time_s, 1.0, 0.0
             dt_s, flags = math.nan, _BAD_TIME
@@ -45,7 +47,7 @@ def elapsed(state: Floats, time_s: float, voltage_v: float, current_a: float) ->
         state[slots.STRAY_COUNT] = state[slots.STRAY_COUNT] + 1 if follows_stray else 1.0
         state[slots.STRAY_TIME] = time_s
         if not follows_stray:
-            at_start = time_s - state[slots.FIRST_TIME] <= -dt_s / 20
+            at_start = time_s - state[slots.FIRST_TIME] <= -dt_s / START_PARTS
             resent = dt_s > -REPLAY_S and voltage_v + math.pi * current_a == state[slots.FIRST_READINGS]
             # A run between the last two accepted times shows that the newer of them was the stray one.
             state[slots.STRAY_RESTARTS] = (
@@ -58,7 +60,7 @@ def elapsed(state: Floats, time_s: float, voltage_v: float, current_a: float) ->
             dt_s, flags = stride_s, _CLOCK_RESET
         else:
             if abs(current_a) < NO_READING and stride_s < REPLAY_S:
-                state[slots.STRAY_CHARGE] += current_a * stride_s / 3600
+                state[slots.STRAY_CHARGE] += current_a * stride_s / SECONDS_PER_HOUR
             dt_s, flags = math.nan, _LATE
     if dt_s >= 0:
         state[slots.PREVIOUS_TIME], state[slots.LAST_TIME] = state[slots.LAST_TIME], time_s

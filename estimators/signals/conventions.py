@@ -1,47 +1,62 @@
 """Recognise mV, mA and a reversed current from how the voltage answers the current, and undo them."""
 
 from estimators.filtering.compiled import inlined
-from estimators.interface import Floats
+from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.signals import slots
+from estimators.signals.regimes import LOAD_STEP_H, SLOW_LOAD_H
 from estimators.signals.slots import Limits
 
 LEAST_OHM_AH = 0.002
 """Resistance times capacity is 0.01 to 1 Ω·Ah for any lithium-ion cell, and a thousandth of that if mA pass for A."""
-UNIT_VOTES = 4.0
-SIGN_VOTES = 8.0
+MILLI_PER_UNIT, UNIT_PER_MILLI = 1000, 0.001
+MILLIVOLT_READINGS = 2.0  # in a row that fit only as mV; one may be a spike
+LONGEST_JUMP_S = 60.0  # over a longer interval, a change of voltage is not the current's doing alone
+
+UNIT_VOTES = 4.0  # that switch to mA: more than one absurd reading can cast
+MOST_UNIT_VOTES = 3 * UNIT_VOTES  # so that a mended unit is soon believed
+UNIT_VOTE_DECAY = 0.98  # for each sample, so that rare spikes never add up
+
+SIGN_VOTES = 8.0  # that reverse the current; a load step casts one
+MOST_SIGN_VOTES = 2 * SIGN_VOTES
+LEAST_JUMP_V = 0.003  # clear of a voltage sensor's noise
+RESISTANCE_SMOOTHING = 0.1  # the resistance is a mean over about ten load steps
+STEADY_SHARE = 0.05  # a current within this share of its value is steady, so the voltage's drift is the SoC's
+DRIFT_SOC = 0.03  # the charge over which a drift is judged, as a share of the capacity
+LEAST_DRIFT_V = 0.005  # a smaller drift may be noise or temperature
+DRIFT_VOTES = 2.0  # drifts are rarer than load steps, so each counts for more
 
 
 @inlined
 def volts(state: Floats, limits: Limits, reading: float) -> float:
     """The reading in volts. One reading that would fit as mV proves nothing; the second in a row does."""
-    if limits.lowest_voltage_v < reading / 1000 < limits.highest_voltage_v:
-        state[slots.MILLIVOLT_COUNT] = min(state[slots.MILLIVOLT_COUNT] + 1, 2.0)
+    if limits.lowest_voltage_v < reading / MILLI_PER_UNIT < limits.highest_voltage_v:
+        state[slots.MILLIVOLT_COUNT] = min(state[slots.MILLIVOLT_COUNT] + 1, MILLIVOLT_READINGS)
     elif limits.lowest_voltage_v < reading < limits.highest_voltage_v:
         state[slots.MILLIVOLT_COUNT] = 0.0
-    return reading / 1000 if state[slots.MILLIVOLT_COUNT] == 2 else reading
+    return reading / MILLI_PER_UNIT if state[slots.MILLIVOLT_COUNT] == MILLIVOLT_READINGS else reading
 
 
 @inlined
 def current_scale(state: Floats) -> float:
     """What a current reading is multiplied by."""
-    return (0.001 if state[slots.IN_MILLIAMPS] else 1.0) * (-1.0 if state[slots.REVERSED] else 1.0)
+    return (UNIT_PER_MILLI if state[slots.IN_MILLIAMPS] else 1.0) * (-1.0 if state[slots.REVERSED] else 1.0)
 
 
 @inlined
 def weigh_units(state: Floats, limits: Limits, reading: float, jump: float, jump_v: float) -> None:
     """Vote on mA from a raw current reading, and from its jump beside the voltage's (NaN if there is none)."""
     votes = state[slots.MILLIAMP_VOTES]
-    large = limits.highest_current_a < abs(reading) < 1000 * limits.highest_current_a
+    large = limits.highest_current_a < abs(reading) < MILLI_PER_UNIT * limits.highest_current_a
     # One absurd reading makes two jumps that the voltage ignores, so these alone never reach the votes needed.
-    if large and state[slots.MILLIVOLT_COUNT] == 2:
+    if large and state[slots.MILLIVOLT_COUNT] == MILLIVOLT_READINGS:
         votes = UNIT_VOTES
     elif large:
         votes += 1
     elif abs(jump) > limits.capacity_ah and abs(jump_v) * limits.capacity_ah > LEAST_OHM_AH * abs(jump):
         votes -= 1
     elif not state[slots.IN_MILLIAMPS]:
-        votes *= 0.98
-    votes = state[slots.MILLIAMP_VOTES] = min(max(votes, 0.0), 3 * UNIT_VOTES)
+        votes *= UNIT_VOTE_DECAY
+    votes = state[slots.MILLIAMP_VOTES] = min(max(votes, 0.0), MOST_UNIT_VOTES)
     if votes >= UNIT_VOTES or votes == 0:
         state[slots.IN_MILLIAMPS] = votes > 0
 
@@ -51,22 +66,22 @@ def weigh_sign(state: Floats, limits: Limits, dt_s: float, voltage_v: float, cur
     """Vote on the sign: voltage jumps with the current, and climbs while a steady current charges."""
     jump_a, jump_v = current_a - state[slots.CURRENT], voltage_v - state[slots.VOLTAGE]
     vote = 0.0
-    if dt_s <= 60 and abs(jump_a) > limits.capacity_ah / 5 and abs(jump_v) > 0.003:
+    if dt_s <= LONGEST_JUMP_S and abs(jump_a) > limits.capacity_ah / LOAD_STEP_H and abs(jump_v) > LEAST_JUMP_V:
         vote = 1.0 if jump_a * jump_v > 0 else -1.0
-        state[slots.RESISTANCE] += 0.1 * (abs(jump_v / jump_a) - state[slots.RESISTANCE])
-    state[slots.ANCHOR_CHARGE] += current_a * dt_s / 3600
-    steady = abs(current_a - state[slots.ANCHOR_CURRENT]) < 0.05 * abs(current_a)
-    passed = abs(state[slots.ANCHOR_CHARGE]) > 0.03 * limits.capacity_ah
+        state[slots.RESISTANCE] += RESISTANCE_SMOOTHING * (abs(jump_v / jump_a) - state[slots.RESISTANCE])
+    state[slots.ANCHOR_CHARGE] += current_a * dt_s / SECONDS_PER_HOUR
+    steady = abs(current_a - state[slots.ANCHOR_CURRENT]) < STEADY_SHARE * abs(current_a)
+    passed = abs(state[slots.ANCHOR_CHARGE]) > DRIFT_SOC * limits.capacity_ah
     drift_v = voltage_v - state[slots.ANCHOR_VOLTAGE]
     # A cold cell's voltage climbs as a discharge warms it, so the drift never outvotes the jumps. At a
     # small current it tells of the sensor's offset, not of its sign.
-    telling = abs(drift_v) > 0.005 and abs(current_a) > limits.capacity_ah / 8
+    telling = abs(drift_v) > LEAST_DRIFT_V and abs(current_a) > limits.capacity_ah / SLOW_LOAD_H
     if steady and passed and telling and state[slots.SIGN_VOTES] <= 0:
-        vote = 2.0 if drift_v * current_a > 0 else -2.0
+        vote = DRIFT_VOTES if drift_v * current_a > 0 else -DRIFT_VOTES
     if passed or not steady:
         state[slots.ANCHOR_VOLTAGE], state[slots.ANCHOR_CURRENT], state[slots.ANCHOR_CHARGE] = voltage_v, current_a, 0.0
     if vote != 0:
         votes = state[slots.SIGN_VOTES] + (-vote if state[slots.REVERSED] else vote)
-        votes = state[slots.SIGN_VOTES] = min(max(votes, -2 * SIGN_VOTES), 2 * SIGN_VOTES)
+        votes = state[slots.SIGN_VOTES] = min(max(votes, -MOST_SIGN_VOTES), MOST_SIGN_VOTES)
         if votes <= -SIGN_VOTES or votes >= 0:
             state[slots.REVERSED] = votes < 0

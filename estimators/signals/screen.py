@@ -8,14 +8,20 @@ import numpy as np
 from estimators.circuit.equations import OCV, SOC_STEP, Circuit
 from estimators.filtering.compiled import compiled, inlined
 from estimators.flags import Flag
-from estimators.interface import Floats, Ints, Recording, Samples, Steps
+from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Recording, Samples, Steps
 from estimators.model import Model
 from estimators.signals import slots
 from estimators.signals.clock import elapsed
-from estimators.signals.conventions import current_scale, volts, weigh_sign, weigh_units
-from estimators.signals.counting import RESTING_DRIFT_V, SHORTEST_GAP_S, count, is_full, note_recovery, pending
+from estimators.signals.conventions import LONGEST_JUMP_S, current_scale, volts, weigh_sign, weigh_units
+from estimators.signals.counting import IGNORANT_STD, SHORTEST_GAP_S, count, note_recovery, pending
+from estimators.signals.regimes import FULL_BELOW_TOP_V, RESTING_DRIFT_V, is_full
 from estimators.signals.sensors import is_frozen, temperature, voltage_fault
 from estimators.signals.slots import NO_READING, Limits
+
+LOWEST_VOLTAGE_SHARE, HIGHEST_VOLTAGE_SHARE = 0.5, 1.25
+"""Of the lowest and the highest training voltage. A reading outside is the sensor's fault, as no live cell gives it."""
+HIGHEST_CURRENT_FACTOR, HIGHEST_CURRENT_RATE = 3.0, 20.0
+"""A current is the sensor's fault only above both this many times the largest in training and this C-rate."""
 
 _BAD_CURRENT, _FROZEN, _GAP, _FULL = (int(flag) for flag in (Flag.BAD_CURRENT, Flag.FROZEN, Flag.GAP, Flag.FULL))
 _WRONG_SIGN, _WRONG_UNITS, _RESTARTED = (int(flag) for flag in (Flag.WRONG_SIGN, Flag.WRONG_UNITS, Flag.RESTARTED))
@@ -35,15 +41,16 @@ class Screen:
 
     def __init__(self, model: Model) -> None:
         envelope, circuit = model.envelope, model.parts.get("circuit")
-        full_voltage_v = circuit.number("full_voltage_v") if circuit else envelope.max_voltage_v - 0.05
+        full_voltage_v = circuit.number("full_voltage_v") if circuit else envelope.max_voltage_v - FULL_BELOW_TOP_V
         self._limits = Limits(
             capacity_ah=float(model.capacity_ah),
-            lowest_voltage_v=0.5 * envelope.min_voltage_v,
-            highest_voltage_v=1.25 * max(envelope.max_voltage_v, full_voltage_v),
+            lowest_voltage_v=LOWEST_VOLTAGE_SHARE * envelope.min_voltage_v,
+            highest_voltage_v=HIGHEST_VOLTAGE_SHARE * max(envelope.max_voltage_v, full_voltage_v),
             empty_voltage_v=float(envelope.min_voltage_v),
             full_voltage_v=full_voltage_v,
             highest_current_a=max(
-                3.0 * envelope.max_discharge_a, 3.0 * envelope.max_charge_a, 20.0 * model.capacity_ah
+                HIGHEST_CURRENT_FACTOR * max(envelope.max_discharge_a, envelope.max_charge_a),
+                HIGHEST_CURRENT_RATE * model.capacity_ah,
             ),
             usual_temperature_c=float(envelope.usual_temperature_c),
             plateau=_plateau(model) if circuit else math.inf,
@@ -56,20 +63,34 @@ class Screen:
     def sort(self, states: Floats, samples: Samples) -> tuple[Steps, Rows]:
         """As `advance`, and also what became of each sample."""
         size = len(samples.time_s)
-        columns, integers = np.empty((11, size)), np.empty((3, size), np.int64)
-        begins, bounds = np.empty(size, np.bool_), np.zeros(len(samples.bounds), np.int64)
+        steps = _blank_steps(size, len(samples.bounds) - 1)
+        rows = Rows(flags=np.empty(size, np.int64), charge_ah=np.empty(size), charge_std_ah=np.empty(size))
         # A contiguous copy spares a second compilation for callers that pass some columns of a wider state.
         own = np.ascontiguousarray(states)
-        _screen(own, self._limits, samples, columns, integers, begins, bounds)
+        _screen(own, self._limits, samples, steps, rows)
         states[:] = own
-        kept = bounds[-1]
-        dt_s, voltage, current, celsius, charge, charge_std, capacity, hint, hint_std = (c[:kept] for c in columns[:9])
-        flags, rows = integers[0, :kept], integers[1, :kept]
-        steps = Steps(
-            dt_s, voltage, current, celsius, charge, charge_std, capacity, begins[:kept], hint, hint_std, flags, rows,
-            bounds,
-        )  # fmt: skip
-        return steps, Rows(integers[2], columns[9], columns[10])
+        if (passed := int(steps.bounds[-1])) < size:
+            steps = Steps._make([*(column[:passed] for column in steps[:-1]), steps.bounds])
+        return steps, rows
+
+
+def _blank_steps(size: int, cells: int) -> Steps:
+    """Room for every sample to pass."""
+    return Steps(
+        dt_s=np.empty(size),
+        voltage_v=np.empty(size),
+        current_a=np.empty(size),
+        temperature_c=np.empty(size),
+        charge_ah=np.empty(size),
+        charge_std_ah=np.empty(size),
+        capacity_ah=np.empty(size),
+        begins=np.empty(size, np.bool_),
+        hint_soc=np.empty(size),
+        hint_std=np.empty(size),
+        flags=np.empty(size, np.int64),
+        rows=np.empty(size, np.int64),
+        bounds=np.zeros(cells + 1, np.int64),
+    )
 
 
 def _plateau(model: Model) -> float:
@@ -83,9 +104,7 @@ def steps_of(model: Model, recording: Recording) -> Steps:
 
 
 @compiled
-def _screen(
-    states: Floats, limits: Limits, samples: Samples, columns: Floats, integers: Ints, begins: np.ndarray, bounds: Ints
-) -> None:
+def _screen(states: Floats, limits: Limits, samples: Samples, steps: Steps, rows: Rows) -> None:
     step = 0
     for cell in range(len(samples.bounds) - 1):
         state = states[cell]
@@ -106,19 +125,23 @@ def _screen(
                 if is_full(state, limits, dt_s, voltage_v, current_a):
                     flags |= _FULL
                 note_recovery(state, limits, voltage_v, current_a)
-                first = begins[step] = not state[slots.BEGUN]
-                columns[0, step] = 0.0 if first else state[slots.PENDING_SECONDS]
-                columns[1, step], columns[2, step], columns[3, step] = voltage_v, current_a, temperature_c
-                columns[4, step], columns[5, step] = (0.0, 0.0) if first else (charge_ah, charge_std_ah)
-                columns[6, step] = limits.capacity_ah
-                columns[7, step], columns[8, step] = _hint(state, limits) if first else (math.nan, math.nan)
-                integers[0, step], integers[1, step] = flags, row
+                first = not state[slots.BEGUN]
+                hint_soc, hint_std = _hint(state, limits) if first else (math.nan, math.nan)
+                steps.dt_s[step] = 0.0 if first else state[slots.PENDING_SECONDS]
+                steps.voltage_v[step] = voltage_v
+                steps.current_a[step] = current_a
+                steps.temperature_c[step] = temperature_c
+                steps.charge_ah[step] = 0.0 if first else charge_ah
+                steps.charge_std_ah[step] = 0.0 if first else charge_std_ah
+                steps.capacity_ah[step] = limits.capacity_ah
+                steps.begins[step], steps.hint_soc[step], steps.hint_std[step] = first, hint_soc, hint_std
+                steps.flags[step], steps.rows[step] = flags, row
                 state[slots.BEGUN], state[slots.VOLTAGE], state[slots.CURRENT] = 1.0, voltage_v, current_a
                 state[slots.PENDING_SECONDS] = state[slots.UNSEEN_SECONDS] = 0.0
                 state[slots.PENDING_CHARGE] = state[slots.PENDING_VARIANCE] = 0.0
                 step += 1
-            integers[2, row], columns[9, row], columns[10, row] = flags, charge_ah, charge_std_ah
-        bounds[cell + 1] = step
+            rows.flags[row], rows.charge_ah[row], rows.charge_std_ah[row] = flags, charge_ah, charge_std_ah
+        steps.bounds[cell + 1] = step
 
 
 @inlined
@@ -126,7 +149,7 @@ def _read(state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float
     """Voltage and current in the project's units and sign, and their flags. Counts the current if it is good."""
     flags, scale = 0, current_scale(state)
     voltage_v = volts(state, limits, raw_v)
-    jump_v = voltage_v - state[slots.VOLTAGE] if state[slots.BEGUN] and dt_s <= 60 else math.nan
+    jump_v = voltage_v - state[slots.VOLTAGE] if state[slots.BEGUN] and dt_s <= LONGEST_JUMP_S else math.nan
     weigh_units(state, limits, raw_a, raw_a - state[slots.RAW_CURRENT], jump_v)
     current_a = raw_a * current_scale(state)
     unchanged = raw_v == state[slots.RAW_VOLTAGE] and raw_a == state[slots.RAW_CURRENT]
@@ -161,6 +184,6 @@ def _read(state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float
 @inlined
 def _hint(state: Floats, limits: Limits) -> tuple[float, float]:
     """The hint, blurred by whatever has flowed since it was given."""
-    moved = state[slots.THROUGHPUT] / limits.capacity_ah + state[slots.UNSEEN_SECONDS] / 3600
+    moved = state[slots.THROUGHPUT] / limits.capacity_ah + state[slots.UNSEEN_SECONDS] / SECONDS_PER_HOUR
     std = math.hypot(state[slots.HINT_STD], moved)
-    return (state[slots.HINT_SOC], std) if state[slots.HINT_STD] > 0 and std < 0.3 else (math.nan, math.nan)
+    return (state[slots.HINT_SOC], std) if state[slots.HINT_STD] > 0 and std < IGNORANT_STD else (math.nan, math.nan)

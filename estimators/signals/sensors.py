@@ -4,14 +4,27 @@ import math
 
 from estimators.filtering.compiled import inlined
 from estimators.flags import Flag
-from estimators.interface import Floats
+from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.signals import slots
+from estimators.signals.regimes import OFFSET_REST_H
 from estimators.signals.slots import Limits
 
-LONGEST_DIP_S = 30.0
-LARGEST_UNEXPLAINED_V = 0.3
-LOWEST_TEMPERATURE_C, HIGHEST_TEMPERATURE_C = -40.0, 100.0
-LARGEST_JUMP_C = 20.0
+LONGEST_DIP_S = 30.0  # a voltage that stays where it leapt to for longer is believed
+LONGEST_DIP_STEP_S = 15.0  # between samples further apart, a true change looks like a leap
+LARGEST_UNEXPLAINED_V = 0.3  # beyond the ohmic drop, no cell's voltage moves this far in seconds
+RESISTANCE_MARGIN = 5  # times the measured resistance, which rises that much in the cold and near empty
+LEAST_ALLOWED_OHM_AH = 0.5  # resistance times capacity that is allowed for in any case, as before the first load step
+NEAR_EMPTY_V = 0.5  # within this of the lowest working voltage, a cell does fall that fast
+
+FROZEN_RUNS = 40  # readings are frozen once they have stood still for this many times their usual run,
+FROZEN_SOC = 0.005  # while this much of the capacity flowed;
+SURELY_FROZEN_COUNT, SURELY_FROZEN_SOC = 10, 0.3  # or for so many samples and so much SoC that no plateau explains it
+CHANGE_SMOOTHING = 0.05  # the rate of change is a mean over about twenty samples
+
+LOWEST_TEMPERATURE_C, HIGHEST_TEMPERATURE_C = -40.0, 100.0  # no cell works outside; probes report faults there
+LARGEST_JUMP_C = 20.0  # a cell's heat capacity allows no such change between samples,
+SECONDS_PER_DEGREE = 20  # beyond one degree in each so many seconds
+LIVE_PROBE_C = 2  # after a leap, a reading that moves, but by less than this, shows a probe that works
 
 _BAD_VOLTAGE, _VOLTAGE_DIP, _BAD_TEMPERATURE, _NO_TEMPERATURE = (
     int(flag) for flag in (Flag.BAD_VOLTAGE, Flag.VOLTAGE_DIP, Flag.BAD_TEMPERATURE, Flag.NO_TEMPERATURE)
@@ -26,10 +39,15 @@ def voltage_fault(state: Floats, limits: Limits, dt_s: float, voltage_v: float, 
     if not limits.lowest_voltage_v < voltage_v < limits.highest_voltage_v:
         fault = _BAD_VOLTAGE
     elif abs(jump_v) > LARGEST_UNEXPLAINED_V and state[slots.BEGUN]:
-        resistance_ohm = max(5 * state[slots.RESISTANCE], 0.5 / limits.capacity_ah)
+        resistance_ohm = max(RESISTANCE_MARGIN * state[slots.RESISTANCE], LEAST_ALLOWED_OHM_AH / limits.capacity_ah)
         unexplained = abs(jump_v) > LARGEST_UNEXPLAINED_V + resistance_ohm * abs(current_a - state[slots.CURRENT])
-        near_empty = state[slots.VOLTAGE] < limits.empty_voltage_v + 0.5  # where voltage does fall this fast
-        if unexplained and not near_empty and state[slots.PENDING_SECONDS] <= LONGEST_DIP_S and dt_s <= 15:
+        near_empty = state[slots.VOLTAGE] < limits.empty_voltage_v + NEAR_EMPTY_V
+        if (
+            unexplained
+            and not near_empty
+            and state[slots.PENDING_SECONDS] <= LONGEST_DIP_S
+            and dt_s <= LONGEST_DIP_STEP_S
+        ):
             fault = _VOLTAGE_DIP if jump_v < 0 else _BAD_VOLTAGE
     return fault
 
@@ -41,12 +59,14 @@ def is_frozen(state: Floats, limits: Limits, dt_s: float, unchanged: bool, curre
     if unchanged:
         state[slots.SAME_COUNT] += 1
         state[slots.SAME_SECONDS] += dt_s
-        moved = abs(current_a) * state[slots.SAME_SECONDS] / 3600 / limits.capacity_ah
+        moved = abs(current_a) * state[slots.SAME_SECONDS] / SECONDS_PER_HOUR / limits.capacity_ah
         # Coarse sensors repeat themselves on a flat curve, so the run is measured against the usual one.
-        unusual = count * state[slots.CHANGE_RATE] > 40 and moved > 0.005
-        frozen = abs(current_a) > limits.capacity_ah / 12 and (unusual or (count > 10 and moved > 0.3))
+        unusual = count * state[slots.CHANGE_RATE] > FROZEN_RUNS and moved > FROZEN_SOC
+        impossible = count > SURELY_FROZEN_COUNT and moved > SURELY_FROZEN_SOC
+        frozen = abs(current_a) > limits.capacity_ah / OFFSET_REST_H and (unusual or impossible)
     else:
-        state[slots.CHANGE_RATE] += min(0.05 * (count + 1), 1.0) * (1 / (count + 1) - state[slots.CHANGE_RATE])
+        smoothing = min(CHANGE_SMOOTHING * (count + 1), 1.0)
+        state[slots.CHANGE_RATE] += smoothing * (1 / (count + 1) - state[slots.CHANGE_RATE])
         state[slots.SAME_COUNT] = state[slots.SAME_SECONDS] = 0.0
     return frozen
 
@@ -55,14 +75,20 @@ def is_frozen(state: Floats, limits: Limits, dt_s: float, unchanged: bool, curre
 def temperature(state: Floats, limits: Limits, dt_s: float, reading: float) -> tuple[float, int]:
     """The temperature to use, and flags. An unplugged probe leaps to one value and stays there."""
     flags = 0
-    leapt = state[slots.HAS_TEMPERATURE] > 0 and abs(reading - state[slots.TEMPERATURE]) > LARGEST_JUMP_C + dt_s / 20
+    leapt = (
+        state[slots.HAS_TEMPERATURE] > 0
+        and abs(reading - state[slots.TEMPERATURE]) > LARGEST_JUMP_C + dt_s / SECONDS_PER_DEGREE
+    )
     if math.isnan(reading):
         flags = _NO_TEMPERATURE
     elif not LOWEST_TEMPERATURE_C < reading < HIGHEST_TEMPERATURE_C:
         flags = _BAD_TEMPERATURE
-    elif leapt and (state[slots.HAS_TEMPERATURE] == 1 or not 0 < abs(reading - state[slots.STUCK_TEMPERATURE]) < 2):
-        state[slots.HAS_TEMPERATURE], state[slots.STUCK_TEMPERATURE] = 2.0, reading
+    elif leapt and (
+        state[slots.HAS_TEMPERATURE] == slots.PROBE_SOUND
+        or not 0 < abs(reading - state[slots.STUCK_TEMPERATURE]) < LIVE_PROBE_C
+    ):
+        state[slots.HAS_TEMPERATURE], state[slots.STUCK_TEMPERATURE] = slots.PROBE_LEAPT, reading
         flags = _BAD_TEMPERATURE
     else:
-        state[slots.HAS_TEMPERATURE], state[slots.TEMPERATURE] = 1.0, reading
+        state[slots.HAS_TEMPERATURE], state[slots.TEMPERATURE] = slots.PROBE_SOUND, reading
     return state[slots.TEMPERATURE] if state[slots.HAS_TEMPERATURE] else limits.usual_temperature_c, flags

@@ -7,28 +7,28 @@ from typing import NamedTuple
 
 (
     # the clock
-    TIMED,
+    TIMED,  # 1 once a time has been accepted
     LAST_TIME,
     PREVIOUS_TIME,
-    USUAL_STEP,
-    STRAY_TIME,
+    USUAL_STEP,  # s between samples
+    STRAY_TIME,  # the newest of a run of samples whose times were not accepted
     STRAY_COUNT,
     STRAY_CHARGE,
-    STRAY_RESTARTS,
+    STRAY_RESTARTS,  # 1 if that run looks like a clock that began again
     FIRST_TIME,
-    FIRST_READINGS,
+    FIRST_READINGS,  # a checksum of the first sample, by which a resent log is known
     # the last readings as they came
     RAW_VOLTAGE,
     RAW_CURRENT,
-    CHANGE_RATE,
+    CHANGE_RATE,  # the share of samples that differ from the one before
     SAME_COUNT,
     SAME_SECONDS,
     # the last step
     BEGUN,
     VOLTAGE,
     CURRENT,
-    RESISTANCE,
-    HAS_TEMPERATURE,
+    RESISTANCE,  # Ω, from recent load steps
+    HAS_TEMPERATURE,  # 0, PROBE_SOUND or PROBE_LEAPT
     TEMPERATURE,
     STUCK_TEMPERATURE,
     # sign and units
@@ -37,27 +37,28 @@ from typing import NamedTuple
     IN_MILLIAMPS,
     SIGN_VOTES,
     REVERSED,
-    ANCHOR_VOLTAGE,
+    ANCHOR_VOLTAGE,  # where the present stretch of steady current began
     ANCHOR_CURRENT,
     ANCHOR_CHARGE,
     # what has passed since the last step
     PENDING_SECONDS,
     PENDING_CHARGE,
     PENDING_VARIANCE,
-    UNSEEN_SECONDS,
+    UNSEEN_SECONDS,  # with no good current reading
     # the recent load
     MEAN_CURRENT,
     MEAN_SQUARE_CURRENT,
-    JITTER,
+    JITTER,  # A², the mean square of the current's jumps between samples
     CHARGE_PEAK,
     HOLD_VOLTAGE,
     HOLD_SECONDS,
-    THROUGHPUT,
+    THROUGHPUT,  # Ah without sign, since the hint was given
     HINT_SOC,
     HINT_STD,
-    RECOVERY,
+    RECOVERY,  # V that the voltage has lately relaxed at rest
 ) = range(44)
 SIZE = 48
+PROBE_SOUND, PROBE_LEAPT = 1.0, 2.0
 
 NO_READING = 1e30
 """Stands for a voltage or current that is not finite, so that a state always is."""

@@ -10,6 +10,8 @@ from estimators.circuit import Circuit
 from estimators.circuit.equations import BEND, BRANCH, CHANNELS, HYSTERESIS, OCV, SERIES, SIGN, SOC_GRID
 from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
+from estimators.methods.fused import Fused
+from estimators.models import circuit_runs
 from estimators.simulator import CAPACITY_AH
 from tests.estimators.runs import estimate, rmse, with_values
 
@@ -91,6 +93,16 @@ def test_bad_readings_and_a_fast_log_do_not_spoil_the_fit(discharge):
 def test_data_that_would_give_a_wrong_model_are_refused(discharge, change, cause):
     with pytest.raises(DataError, match=cause):
         fitted([change(discharge)])
+
+
+def test_the_circuit_is_fitted_once_and_a_method_can_still_be_fitted_alone(discharge, monkeypatch):
+    fit_circuit, calls = circuit_runs.fit_circuit, []
+    monkeypatch.setattr(circuit_runs, "fit_circuit", lambda *given: calls.append(given) or fit_circuit(*given))
+    model, _ = fitted([discharge[::4]], ["fused"])
+    assert len(calls) == 1
+    alone = Fused.fit(model, [run.source for run in calls[0][1]], lambda line: None)
+    assert len(calls) == 2
+    assert model.with_part("fused", alone).fingerprint == model.fingerprint
 
 
 def test_arguments_are_checked_before_any_work(discharge):

@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 Features = NDArray[np.float32]
 """A row for each sample, in the precision in which XGBoost compares."""
 
-DEPTH = 6
+DEPTH = 6  # XGBoost's default
 LEAVES = 2**DEPTH
-_BASE = 0.5
-_BLOCK = 64
+_BASE = 0.5  # the SoC that the trees' leaves add to
+_BLOCK = 64  # rows that go down a tree together
+_LARGEST_THRESHOLD = 1e30  # within single precision
 
 
 class Forest(NamedTuple):
@@ -36,7 +37,7 @@ class Forest(NamedTuple):
         features = part.array("features", *leaves.shape)
         if features.min() < 0 or features.max() >= feature_count:
             raise ModelError(f"the model's trees split on features outside the {feature_count} there are; fit it again")
-        thresholds = np.clip(part.array("thresholds", *leaves.shape), -1e30, 1e30)
+        thresholds = np.clip(part.array("thresholds", *leaves.shape), -_LARGEST_THRESHOLD, _LARGEST_THRESHOLD)
         return cls(features.astype(np.uint8), thresholds.astype(np.float32), leaves)
 
     @classmethod

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.errors import DataError, ModelError
 from estimators.filtering.compiled import compiled
-from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
+from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.boosting.features import (
     FEATURE_COUNT,
     HISTORY_SIZE,
@@ -20,9 +20,9 @@ from estimators.methods.boosting.features import (
 )
 from estimators.methods.boosting.forest import Features, Forest, predict, train
 from estimators.methods.learning.calibration import error_table, tune
-from estimators.methods.learning.course import Course, Mask, Predictor
 from estimators.methods.learning.delays import forgets
 from estimators.methods.learning.tracker import TRACKER_SIZE, Tuning, follow, noise_at
+from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
 from estimators.model import Model, Part
 
 FORMS: dict[str, dict[str, Any]] = {
@@ -31,8 +31,12 @@ FORMS: dict[str, dict[str, Any]] = {
 }
 SMOOTHING = 0.03
 """The paper's α, for a step of one second."""
-TRAINING_ROWS = 40_000
-_CUT_EVERY_S = 1000.0
+TRAINING_ROWS = 40_000  # bounds the fit's time
+_CUT_EVERY_S, _WHOLE_SHARE = (
+    1000.0,
+    0.5,
+)  # the other rows come from logs that start afresh every few of the longest window
+_SMOOTHED_SOC = 0  # the one slot of the paper's form
 
 
 class Xgboost(Method):
@@ -68,34 +72,34 @@ class Xgboost(Method):
         """The form "paper" sees voltage and current alone, and smooths its output instead of counting charge."""
         if form not in FORMS:
             raise DataError(f"the XGBoost form must be {' or '.join(FORMS)}, not {form!r}")
-        course, rng = Course.of(model, recordings), np.random.default_rng(0)
-        steps, resistance_ohm = course.steps, usual_resistance(course.steps)
+        training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
+        steps, resistance_ohm = training.steps, usual_resistance(training.steps)
         blank = np.zeros((len(steps.bounds) - 1, HISTORY_SIZE))
         if form == "paper":
             asked = shown = paper_features(steps.voltage_v, steps.current_a)
         else:
             # Cut logs teach the trees what the averages look like soon after a start.
             asked = features_of(blank, steps, resistance_ohm)
-            cut = features_of(blank, course.cut(_CUT_EVERY_S, rng), resistance_ohm)
-            shown = np.where(rng.random((len(cut), 1)) < 0.5, asked, cut)
-            shown[:, TEMPERATURE] = course.blurred_temperature(rng)
+            cut = features_of(blank, training.cut(_CUT_EVERY_S, rng), resistance_ohm)
+            shown = np.where(rng.random((len(cut), 1)) < _WHOLE_SHARE, asked, cut)
+            shown[:, TEMPERATURE] = training.blurred_temperature(rng)
             blur(shown, model.capacity_ah, rng)
-        rows = course.draw(TRAINING_ROWS, rng)
+        rows = training.draw(TRAINING_ROWS, rng)
 
         def trained(among: Mask) -> Forest:
             own = rows[among[rows]]
-            return Forest.from_booster(train(shown[own], course.soc[own], **FORMS[form]))
+            return Forest.from_booster(train(shown[own], training.soc[own], **FORMS[form]))
 
         def learn(among: Mask) -> Predictor:
             forest = trained(among)
             return lambda held: predict(forest, asked[held])
 
-        readings = course.held_out(learn)
+        readings = training.held_out(learn)
         if form == "paper":
-            tuning, rmse = error_table(course, readings), float(np.sqrt(np.nanmean((readings - course.soc) ** 2)))
+            tuning, rmse = error_table(training, readings), float(np.sqrt(np.nanmean((readings - training.soc) ** 2)))
         else:
-            tuning, rmse, _ = tune(course, readings, np.ones(len(readings)))
-        report(f"xgboost: held-out RMSE {100 * rmse:.2f} points")
+            tuning, rmse, _ = tune(training, readings, np.ones(len(readings)))
+        report(f"xgboost: held-out RMSE {PERCENT * rmse:.2f} points")
         forest = trained(np.ones(len(readings), bool))
         return tuning.added_to(Part({"form": form, "resistance_ohm": resistance_ohm}, forest._asdict()))
 
@@ -108,10 +112,11 @@ def paper_features(voltage_v: Floats, current_a: Floats) -> Features:
 def _smooth(states: Floats, tuning: Tuning, steps: Steps, readings: Floats, estimates: Estimates) -> None:
     """Equation 3, with α scaled to the step. The interval is that of the readings, which smoothing only improves."""
     for cell in range(len(states)):
+        soc = states[cell, _SMOOTHED_SOC]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             if forgets(steps, step):
-                states[cell, 0] = readings[step] if math.isnan(steps.hint_soc[step]) else steps.hint_soc[step]
+                soc = readings[step] if math.isnan(steps.hint_soc[step]) else steps.hint_soc[step]
             else:
-                states[cell, 0] += (1 - (1 - SMOOTHING) ** steps.dt_s[step]) * (readings[step] - states[cell, 0])
-            estimates.soc[step] = states[cell, 0]
-            estimates.soc_std[step] = noise_at(tuning, states[cell, 0], steps, step, 0.0)
+                soc += (1 - (1 - SMOOTHING) ** steps.dt_s[step]) * (readings[step] - soc)
+            estimates.soc[step], estimates.soc_std[step] = soc, noise_at(tuning, soc, steps, step, 0.0)
+        states[cell, _SMOOTHED_SOC] = soc

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.circuit.equations import BRANCH, CHANNELS, HYSTERESIS, SERIES, SOC_GRID, Circuit
-from estimators.circuit.fitting import CircuitFit, Fold, Run, error_table, fit_circuit, run_drives
+from estimators.circuit.fitting import CircuitFit, Fold, Run, error_table, run_regressors
 from estimators.interface import Floats, Recording, Report
 from estimators.methods.fused.idling import STILL_RATE
 from estimators.methods.fused.noise import Noise, Tuning
-from estimators.methods.fused.start import REST_RATE
 from estimators.methods.fused.trials import trials
 from estimators.model import Model
+from estimators.models.circuit_runs import circuit_fit_of
+from estimators.signals.regimes import OFFSET_REST_RATE
 
 LASTING_S = 300.0
 COVERAGE = 0.93
@@ -21,7 +22,7 @@ BEYOND_V = 0.1
 
 
 def calibrate(model: Model, recordings: Sequence[Recording], report: Report) -> Noise:
-    fit = fit_circuit(model, recordings, lambda line: None)
+    fit = circuit_fit_of(model, recordings)
     noise = measure_noise(fit)
     outcomes = defaultdict(list)
     for trial in trials(model, fair_folds(fit.folds) if len(fit.folds) > 1 else []):
@@ -58,7 +59,7 @@ def measure_noise(fit: CircuitFit) -> Noise:
         growth = min(float(np.quantile(growths, 0.5, method="lower")) if len(folds) > 1 else np.inf, untried_growth)
         errors_v = [np.hypot(own[part], 0.7 * np.median(np.abs(own[part]))) * max(growth, 1.0) for own in fitted]
         tables.append(np.hypot(error_table(circuit, runs, errors_v, unknown_v), beyond_v))
-    drives = [run_drives(circuit, run) for run in runs]
+    drives = [run_regressors(circuit, run) for run in runs]
     shares = [_resistance_share(fold, drive, out[1]) for fold, drive, out in zip(folds, drives, left_out, strict=True)]
     every, soc = np.concatenate(drives), np.concatenate([run.soc for run in runs])
     at_work = (soc < 0.9) & (np.abs(every[:, BRANCH + 2]) > circuit.capacity_ah / 50)
@@ -87,7 +88,11 @@ def _beyond(circuit: Circuit, runs: Sequence[Run]) -> Floats:
 
 def _standby_rate(rates: Floats) -> float:
     """The usual small reading that holds still and is not zero, if the logs spend time at one."""
-    standby = (np.abs(np.diff(rates)) < STILL_RATE) & (np.abs(rates[1:]) > STILL_RATE) & (np.abs(rates[1:]) < REST_RATE)
+    standby = (
+        (np.abs(np.diff(rates)) < STILL_RATE)
+        & (np.abs(rates[1:]) > STILL_RATE)
+        & (np.abs(rates[1:]) < OFFSET_REST_RATE)
+    )
     return float(np.median(rates[1:][standby])) if standby.mean() > 0.03 else 0.0
 
 

@@ -7,7 +7,7 @@ from estimators.interface import Floats
 from estimators.methods.fused.bank import add_twin, normalise
 from estimators.methods.fused.hypothesis import SOUND_OFFSET_STD, add_doubt, at, observe_directly
 from estimators.methods.fused.layout import KIND, LOG_WEIGHT, OFFSET, OFFSET_SENSOR, UNLIKE, UNUSED
-from estimators.methods.fused.start import REST_RATE
+from estimators.signals.regimes import OFFSET_REST_RATE
 
 STILL_RATE = 0.003
 MENDED_LOG_WEIGHT = -2.0
@@ -56,7 +56,7 @@ def propose_offset(bank: Floats, rate: float, standby_rate: float, least_log_wei
         # Against a standby load that could be anywhere within the rest rate.
         variance = bank[parent, at(OFFSET, OFFSET)] + std**2
         density = math.exp(-0.5 * (offset - bank[parent, OFFSET]) ** 2 / variance) / math.sqrt(2 * math.pi * variance)
-        log_weight = bank[parent, LOG_WEIGHT] + math.log(4 * REST_RATE * density + 1e-9)
+        log_weight = bank[parent, LOG_WEIGHT] + math.log(4 * OFFSET_REST_RATE * density + 1e-9)
         slot = add_twin(bank, parent, log_weight)
         if slot >= 0:
             observe_directly(bank[slot], OFFSET, offset, std, work)

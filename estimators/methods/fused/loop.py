@@ -15,8 +15,9 @@ from estimators.methods.fused.idling import STILL_RATE, propose_offset, weigh_ze
 from estimators.methods.fused.layout import HYPOTHESES, HYPOTHESIS_SIZE, KIND, LOG_WEIGHT, ORDER, UNUSED
 from estimators.methods.fused.noise import Noise, Tuning
 from estimators.methods.fused.observation import observe
-from estimators.methods.fused.start import REST_RATE, begin
+from estimators.methods.fused.start import begin
 from estimators.signals.counting import IGNORANT_STD
+from estimators.signals.regimes import OFFSET_REST_RATE
 
 BLOCK_S = 4.75
 RIVAL_EVERY_S = 300.0
@@ -65,7 +66,7 @@ def _advance(
                 follow_capacity(bank, capacity_ah / state[layout.CAPACITY], work)
             if starts or unseen > LOST_STD or state[layout.SOC_VARIANCE] >= 1:
                 # After a gap that ends at rest, the likeliest story is that nothing happened.
-                moved_std = 0.01 if abs(current_a) < REST_RATE * capacity_ah else unseen
+                moved_std = 0.01 if abs(current_a) < OFFSET_REST_RATE * capacity_ah else unseen
                 soc = state[layout.MEAN_SOC] + state[layout.BLOCK_MOVED] + charge_ah / capacity_ah
                 trust = 1 - min(unseen / IGNORANT_STD, 1.0) / 2
                 hint = (soc, math.sqrt(state[layout.SOC_VARIANCE] + moved_std**2), trust)
@@ -160,11 +161,13 @@ def _filter_block(
         max(block.misfit * (1 + min(seconds / tuning.misfit_s, 0.1) * (best_miss - 1)), 1.0), 400.0
     )
     rate, mean_rate = block.net * 3600 / max(seconds, 1.0), block.throughput * 3600 / max(seconds, 1.0)
-    still = mean_rate < min(abs(rate) + STILL_RATE, REST_RATE) and abs(rate - state[layout.LAST_RATE]) < STILL_RATE
+    still = (
+        mean_rate < min(abs(rate) + STILL_RATE, OFFSET_REST_RATE) and abs(rate - state[layout.LAST_RATE]) < STILL_RATE
+    )
     state[layout.STILL_BLOCKS], state[layout.LAST_RATE] = state[layout.STILL_BLOCKS] + 1 if still else 0.0, rate
     if state[layout.STILL_BLOCKS] == 1 and abs(rate) < STILL_RATE:
         weigh_zero(bank, work)
-    elif state[layout.STILL_BLOCKS] == 1 and abs(state[BRANCH + 2]) > 1.5 * REST_RATE * circuit.capacity_ah:
+    elif state[layout.STILL_BLOCKS] == 1 and abs(state[BRANCH + 2]) > 1.5 * OFFSET_REST_RATE * circuit.capacity_ah:
         propose_offset(bank, rate, noise.standby_rate, math.log(tuning.sudden_odds), work)
     state[layout.AGE_S] += seconds
     state[layout.RIVAL_S] += seconds

@@ -43,9 +43,8 @@ from estimators.methods.fused.layout import (
 )
 from estimators.methods.fused.noise import Noise, Tuning
 from estimators.methods.fused.observation import observe
+from estimators.signals.regimes import OFFSET_REST_RATE
 
-REST_RATE = 1 / 12
-"""Below this the cell may be at rest, with a sensor that reads an offset."""
 TILE, MOST_TILES = 0.15, 6
 DISSENT_LOG_WEIGHT = -10.0
 _RESTED, _WORKING, _CHARGED = range(3)
@@ -74,7 +73,7 @@ def begin(
     drive[SIGN], drive[BRANCH], drive[BRANCH + 1] = -1.0, 0.9 * current_a, 0.6 * current_a
     set_current(drive, current_a, circuit.capacity_ah)
     rate = current_a / circuit.capacity_ah
-    low, high = _plausible(circuit, noise, block, drive, abs(rate) < REST_RATE)
+    low, high = _plausible(circuit, noise, block, drive, abs(rate) < OFFSET_REST_RATE)
     tiles = min(max(math.ceil((high - low) / TILE), 1), MOST_TILES)
     trust = 0.0 if math.isnan(hint[0]) else hint[2]
     candidates, count = np.zeros((KINDS * 3 * (tiles + 2), HYPOTHESIS_SIZE)), 0
@@ -93,7 +92,7 @@ def begin(
                 if past == _CHARGED:
                     share = 1.0 if soc > 0.97 else 0.0
                 else:
-                    share = 0.0 if soc > 0.995 else 0.5 if abs(rate) < REST_RATE else 1.0 * (past == _WORKING)
+                    share = 0.0 if soc > 0.995 else 0.5 if abs(rate) < OFFSET_REST_RATE else 1.0 * (past == _WORKING)
                 if weight * share > 0:
                     tiled[0, count] = piece < pieces
                     own, count = candidates[count], count + 1

@@ -10,6 +10,9 @@ from estimators.filtering.compiled import compiled
 from estimators.interface import Floats
 from estimators.model import Part
 
+LOWEST_EXPONENT = -200.0  # of a kernel; below it, products would be slow subnormals
+_ARRAY_FIELDS = 4  # a `Process` begins with this many arrays, and the rest are settings
+
 
 class Process(NamedTuple):
     """The exact and the sparse form alike: a weighted sum of kernels at some points."""
@@ -33,7 +36,7 @@ class Process(NamedTuple):
             part.array("length_scales", inputs),
             part.array("weights", size),
             part.array("explained", size, size),
-            *(part.number(name) for name in cls._fields[4:]),
+            *(part.number(name) for name in cls._fields[_ARRAY_FIELDS:]),
         )
         if min(process.length_scales.min(), process.signal_variance, process.noise_variance) <= 0:
             raise ModelError("the model's length scales and variances must be positive; fit it again")
@@ -41,7 +44,7 @@ class Process(NamedTuple):
 
     def as_part(self, **settings: float) -> Part:
         values = self._asdict()
-        arrays = {name: values.pop(name) for name in self._fields[:4]}
+        arrays = {name: values.pop(name) for name in self._fields[:_ARRAY_FIELDS]}
         return Part(values | settings, arrays)
 
 
@@ -56,7 +59,7 @@ def mean_at(process: Process, inputs: Floats, kernels: Floats) -> float:
             kernels[point] += scale * (value - points[axis, point]) ** 2
     total = 0.0
     for point in range(len(kernels)):
-        kernels[point] = math.exp(max(kernels[point], -200.0))  # below that, products would be slow subnormals
+        kernels[point] = math.exp(max(kernels[point], LOWEST_EXPONENT))
         total += weights[point] * kernels[point]
     return process.mean + total
 
@@ -83,10 +86,10 @@ def slope_at(process: Process, inputs: Floats, kernels: Floats, axis: int) -> fl
 
 
 @compiled
-def predict(process: Process, inputs: Floats) -> Floats:
-    """For each row of inputs, the mean and the latent variance."""
-    found, kernels = np.empty((len(inputs), 2)), np.empty(len(process.weights))
+def predict(process: Process, inputs: Floats) -> tuple[Floats, Floats]:
+    """The mean and the latent variance for each row of inputs."""
+    means, variances, kernels = np.empty(len(inputs)), np.empty(len(inputs)), np.empty(len(process.weights))
     for row in range(len(inputs)):
-        found[row, 0] = mean_at(process, inputs[row], kernels)
-        found[row, 1] = latent_variance(process, kernels)
-    return found
+        means[row] = mean_at(process, inputs[row], kernels)
+        variances[row] = latent_variance(process, kernels)
+    return means, variances

@@ -12,12 +12,11 @@ import numpy as np
 
 from estimators.errors import DataError, ModelError
 from estimators.filtering.compiled import compiled
-from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
+from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, slope_at
-from estimators.methods.gpr.regular import INPUTS, TRAINING_ROWS, Gpr, check_points
+from estimators.methods.gpr.regular import CURRENT, INPUTS, TEMPERATURE, TRAINING_ROWS, VOLTAGE, Gpr, check_points
 from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
 from estimators.methods.learning.calibration import tune
-from estimators.methods.learning.course import Course, Mask, Predictor
 from estimators.methods.learning.delays import trail, with_past
 from estimators.methods.learning.tracker import (
     SOC,
@@ -31,12 +30,15 @@ from estimators.methods.learning.tracker import (
     recent_load,
     watch,
 )
+from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
 from estimators.model import Model, Part
 
 DELAY_S = 30.0
 """The paper's delay is one sample, which is too short to show the polarisation that biases regular GPR."""
 FEEDBACK_ERRORS = 2.0
 """In training the fed-back SoC is off by this many of regular GPR's RMS errors."""
+_LEAST_RMSE = 0.003  # of SoC, so that easy training logs still teach some error
+_KNOWN_ERRORS = 2  # times the training's error, beyond which the process has seen too few examples
 
 # After the tracker's slots: how far the second tap trails the first, then the delay lines.
 _TRAIL, _LINES = TRACKER_SIZE, TRACKER_SIZE + 1
@@ -78,35 +80,35 @@ class GprRecurrent(Method):
         if taps not in (1, 2):
             raise DataError(f"{cls.name} feeds back 1 or 2 taps, not {taps}")
         check_points(inducing_points)
-        course, rng = Course.of(model, recordings), np.random.default_rng(0)
-        steps, delays = course.steps, cls.input_delays
-        columns = (steps.voltage_v, steps.current_a, steps.temperature_c, course.soc)
+        training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
+        steps, delays = training.steps, cls.input_delays
+        columns = (steps.voltage_v, steps.current_a, steps.temperature_c, training.soc)
         lines = np.zeros((len(steps.bounds) - 1, 2 * len(columns)))
-        past = with_past(lines, steps, columns, 1, DELAY_S)
+        measured, socs = np.hsplit(with_past(lines, steps, columns, 1, DELAY_S), [2 * len(INPUTS)])
         true = np.hstack(
-            [past[:, :6] if delays else past[:, :6:2], course.soc[:, None], np.diff(past[:, 6:])[:, : taps - 1]]
+            [measured if delays else measured[:, ::2], training.soc[:, None], np.diff(socs)[:, : taps - 1]]
         )
         first_tap = true.shape[1] - taps
 
-        reach = FEEDBACK_ERRORS * max(model.part("gpr").number("held_out_rmse"), 0.003)
+        reach = FEEDBACK_ERRORS * max(model.part("gpr").number("held_out_rmse"), _LEAST_RMSE)
         errors = rng.normal(0, reach, len(true))
         inputs = true.copy()
         inputs[:, first_tap] -= errors
-        inputs[:, first_tap - 1 - delays : first_tap] += (course.blurred_temperature(rng) - steps.temperature_c)[
-            :, None
-        ]
-        rows = course.draw(TRAINING_ROWS, rng)
+        blur_c = training.blurred_temperature(rng) - steps.temperature_c
+        inputs[:, first_tap - 1 - delays : first_tap] += blur_c[:, None]
+        rows = training.draw(TRAINING_ROWS, rng)
         kernel = choose_kernel(inputs[rows], errors[rows], rng)
 
         def learn(among: Mask) -> Predictor:
             shown = rows[among[rows]]
             process = condition(kernel, inputs[shown], errors[shown], min(inducing_points, INDUCING_POINTS))
-            return lambda asked: _corrections(process, true[asked], first_tap)
+            return lambda asked: np.column_stack(_corrections(process, true[asked], first_tap))
 
-        corrections, pulls = course.held_out(learn).T
-        tuning, rmse, _ = tune(course, course.soc + corrections, pulls)
+        corrections, sensitivities = training.held_out(learn).T
+        tuning, rmse, _ = tune(training, training.soc + corrections, sensitivities)
         names = [name + "[-1]" * delay for name in INPUTS for delay in range(1 + delays)] + ["soc", "soc[-1] - soc"]
-        report(f"{cls.name}: held-out RMSE {100 * rmse:.2f} points; length scales {relevance(kernel, names, inputs)}")
+        scales = relevance(kernel, names, inputs)
+        report(f"{cls.name}: held-out RMSE {PERCENT * rmse:.2f} points; length scales {scales}")
         process = condition(kernel, inputs[rows], errors[rows], inducing_points)
         return tuning.added_to(process.as_part(taps=taps, delay_s=DELAY_S, reach=reach))
 
@@ -119,13 +121,13 @@ class GprAutoregressive(GprRecurrent):
 
 
 @compiled
-def _corrections(process: Process, inputs: Floats, first_tap: int) -> Floats:
-    """For each row, the correction and its pull."""
-    found, kernels = np.empty((len(inputs), 2)), np.empty(len(process.weights))
+def _corrections(process: Process, inputs: Floats, first_tap: int) -> tuple[Floats, Floats]:
+    """The correction and its sensitivity for each row."""
+    corrections, sensitivities, kernels = np.empty(len(inputs)), np.empty(len(inputs)), np.empty(len(process.weights))
     for row in range(len(inputs)):
-        found[row, 0] = mean_at(process, inputs[row], kernels)
-        found[row, 1] = max(-slope_at(process, inputs[row], kernels, first_tap), 0.0)
-    return found
+        corrections[row] = mean_at(process, inputs[row], kernels)
+        sensitivities[row] = max(-slope_at(process, inputs[row], kernels, first_tap), 0.0)
+    return corrections, sensitivities
 
 
 @compiled
@@ -142,13 +144,14 @@ def _advance(
     estimates: Estimates,
 ) -> None:
     first_tap = measured.shape[1]
-    inputs, present = np.empty(len(process.points)), np.empty(3)
+    inputs, present = np.empty(len(process.points)), np.empty(len(regular.points))
     kernels, regular_kernels = np.empty(len(process.weights)), np.empty(len(regular.weights))
     for cell in range(len(states)):
         state = states[cell]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             dt_s, temperature_c = steps.dt_s[step], steps.temperature_c[step]
-            present[0], present[1], present[2] = steps.voltage_v[step], steps.current_a[step], temperature_c
+            present[VOLTAGE], present[CURRENT] = steps.voltage_v[step], steps.current_a[step]
+            present[TEMPERATURE] = temperature_c
             load = recent_load(state, tuning, steps, step)
             reading = mean_at(regular, present, regular_kernels)
             latent = latent_variance(regular, regular_kernels)
@@ -162,16 +165,16 @@ def _advance(
             state[_TRAIL] = trail(state[_TRAIL], steps, step, delay_s)
 
             # The process knows only errors like those it was trained on. Regular GPR keeps watch, and mends the rest.
-            correction, pull = reading - state[SOC], 1.0
-            excess = watch(state, dt_s, correction, pull, noise)
-            if excess < (2 * reach) ** 2:
+            correction, sensitivity = reading - state[SOC], 1.0
+            excess = watch(state, dt_s, correction, sensitivity, noise)
+            if excess < (_KNOWN_ERRORS * reach) ** 2:
                 for axis in range(first_tap):
                     inputs[axis] = measured[step, axis]
                 inputs[-1] = state[_TRAIL]
                 inputs[first_tap] = state[SOC]
                 correction = mean_at(process, inputs, kernels)
-                pull = max(-slope_at(process, inputs, kernels, first_tap), 0.0)
+                sensitivity = max(-slope_at(process, inputs, kernels, first_tap), 0.0)
                 noise = noise_at(tuning, state[SOC] + correction, steps, step, load)
                 noise = math.sqrt(noise**2 + latent_variance(process, kernels))
-            correct(state, tuning, dt_s, correction, pull, noise)
+            correct(state, tuning, dt_s, correction, sensitivity, noise)
             publish(state, excess, estimates, step)

@@ -7,17 +7,18 @@ import numpy as np
 
 from estimators.errors import DataError
 from estimators.filtering.compiled import compiled
-from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
+from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, predict
 from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
 from estimators.methods.learning.calibration import error_table
-from estimators.methods.learning.course import Course, Mask, Predictor
 from estimators.methods.learning.tracker import TRACKER_SIZE, Tuning, noise_at, recent_load
+from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
 from estimators.model import Model, Part
 
 INPUTS = ["voltage_v", "current_a", "temperature_c"]
-TRAINING_ROWS = 30_000
-MOST_POINTS = 4000
+VOLTAGE, CURRENT, TEMPERATURE = range(len(INPUTS))
+TRAINING_ROWS = 30_000  # bounds the fit's time
+MOST_POINTS = 4000  # their matrix then takes 128 MB
 
 
 def check_points(inducing_points: int) -> None:
@@ -45,30 +46,31 @@ class Gpr(Method):
     ) -> Part:
         """With as many `inducing_points` as there are samples, the process is exact."""
         check_points(inducing_points)
-        course, rng = Course.of(model, recordings), np.random.default_rng(0)
-        measured = np.column_stack([getattr(course.steps, name) for name in INPUTS])
-        inputs = np.column_stack([measured[:, :2], course.blurred_temperature(rng)])
-        rows = course.draw(TRAINING_ROWS, rng)
-        kernel = choose_kernel(inputs[rows], course.soc[rows], rng)
+        training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
+        measured = np.column_stack([getattr(training.steps, name) for name in INPUTS])
+        inputs = np.column_stack([measured[:, :TEMPERATURE], training.blurred_temperature(rng)])
+        rows = training.draw(TRAINING_ROWS, rng)
+        kernel = choose_kernel(inputs[rows], training.soc[rows], rng)
 
         def learn(among: Mask) -> Predictor:
             shown = rows[among[rows]]
-            process = condition(kernel, inputs[shown], course.soc[shown], min(inducing_points, INDUCING_POINTS))
-            return lambda asked: predict(process, measured[asked])[:, 0]
+            process = condition(kernel, inputs[shown], training.soc[shown], min(inducing_points, INDUCING_POINTS))
+            return lambda asked: predict(process, measured[asked])[0]
 
-        answers = course.held_out(learn)
-        rmse = float(np.sqrt(np.nanmean((answers - course.soc) ** 2)))
-        report(f"gpr: held-out RMSE {100 * rmse:.2f} points; length scales {relevance(kernel, INPUTS, inputs)}")
-        process = condition(kernel, inputs[rows], course.soc[rows], inducing_points)
-        return error_table(course, answers).added_to(process.as_part(held_out_rmse=rmse))
+        answers = training.held_out(learn)
+        rmse = float(np.sqrt(np.nanmean((answers - training.soc) ** 2)))
+        report(f"gpr: held-out RMSE {PERCENT * rmse:.2f} points; length scales {relevance(kernel, INPUTS, inputs)}")
+        process = condition(kernel, inputs[rows], training.soc[rows], inducing_points)
+        return error_table(training, answers).added_to(process.as_part(held_out_rmse=rmse))
 
 
 @compiled
 def _advance(states: Floats, process: Process, tuning: Tuning, steps: Steps, estimates: Estimates) -> None:
-    inputs, kernels = np.empty(3), np.empty(len(process.weights))
+    inputs, kernels = np.empty(len(process.points)), np.empty(len(process.weights))
     for cell in range(len(states)):
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
-            inputs[0], inputs[1], inputs[2] = steps.voltage_v[step], steps.current_a[step], steps.temperature_c[step]
+            inputs[VOLTAGE], inputs[CURRENT] = steps.voltage_v[step], steps.current_a[step]
+            inputs[TEMPERATURE] = steps.temperature_c[step]
             soc = estimates.soc[step] = mean_at(process, inputs, kernels)
             # The held-out error stands in for equation 12's one noise variance: it is far larger where OCV is flat.
             noise = noise_at(tuning, soc, steps, step, recent_load(states[cell], tuning, steps, step))

@@ -7,13 +7,24 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
 from estimators.interface import Floats, floats
-from estimators.methods.gpr.process import Process
+from estimators.methods.gpr.process import LOWEST_EXPONENT, Process
 
 EXACT_ROWS = 400
 """Up to this many rows, a process is exact whatever number of inducing points is asked for."""
-INDUCING_POINTS = 128
-LIKELIHOOD_ROWS = 400
-RESTARTS = 3
+INDUCING_POINTS = 128  # a sample's cost grows with their square
+LIKELIHOOD_ROWS, _FEWEST_LIKELIHOOD_ROWS = 400, 100  # the marginal likelihood's cost grows with their cube
+_ROWS_PER_DRAW = 12  # it takes one row in this many, as neighbours repeat each other's error
+RESTARTS = 3  # the likelihood has local maxima
+_CLIMB_OPTIONS = {"maxfun": 50, "ftol": 1e-5}
+
+# The hyperparameters' bounds and first values, for standardised inputs and targets.
+_LENGTH_BOUNDS, _SIGNAL_BOUNDS, _NOISE_BOUNDS = (0.3, 1e3), (1e-2, 1e2), (1e-5, 2.0)
+_FIRST_LENGTH, _FIRST_SIGNAL, _FIRST_NOISE = 2.0, 1.0, 0.05
+_ENDLESS_LENGTH = 1e6  # for an input that never changed, and so has no say
+
+_CANDIDATE_ROWS = 4000  # from which the inducing points are drawn
+_FURTHEST_SQUARE = -2 * LOWEST_EXPONENT  # of a distance, in length scales
+_NEGLIGIBLE, _LEAST_VARIANCE, _JITTER = 1e-9, 1e-8, 1e-10  # guards against rounding
 
 
 class Kernel(NamedTuple):
@@ -25,7 +36,10 @@ class Kernel(NamedTuple):
 
     def correlation(self, first: Floats, second: Floats) -> Floats:
         return np.exp(
-            -0.5 * np.minimum(cdist(first / self.length_scales, second / self.length_scales, "sqeuclidean"), 400)
+            -0.5
+            * np.minimum(
+                cdist(first / self.length_scales, second / self.length_scales, "sqeuclidean"), _FURTHEST_SQUARE
+            )
         )
 
 
@@ -35,7 +49,7 @@ def negative_log_likelihood(logarithms: Floats, squares: Floats, targets: Floats
     `squares` holds, for each input, the squared differences between all pairs of rows.
     """
     inverse_squares, (signal_variance, noise_variance) = np.exp(-2 * logarithms[:-2]), np.exp(logarithms[-2:])
-    signal = signal_variance * np.exp(-0.5 * np.minimum(np.tensordot(inverse_squares, squares, 1), 400))
+    signal = signal_variance * np.exp(-0.5 * np.minimum(np.tensordot(inverse_squares, squares, 1), _FURTHEST_SQUARE))
     factor = linalg.cholesky(signal + noise_variance * np.eye(len(targets)), lower=True, check_finite=False)
     weights = linalg.cho_solve((factor, True), targets, check_finite=False)
     value = targets @ weights / 2 + np.log(factor.diagonal()).sum() + len(targets) * np.log(2 * np.pi) / 2
@@ -48,23 +62,23 @@ def negative_log_likelihood(logarithms: Floats, squares: Floats, targets: Floats
 
 def choose_kernel(inputs: Floats, targets: Floats, rng: np.random.Generator) -> Kernel:
     """The best of several climbs of the marginal likelihood, on a random subset that is nearly independent."""
-    rows = rng.permutation(len(targets))[: min(LIKELIHOOD_ROWS, max(len(targets) // 12, 100))]
-    varies = np.ptp(inputs, axis=0) > 1e-9
-    spread, target_variance = inputs.std(axis=0)[varies], max(float(targets.var()), 1e-8)
-    scaled = (inputs[rows][:, varies] / spread).T
+    rows = rng.permutation(len(targets))[
+        : min(LIKELIHOOD_ROWS, max(len(targets) // _ROWS_PER_DRAW, _FEWEST_LIKELIHOOD_ROWS))
+    ]
+    varies = np.ptp(inputs, axis=0) > _NEGLIGIBLE
+    stds, target_variance = inputs.std(axis=0)[varies], max(float(targets.var()), _LEAST_VARIANCE)
+    scaled = (inputs[rows][:, varies] / stds).T
     data = (scaled[:, :, None] - scaled[:, None, :]) ** 2, (targets[rows] - targets.mean()) / np.sqrt(target_variance)
-    bounds = np.log([(0.3, 1e3)] * len(spread) + [(1e-2, 1e2), (1e-5, 2.0)])
-    first = np.log([2.0] * len(spread) + [1.0, 0.05])
+    bounds = np.log([_LENGTH_BOUNDS] * len(stds) + [_SIGNAL_BOUNDS, _NOISE_BOUNDS])
+    first = np.log([_FIRST_LENGTH] * len(stds) + [_FIRST_SIGNAL, _FIRST_NOISE])
     starts = [first, *np.clip(first + rng.normal(size=(RESTARTS - 1, len(first))), *bounds.T)]
     climbs = [
-        optimize.minimize(
-            negative_log_likelihood, start, data, "L-BFGS-B", True, bounds=bounds, options={"maxfun": 50, "ftol": 1e-5}
-        )
+        optimize.minimize(negative_log_likelihood, start, data, "L-BFGS-B", True, bounds=bounds, options=_CLIMB_OPTIONS)
         for start in starts
     ]
     best = np.exp(min(climbs, key=lambda climb: climb.fun).x)
-    length_scales = np.full(len(varies), 1e6)  # an input that never changed has no say
-    length_scales[varies] = best[:-2] * spread
+    length_scales = np.full(len(varies), _ENDLESS_LENGTH)
+    length_scales[varies] = best[:-2] * stds
     return Kernel(length_scales, float(best[-2] * target_variance), float(best[-1] * target_variance))
 
 
@@ -80,7 +94,7 @@ def condition(kernel: Kernel, inputs: Floats, targets: Floats, inducing_points: 
         # The deterministic training conditional of Quiñonero-Candela and Rasmussen, in whitened coordinates.
         points = _choose_points(kernel, inputs, inducing_points)
         identity = np.eye(len(points))
-        whiten = linalg.inv(linalg.cholesky(kernel.correlation(points, points) + 1e-10 * identity, lower=True))
+        whiten = linalg.inv(linalg.cholesky(kernel.correlation(points, points) + _JITTER * identity, lower=True))
         features = whiten @ kernel.correlation(points, inputs)
         strengths, axes = linalg.eigh(features @ features.T)
         strengths = np.maximum(strengths, 0)
@@ -94,7 +108,7 @@ def condition(kernel: Kernel, inputs: Floats, targets: Floats, inducing_points: 
 def _choose_points(kernel: Kernel, inputs: Floats, count: int) -> Floats:
     """Randomly pivoted Cholesky: draw each point by the variance that those before leave unexplained."""
     rng = np.random.default_rng(0)
-    candidates = inputs[rng.permutation(len(inputs))[: max(4000, 2 * count)]]
+    candidates = inputs[rng.permutation(len(inputs))[: max(_CANDIDATE_ROWS, 2 * count)]]
     left, factor = np.ones(len(candidates)), np.zeros((count, len(candidates)))
     chosen: list[int] = []
     while len(chosen) < count and left.any():
@@ -102,16 +116,16 @@ def _choose_points(kernel: Kernel, inputs: Floats, count: int) -> Floats:
         column = kernel.correlation(candidates[[pivot]], candidates)[0] - factor[:, pivot] @ factor
         factor[len(chosen)] = column / np.sqrt(left[pivot])
         left -= factor[len(chosen)] ** 2
-        left[left < 1e-9] = 0.0
+        left[left < _NEGLIGIBLE] = 0.0
         chosen.append(pivot)
     return candidates[chosen]
 
 
 def relevance(kernel: Kernel, names: list[str], inputs: Floats) -> str:
-    """The length scales, and each input's share of the relevance: its spread over its length scale."""
+    """The length scales, and each input's share of the relevance: its standard deviation over its length scale."""
     shares = inputs.std(axis=0) / kernel.length_scales
     return ", ".join(
         f"{names[axis]} {kernel.length_scales[axis]:.3g} ({shares[axis] / shares.sum():.0%})"
         for axis in np.argsort(-shares)
-        if np.ptp(inputs[:, axis]) > 1e-9
+        if np.ptp(inputs[:, axis]) > _NEGLIGIBLE
     )

@@ -7,11 +7,11 @@ import numpy as np
 
 from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled, inlined
-from estimators.interface import Estimates, Floats, Ints, Method, Recording, Report, Steps
+from estimators.interface import PERCENT, Estimates, Floats, Ints, Method, Recording, Report, Steps
 from estimators.methods.learning.calibration import tune
-from estimators.methods.learning.course import Course, Mask, Predictor
 from estimators.methods.learning.delays import trail, with_past
 from estimators.methods.learning.tracker import (
+    LEAST_SENSITIVITY,
     REFUTED,
     SOC,
     TRACKER_SIZE,
@@ -26,19 +26,26 @@ from estimators.methods.learning.tracker import (
     seed,
     watch,
 )
+from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
 from estimators.methods.narx.network import DELAYS, MEASURED, WEIGHTS, respond
-from estimators.methods.narx.training import Material, train_networks
+from estimators.methods.narx.training import NetworkInputs, train_networks
 from estimators.model import Model, Part
+from estimators.signals.counting import IGNORANT_SOC
 
 DELAY_S = 1.0
 """One sample of the paper's logs."""
 LIMIT_RATE = 0.1
 """Only below this C-rate does a voltage limit mean full or empty. A cold cell under load reaches it half full."""
-LIMIT_STD = 0.02
+LIMIT_STD = 0.02  # how well a voltage limit tells SoC
+_SEEN_EMPTY_SOC, _SEEN_FULL_SOC = 0.05, 0.98  # logs that never came this near empty or full do not show that limit
+_NO_LIMIT_V = 1e6
+_LEAST_SCALE_V, _LEAST_SCALE_H = 0.02, 4  # 20 mV and C/4, so that the noise of a steady log is not magnified
+_START_ROUNDS, _LEAST_START_SENSITIVITY = 6, 0.5  # of Newton's method at a start, which the floor damps
 
 # After the tracker's slots: how far the second feedback trails the first, then the delay lines.
 _TRAIL, _LINES = TRACKER_SIZE, TRACKER_SIZE + 1
 NARX_SIZE = _LINES + MEASURED
+_ARRAY_FIELDS = 4  # `Networks` begins with this many arrays, and the rest are settings
 
 
 class Networks(NamedTuple):
@@ -46,7 +53,7 @@ class Networks(NamedTuple):
     weights: Floats
     centres: Floats
     scales: Floats
-    """The measurements' means and spreads in training."""
+    """The measurements' means and standard deviations in training."""
     delay_s: float
     empty_voltage_v: float
     full_voltage_v: float
@@ -59,7 +66,7 @@ class Networks(NamedTuple):
             part.array("weights", len(temperatures_c), WEIGHTS),
             part.array("centres", MEASURED),
             part.array("scales", MEASURED),
-            *(part.number(name) for name in cls._fields[4:]),
+            *(part.number(name) for name in cls._fields[_ARRAY_FIELDS:]),
         )
         if (np.diff(temperatures_c) <= 0).any() or min(networks.scales.min(), networks.delay_s) <= 0:
             raise ModelError("the NARX temperatures must rise, and its scales be positive; fit the model again")
@@ -67,7 +74,7 @@ class Networks(NamedTuple):
 
     def as_part(self, **settings: float) -> Part:
         values = self._asdict()
-        arrays = {name: values.pop(name) for name in self._fields[:4]}
+        arrays = {name: values.pop(name) for name in self._fields[:_ARRAY_FIELDS]}
         return Part(values | settings, arrays)
 
     def inputs(self, states: Floats, steps: Steps) -> Floats:
@@ -92,36 +99,39 @@ class Narx(Method):
 
     @classmethod
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
-        course = Course.of(model, recordings)
-        steps, loaded = course.steps, course.loaded
+        training = TrainingSet.of(model, recordings)
+        steps, loaded = training.steps, training.loaded
         columns = np.repeat([steps.voltage_v[loaded], steps.current_a[loaded]], 1 + DELAYS, axis=0)
         blank = Networks(
             np.empty(0),
             np.empty(0),
             columns.mean(axis=1),
-            np.maximum(columns.std(axis=1), np.repeat([0.02, model.capacity_ah / 4], 1 + DELAYS)),
+            np.maximum(
+                columns.std(axis=1), np.repeat([_LEAST_SCALE_V, model.capacity_ah / _LEAST_SCALE_H], 1 + DELAYS)
+            ),
             DELAY_S,
-            # Logs that never came near empty or full do not show where that limit is.
-            model.envelope.min_voltage_v if course.soc.min() < 0.05 else 0.0,
-            model.part("circuit").number("full_voltage_v") if course.soc.max() > 0.98 else 1e6,
+            model.envelope.min_voltage_v if training.soc.min() < _SEEN_EMPTY_SOC else 0.0,
+            model.part("circuit").number("full_voltage_v") if training.soc.max() > _SEEN_FULL_SOC else _NO_LIMIT_V,
         )
         measured = blank.inputs(np.zeros((len(steps.bounds) - 1, NARX_SIZE)), steps)
-        trails = np.diff(with_past(np.zeros((len(steps.bounds) - 1, 2)), steps, (course.soc,), 1, DELAY_S)).ravel()
-        material = Material(course, measured, trails)
+        trails = np.diff(with_past(np.zeros((len(steps.bounds) - 1, 2)), steps, (training.soc,), 1, DELAY_S)).ravel()
+        inputs = NetworkInputs(training, measured, trails)
 
         def trained(among: Mask) -> Networks:
-            temperatures_c, weights = train_networks(material, among)
+            temperatures_c, weights = train_networks(inputs, among)
             return blank._replace(temperatures_c=temperatures_c, weights=weights)
 
         def learn(among: Mask) -> Predictor:
             networks = trained(among)
-            return lambda rows: _answers(networks, rows, measured, steps.temperature_c, course.soc, trails)
+            return lambda rows: np.column_stack(
+                _answers(networks, rows, measured, steps.temperature_c, training.soc, trails)
+            )
 
-        answers, pulls = course.held_out(learn).T
-        tuning, rmse, true_start_mae = tune(course, answers, pulls)
+        answers, sensitivities = training.held_out(learn).T
+        tuning, rmse, true_start_mae = tune(training, answers, sensitivities)
         networks = trained(np.ones(len(measured), bool))
         celsius = ", ".join(f"{value:.0f}" for value in networks.temperatures_c)
-        report(f"narx: held-out RMSE {100 * rmse:.2f} points; networks for {celsius} °C")
+        report(f"narx: held-out RMSE {PERCENT * rmse:.2f} points; networks for {celsius} °C")
         return tuning.added_to(networks.as_part(true_start_mae=true_start_mae))
 
 
@@ -129,7 +139,7 @@ class Narx(Method):
 def _answer(
     networks: Networks, measured: Floats, temperature_c: float, soc: float, behind: float
 ) -> tuple[float, float]:
-    """The SoC by the networks of the two nearest temperatures, and its pull."""
+    """The SoC by the networks of the two nearest temperatures, and its sensitivity."""
     celsius, above = networks.temperatures_c, 0
     while above < len(celsius) - 1 and celsius[above] < temperature_c:
         above += 1
@@ -142,11 +152,13 @@ def _answer(
 
 
 @compiled
-def _answers(networks: Networks, rows: Ints, measured: Floats, celsius: Floats, soc: Floats, trails: Floats) -> Floats:
-    found = np.empty((len(rows), 2))
+def _answers(
+    networks: Networks, rows: Ints, measured: Floats, celsius: Floats, soc: Floats, trails: Floats
+) -> tuple[Floats, Floats]:
+    answers, sensitivities = np.empty(len(rows)), np.empty(len(rows))
     for index, row in enumerate(rows):
-        found[index, 0], found[index, 1] = _answer(networks, measured[row], celsius[row], soc[row], trails[row])
-    return found
+        answers[index], sensitivities[index] = _answer(networks, measured[row], celsius[row], soc[row], trails[row])
+    return answers, sensitivities
 
 
 @compiled
@@ -176,18 +188,24 @@ def advance_cell(
         state[_TRAIL] = trail(state[_TRAIL], steps, step, networks.delay_s)
         load = recent_load(state, tuning, steps, step)
         if steps.begins[step]:
-            reading, pull = 0.5, 1.0
-            for _ in range(6):  # towards the SoC that the network would leave as it is
-                output, pull = _answer(networks, inputs, temperature_c, reading, 0.0)
-                reading = min(max(reading + (output - reading) / max(pull, 0.5), 0.0), 1.0)
-            begin(state, steps, step, reading, noise_at(tuning, reading, steps, step, load) / max(pull, 0.2))
+            reading, sensitivity = IGNORANT_SOC, 1.0
+            for _ in range(_START_ROUNDS):  # towards the SoC that the network would leave as it is
+                output, sensitivity = _answer(networks, inputs, temperature_c, reading, 0.0)
+                reading = min(max(reading + (output - reading) / max(sensitivity, _LEAST_START_SENSITIVITY), 0.0), 1.0)
+            begin(
+                state,
+                steps,
+                step,
+                reading,
+                noise_at(tuning, reading, steps, step, load) / max(sensitivity, LEAST_SENSITIVITY),
+            )
         else:
             count(state, tuning, steps, step)
         reset = _reset_at_limits(networks, state, steps, step)
-        output, pull = _answer(networks, inputs, temperature_c, state[SOC], state[_TRAIL])
+        output, sensitivity = _answer(networks, inputs, temperature_c, state[SOC], state[_TRAIL])
         correction, noise = output - state[SOC], noise_at(tuning, output, steps, step, load)
-        excess = watch(state, dt_s, correction, pull, noise)
-        correct(state, tuning, dt_s, correction, pull, noise)
+        excess = watch(state, dt_s, correction, sensitivity, noise)
+        correct(state, tuning, dt_s, correction, sensitivity, noise)
         state[REFUTED] += reset
         publish(state, excess, estimates, step)
 

@@ -18,14 +18,17 @@ MEASURED = 2 * (1 + DELAYS)
 _FEEDBACK, _BIAS, _OUTPUT, _UNIT_SIZE = MEASURED, MEASURED + 2, MEASURED + 3, MEASURED + 4
 WEIGHTS = UNITS * _UNIT_SIZE + 1
 
-_FEEDBACK_SCALE = 3.0
+_FEEDBACK_SCALE = 3.0  # with the centre, gives the fed-back SoC about the variance of the scaled measurements
+_FEEDBACK_CENTRE = 0.5
 LOOP_GAIN = 0.025
 """In closed-loop training, the share of the network's correction that each step takes."""
-_DECAY = 2e-7
-_PATIENCE = 6
+_DECAY = 2e-7  # the penalty on the squared weights, for each row
+_PATIENCE, _LEAST_RUN_PARTS = 6, 3  # training stops after so many rounds with no gain, but not in its first third
+_FIRST_DAMPING = 1e-3  # Marquardt's λ, for each row
+_DAMPING_UP, _DAMPING_DOWN, _MOST_TRIES = 5, 4, 10  # its factors after a bad step and a good one, and the bad in a row
 
 
-class Lesson(NamedTuple):
+class TrainingSequence(NamedTuple):
     """Rows in order of time. The feedback is `given` where `opened`, and else follows from the network's output."""
 
     measured: Floats
@@ -41,7 +44,9 @@ def _activation(weights: Floats, base: int, measured: Floats, soc: float, trail:
     total = weights[base + _BIAS]
     for axis in range(MEASURED):
         total += weights[base + axis] * measured[axis]
-    fed_back = weights[base + _FEEDBACK] * (soc - 0.5) + weights[base + _FEEDBACK + 1] * (soc + trail - 0.5)
+    fed_back = weights[base + _FEEDBACK] * (soc - _FEEDBACK_CENTRE) + weights[base + _FEEDBACK + 1] * (
+        soc + trail - _FEEDBACK_CENTRE
+    )
     return 1 - 2 / (1 + math.exp(2 * (total + _FEEDBACK_SCALE * fed_back)))  # tanh, in a third of its time
 
 
@@ -62,60 +67,60 @@ def respond(weights: Floats, measured: Floats, soc: float, trail: float) -> tupl
 
 
 @compiled
-def errors_and_jacobian(weights: Floats, lesson: Lesson) -> tuple[Floats, Floats]:
+def errors_and_jacobian(weights: Floats, sequence: TrainingSequence) -> tuple[Floats, Floats]:
     """The errors, and their derivatives by the weights, through the feedback where the loop is closed."""
-    errors, jacobian = np.empty(len(lesson.soc)), np.empty((len(lesson.soc), WEIGHTS))
+    errors, jacobian = np.empty(len(sequence.soc)), np.empty((len(sequence.soc), WEIGHTS))
     soc, sensitivity = 0.0, np.zeros(WEIGHTS)
     for row in range(len(errors)):
-        soc += lesson.moved[row]
-        if lesson.opened[row]:
-            soc = lesson.given[row]
+        soc += sequence.moved[row]
+        if sequence.opened[row]:
+            soc = sequence.given[row]
             sensitivity[:] = 0.0
-        measured, direct, output, slope = lesson.measured[row], jacobian[row], weights[-1], 0.0
+        measured, direct, output, slope = sequence.measured[row], jacobian[row], weights[-1], 0.0
         for base in range(0, WEIGHTS - 1, _UNIT_SIZE):
-            active = _activation(weights, base, measured, soc, lesson.trail[row])
+            active = _activation(weights, base, measured, soc, sequence.trail[row])
             inner = weights[base + _OUTPUT] * (1 - active**2)
             output += weights[base + _OUTPUT] * active
             slope += inner * _feedback_weight(weights, base)
             for axis in range(MEASURED):
                 direct[base + axis] = inner * measured[axis]
-            direct[base + _FEEDBACK] = inner * _FEEDBACK_SCALE * (soc - 0.5)
-            direct[base + _FEEDBACK + 1] = inner * _FEEDBACK_SCALE * (soc + lesson.trail[row] - 0.5)
+            direct[base + _FEEDBACK] = inner * _FEEDBACK_SCALE * (soc - _FEEDBACK_CENTRE)
+            direct[base + _FEEDBACK + 1] = inner * _FEEDBACK_SCALE * (soc + sequence.trail[row] - _FEEDBACK_CENTRE)
             direct[base + _BIAS], direct[base + _OUTPUT] = inner, active
         direct[-1] = 1.0
         for index in range(WEIGHTS):
             direct[index] += slope * sensitivity[index]
             sensitivity[index] += LOOP_GAIN * (direct[index] - sensitivity[index])
-        errors[row] = output - lesson.soc[row]
+        errors[row] = output - sequence.soc[row]
         soc += LOOP_GAIN * (output - soc)
     return errors, jacobian
 
 
-def mean_square(weights: Floats, lesson: Lesson) -> float:
-    return float(np.mean(errors_and_jacobian(weights, lesson)[0] ** 2))
+def mean_square(weights: Floats, sequence: TrainingSequence) -> float:
+    return float(np.mean(errors_and_jacobian(weights, sequence)[0] ** 2))
 
 
 def levenberg_marquardt(
-    weights: Floats, lesson: Lesson, validate: Callable[[Floats], float], iterations: int
+    weights: Floats, sequence: TrainingSequence, validate: Callable[[Floats], float], iterations: int
 ) -> Floats:
     """The weights that did best in validation. Stops when that has not improved for a while."""
-    penalty, damping, identity = _DECAY * len(lesson.soc), 1e-3 * len(lesson.soc), np.eye(WEIGHTS)
-    errors, jacobian = errors_and_jacobian(weights, lesson)
+    penalty, damping, identity = _DECAY * len(sequence.soc), _FIRST_DAMPING * len(sequence.soc), np.eye(WEIGHTS)
+    errors, jacobian = errors_and_jacobian(weights, sequence)
     best, best_score, failures = weights, validate(weights), 0
     for iteration in range(iterations):
         curvature, gradient = jacobian.T @ jacobian, jacobian.T @ errors + penalty * weights
         cost = errors @ errors + penalty * weights @ weights
-        for _ in range(10):
+        for _ in range(_MOST_TRIES):
             trial = weights - np.linalg.solve(curvature + (penalty + damping) * identity, gradient)
-            errors, jacobian = errors_and_jacobian(trial, lesson)
+            errors, jacobian = errors_and_jacobian(trial, sequence)
             if errors @ errors + penalty * trial @ trial < cost:
                 break
-            damping *= 5
+            damping *= _DAMPING_UP
         else:
             break
-        weights, damping, failures = trial, damping / 4, failures + 1
+        weights, damping, failures = trial, damping / _DAMPING_DOWN, failures + 1
         if (score := validate(weights)) < best_score:
             best, best_score, failures = weights, score, 0
-        if failures >= _PATIENCE and iteration > iterations // 3:
+        if failures >= _PATIENCE and iteration > iterations // _LEAST_RUN_PARTS:
             break
     return best

@@ -5,51 +5,58 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.interface import Floats, Ints
-from estimators.methods.learning.course import Course, Mask
-from estimators.methods.narx.network import WEIGHTS, Lesson, levenberg_marquardt, mean_square
+from estimators.methods.learning.tracker import HIGHEST_SOC, LOWEST_SOC
+from estimators.methods.learning.training_set import Mask, TrainingSet
+from estimators.methods.narx.network import WEIGHTS, TrainingSequence, levenberg_marquardt, mean_square
 
-MOST_NETWORKS = 8
-SAME_TEMPERATURE_C = 4.0
-RESTARTS = 3
-_BLOCK_ROWS = 200
-_VALIDATE_EVERY = 6
-_OPEN_ROWS, _CLOSED_BLOCKS = 3000, 60
-_FEEDBACK_ERRORS = (0.05, 0.15, 0.5)
+MOST_NETWORKS = 8  # bounds the fit's time
+SAME_TEMPERATURE_C = 4.0  # logs this close share a network: a cell warms by as much under load
+RESTARTS = 3  # from random weights, as training can end in a poor local minimum
+_FIRST_WEIGHT_STD = 0.3  # keeps the units off their flat ends at first
+_RESTART_ROUNDS, _OPEN_ROUNDS, _CLOSED_ROUNDS = 12, 60, 20  # of Levenberg-Marquardt
+_BLOCK_ROWS, _FEWEST_BLOCKS = 200, 24  # a block is several time constants of the closed loop, if the logs allow
+_VALIDATE_EVERY = 6  # one block in this many is kept for early stopping
+_OPEN_ROWS, _CLOSED_BLOCKS = 3000, 60  # the most in a training sequence,
+_OPEN_REPEATS, _CLOSED_REPEATS = 2, 3  # and how often it may use the same data, each time with another wrong feedback
+_FEEDBACK_ERRORS = (0.05, 0.15, 0.5)  # standard deviations of the wrong feedback, from a drift to a wrong start
 
 
-class Material(NamedTuple):
-    """A course with the networks' inputs."""
+class NetworkInputs(NamedTuple):
+    """A training set with the networks' inputs."""
 
-    course: Course
+    training: TrainingSet
     measured: Floats
     trail: Floats
 
-    def lesson(self, blocks: list[Ints], closed: bool, rng: np.random.Generator) -> Lesson:
+    def sequence(self, blocks: list[Ints], closed: bool, rng: np.random.Generator) -> TrainingSequence:
         """The feedback starts wrong, which the paper recommends in closing: else a network only learns to repeat it."""
         if closed:
             blocks = [
-                blocks[index] for index in np.resize(rng.permutation(len(blocks)), _CLOSED_BLOCKS)[: 3 * len(blocks)]
+                blocks[index]
+                for index in np.resize(rng.permutation(len(blocks)), _CLOSED_BLOCKS)[: _CLOSED_REPEATS * len(blocks)]
             ]
             rows, opened = np.concatenate(blocks), np.concatenate([block == block[0] for block in blocks])
         else:
-            rows = rng.choice(np.concatenate(blocks), min(_OPEN_ROWS, 2 * sum(map(len, blocks))))
+            rows = rng.choice(np.concatenate(blocks), min(_OPEN_ROWS, _OPEN_REPEATS * sum(map(len, blocks))))
             opened = np.ones(len(rows), bool)
-        steps, soc = self.course.steps, self.course.soc[rows]
-        given = np.clip(soc + rng.normal(0, rng.choice(_FEEDBACK_ERRORS, len(rows))), -0.1, 1.02)
+        steps, soc = self.training.steps, self.training.soc[rows]
+        given = np.clip(soc + rng.normal(0, rng.choice(_FEEDBACK_ERRORS, len(rows))), LOWEST_SOC, HIGHEST_SOC)
         moved = steps.charge_ah[rows] / steps.capacity_ah[rows]
-        return Lesson(self.measured[rows], soc, moved, self.trail[rows], given, opened)
+        return TrainingSequence(self.measured[rows], soc, moved, self.trail[rows], given, opened)
 
 
-def train_networks(material: Material, among: Mask) -> tuple[Floats, Floats]:
+def train_networks(inputs: NetworkInputs, among: Mask) -> tuple[Floats, Floats]:
     """The temperatures, rising, and a row of weights for each."""
-    course, rng = material.course, np.random.default_rng(0)
-    blocks = _blocks(course, among, rng)
-    celsius = np.array([np.median(course.steps.temperature_c[course.log == log]) for log in range(course.log[-1] + 1)])
-    temperatures_c = _temperatures(celsius[np.unique(course.log[among & course.loaded])])
+    training, rng = inputs.training, np.random.default_rng(0)
+    blocks = _blocks(training, among, rng)
+    celsius = np.array(
+        [np.median(training.steps.temperature_c[training.log == log]) for log in range(training.log[-1] + 1)]
+    )
+    temperatures_c = _temperatures(celsius[np.unique(training.log[among & training.loaded])])
     nearest = np.abs(celsius[:, None] - temperatures_c).argmin(axis=1)
-    groups = {group: [b for b in blocks if nearest[course.log[b[0]]] == group] for group in np.unique(nearest)}
+    groups = {group: [b for b in blocks if nearest[training.log[b[0]]] == group] for group in np.unique(nearest)}
     groups = {group: own for group, own in groups.items() if own}
-    return temperatures_c[list(groups)], np.array([_train(material, own, rng) for own in groups.values()])
+    return temperatures_c[list(groups)], np.array([_train(inputs, own, rng) for own in groups.values()])
 
 
 def _temperatures(celsius: Floats) -> Floats:
@@ -64,23 +71,25 @@ def _temperatures(celsius: Floats) -> Floats:
     return np.array([np.mean(group) for group in groups])
 
 
-def _blocks(course: Course, among: Mask, rng: np.random.Generator) -> list[Ints]:
+def _blocks(training: TrainingSet, among: Mask, rng: np.random.Generator) -> list[Ints]:
     """Unbroken runs of rows, in order of time. Those of slow logs are thinned by their weight."""
     rows = np.flatnonzero(among)
-    runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | course.steps.begins[rows[1:]]) + 1)
-    length = min(_BLOCK_ROWS, max(len(rows) // 24, 2))
+    runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | training.steps.begins[rows[1:]]) + 1)
+    length = min(_BLOCK_ROWS, max(len(rows) // _FEWEST_BLOCKS, 2))
     blocks = [block for run in runs for block in np.array_split(run, -(-len(run) // length))]
-    return [block for block in blocks if rng.random() < course.weight[block[0]]]
+    return [block for block in blocks if rng.random() < training.weight[block[0]]]
 
 
-def _train(material: Material, blocks: list[Ints], rng: np.random.Generator) -> Floats:
+def _train(inputs: NetworkInputs, blocks: list[Ints], rng: np.random.Generator) -> Floats:
     # The paper's one split in time would leave the low SoC of a single discharge unseen, so the split repeats.
     validation = blocks[_VALIDATE_EVERY // 2 :: _VALIDATE_EVERY] or blocks
-    training = [block for index, block in enumerate(blocks) if index % _VALIDATE_EVERY != _VALIDATE_EVERY // 2]
-    lesson, check = material.lesson(training, False, rng), material.lesson(validation, False, rng)
-    starts = [rng.normal(0, 0.3, WEIGHTS) for _ in range(RESTARTS)]
-    tries = [levenberg_marquardt(start, lesson, lambda w: mean_square(w, lesson), 12) for start in starts]
-    weights = min(tries, key=lambda w: mean_square(w, lesson))
-    weights = levenberg_marquardt(weights, lesson, lambda w: mean_square(w, check), 60)
-    lesson, check = material.lesson(training, True, rng), material.lesson(validation, True, rng)
-    return levenberg_marquardt(weights, lesson, lambda w: mean_square(w, check), 20)
+    fitting = [block for index, block in enumerate(blocks) if index % _VALIDATE_EVERY != _VALIDATE_EVERY // 2]
+    sequence, check = inputs.sequence(fitting, False, rng), inputs.sequence(validation, False, rng)
+    starts = [rng.normal(0, _FIRST_WEIGHT_STD, WEIGHTS) for _ in range(RESTARTS)]
+    tries = [
+        levenberg_marquardt(start, sequence, lambda w: mean_square(w, sequence), _RESTART_ROUNDS) for start in starts
+    ]
+    weights = min(tries, key=lambda w: mean_square(w, sequence))
+    weights = levenberg_marquardt(weights, sequence, lambda w: mean_square(w, check), _OPEN_ROUNDS)
+    sequence, check = inputs.sequence(fitting, True, rng), inputs.sequence(validation, True, rng)
+    return levenberg_marquardt(weights, sequence, lambda w: mean_square(w, check), _CLOSED_ROUNDS)

@@ -15,9 +15,10 @@ from estimators.methods.slm.window import WindowEstimates
 from estimators.model import Model
 from estimators.registry import DEFAULT, method_class
 from estimators.signals import Rows, Screen
-from estimators.signals.counting import IGNORANT_STD
+from estimators.signals.counting import IGNORANT_SOC, IGNORANT_STD, LEAST_STD, MOST_STD
 
 STATE_VERSION = 1
+_LABELLER_VERSIONS = 1000  # room for the labeller's state version within ours
 
 
 class WindowLearner:
@@ -33,7 +34,7 @@ class WindowLearner:
     def start(self, count: int = 1, initial_soc: float | None = None) -> Floats:
         """The states of `count` new cells. The filter starts from `initial_soc`, or else from its first label."""
         states = np.zeros((count, self.state_size))
-        states[:, window.SOC], states[:, window.STD] = 0.5, IGNORANT_STD
+        states[:, window.SOC], states[:, window.STD] = IGNORANT_SOC, IGNORANT_STD
         if initial_soc is not None:
             states[:, window.SOC], states[:, window.HINTED] = initial_soc, 1.0
         return states
@@ -76,7 +77,7 @@ def _fill(
                 estimates.voltage_v[row], estimates.residual_v[row] = found.voltage_v[step], found.residual_v[step]
                 step += 1
             estimates.soc[row], estimates.retrains[row] = min(max(soc + moved, 0.0), 1.0), retrains
-            estimates.soc_std[row] = min(max(math.hypot(std, unseen), 1e-6), 0.5)
+            estimates.soc_std[row] = min(max(math.hypot(std, unseen), LEAST_STD), MOST_STD)
 
 
 class SlmUkf(Method):
@@ -86,7 +87,7 @@ class SlmUkf(Method):
         self._circuit, self._labeller = Circuit.of(model), method_class(DEFAULT)(model)
         self._own_size = window.state_size(STREAM)
         self.state_size = self._own_size + self._labeller.state_size
-        self.state_version = 1000 * STATE_VERSION + self._labeller.state_version
+        self.state_version = _LABELLER_VERSIONS * STATE_VERSION + self._labeller.state_version
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         theirs = np.ascontiguousarray(states[:, self._own_size :])

@@ -16,8 +16,8 @@ from estimators.interface import Floats
 Singles = NDArray[np.float32]
 
 FEATURES = 4
-POPULATION, GENERATIONS = 8, 20
-OLDEST_WEIGHT, NEWEST_WEIGHT = 5.5, 10.0
+POPULATION, GENERATIONS = 8, 20  # the paper's
+OLDEST_WEIGHT, NEWEST_WEIGHT = 5.5, 10.0  # the span of the paper's weights
 # A feature: its centre and its width in scaled SoC and current, which are its genes, and then its weight.
 CENTRE_SOC, CENTRE_CURRENT, WIDTH_SOC, WIDTH_CURRENT, WEIGHT = range(5)
 GENES, FEATURE_SIZE = WEIGHT, WEIGHT + 1
@@ -25,12 +25,24 @@ GENES, FEATURE_SIZE = WEIGHT, WEIGHT + 1
 MIDDLE_SOC, REACH_SOC, MIDDLE_CURRENT, REACH_CURRENT, CONSTANT, FIRST_FEATURE = range(6)
 SIZE = FIRST_FEATURE + FEATURES * FEATURE_SIZE
 
-_LOWEST, _HIGHEST = (-1.0, -1.0, 0.5, 0.3), (1.0, 1.0, 4.0, 4.0)
-_MUTATION, _CROSSOVER = (0.08, 0.08, 0.8, 0.8), (0.2, 0.2, 0.6, 0.6)
+_LOWEST, _HIGHEST = (-1.0, -1.0, 0.5, 0.3), (1.0, 1.0, 4.0, 4.0)  # of each gene
+_MUTATION, _CROSSOVER = (0.08, 0.08, 0.8, 0.8), (0.2, 0.2, 0.6, 0.6)  # differential evolution's F and CR for each
 # The rows of the search's table, which has a column for each sample.
-_SOC, _CURRENT, _ROOT_WEIGHT, _UNEXPLAINED, _FIRST_Q = range(5)
-_LANES = 16
-_LEAST_SOC_REACH, _LEAST_RATE_REACH = 0.0005, 0.05
+_SOC, _CURRENT, _ROOT_WEIGHT, _UNEXPLAINED, _FIRST_Q, _SECOND_Q, _THIRD_Q, _FOURTH_Q = range(8)
+_LANES = 16  # the table is padded to a multiple of this
+_LEAST_SOC_REACH, _LEAST_RATE_REACH, _LEAST_REACH_V = 0.0005, 0.05, 1e-9  # see `_span`
+
+# `_weigh` keeps these for each member, side by side: its genes, and its products with itself, the target and each q.
+_X, _Y, _X_SCALE, _Y_SCALE, _SQUARE, _TARGET, _Q0, _Q1, _Q2, _Q3, _LANES_END = range(0, 11 * POPULATION, POPULATION)
+_ONE, _HALF, _SIXTH, _TWENTY_FOURTH, _EIGHTH = (np.float32(1 / parts) for parts in (1, 2, 6, 24, 8))
+
+# One draw of random bits serves a whole member: a byte for each gene, then the gene that must cross, then the others.
+_BYTE, _BYTE_VALUES = 8, 256
+_FORCED_GENE_AT, _OTHERS_AT = GENES * _BYTE, GENES * _BYTE + 2
+_SAMPLE_BITS, _MEMBER_BITS = 16, 10
+_SPLITMIX_STEP = np.uint64(0x9E3779B97F4A7C15)
+_SPLITMIX_FACTORS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_SPLITMIX_SHIFTS = np.uint64(30), np.uint64(27), np.uint64(31)
 
 
 class Settings(NamedTuple):
@@ -52,7 +64,7 @@ def train(
     table = np.zeros((_FIRST_Q + FEATURES, (count + _LANES - 1) // _LANES * _LANES), np.float32)
     machine[MIDDLE_SOC], machine[REACH_SOC] = _span(soc, _LEAST_SOC_REACH)
     machine[MIDDLE_CURRENT], machine[REACH_CURRENT] = _span(current_a, _LEAST_RATE_REACH * capacity_ah)
-    middle, reach = _span(target, 1e-9)
+    middle, reach = _span(target, _LEAST_REACH_V)
     roots, residual, feature = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):  # equation 56, onto −1 to 1
         weight = OLDEST_WEIGHT + (NEWEST_WEIGHT - OLDEST_WEIGHT) * row / max(count - 1, 1)
@@ -135,23 +147,24 @@ def _evolve(table: Singles, count: int, population: Singles, random: np.uint64) 
     """
     for member in range(POPULATION):
         random, bits = _draw(random)
-        sample = ((bits & 0xFFFF) * count) >> 16
+        sample = _pick(bits, _SAMPLE_BITS, count)
         population[member, CENTRE_SOC] = table[_SOC, sample]
         population[member, CENTRE_CURRENT] = table[_CURRENT, sample]
         for gene in range(WIDTH_SOC, GENES):
-            share = ((bits >> (8 * gene)) & 255) / 255
+            share = _byte(bits, gene) / (_BYTE_VALUES - 1)
             population[member, gene] = _LOWEST[gene] + share * (_HIGHEST[gene] - _LOWEST[gene])
     _weigh(table, population, np.int64(0))  # a bare number would be compiled for on its own
     for _ in range(GENERATIONS):
         for member in range(POPULATION):
             random, bits = _draw(random)
-            first, second, third = _three_others(member, bits >> 34)
+            first, second, third = _three_others(member, bits >> _OTHERS_AT)
             for gene in range(GENES):
                 low, high, mutation = _LOWEST[gene], _HIGHEST[gene], _MUTATION[gene]
                 mutant = population[first, gene] + mutation * (population[second, gene] - population[third, gene])
                 inside = (low <= mutant) & (mutant <= high)
                 mutant = mutant if inside else low + mutation * (high - low)  # equation 37
-                crossed = (((bits >> (8 * gene)) & 255) < 256 * _CROSSOVER[gene]) | (((bits >> 32) & 3) == gene)
+                forced = ((bits >> _FORCED_GENE_AT) & (GENES - 1)) == gene
+                crossed = (_byte(bits, gene) < _BYTE_VALUES * _CROSSOVER[gene]) | forced
                 population[POPULATION + member, gene] = mutant if crossed else population[member, gene]  # equation 38
         _weigh(table, population, np.int64(POPULATION))
         for member in range(POPULATION):  # equation 39
@@ -170,53 +183,64 @@ def _weigh(table: Singles, population: Singles, first: np.int64) -> None:
 
     The loop over members uses SIMD. Reordering the sums instead would let two processes choose different features.
     """
-    one, eighth = np.float32(1), np.float32(1 / 8)
-    lanes = np.zeros(10 * POPULATION, np.float32)
+    lanes = np.zeros(_LANES_END, np.float32)
     for member in range(POPULATION):
         for gene in range(GENES):
             value = population[first + member, gene]
-            lanes[gene * POPULATION + member] = value if gene < WIDTH_SOC else eighth / value
+            lanes[gene * POPULATION + member] = value if gene < WIDTH_SOC else _EIGHTH / value
     for row in range(table.shape[1]):
         x, y, root = table[_SOC, row], table[_CURRENT, row], table[_ROOT_WEIGHT, row]
-        b, q0, q1 = table[_UNEXPLAINED, row], table[_FIRST_Q, row], table[_FIRST_Q + 1, row]
-        q2, q3 = table[_FIRST_Q + 2, row], table[_FIRST_Q + 3, row]
+        b, q0, q1 = table[_UNEXPLAINED, row], table[_FIRST_Q, row], table[_SECOND_Q, row]
+        q2, q3 = table[_THIRD_Q, row], table[_FOURTH_Q, row]
         for member in range(len(population) // 2):
-            across = (x - lanes[member]) * lanes[2 * POPULATION + member]
-            along = (y - lanes[POPULATION + member]) * lanes[3 * POPULATION + member]
+            across = (x - lanes[_X + member]) * lanes[_X_SCALE + member]
+            along = (y - lanes[_Y + member]) * lanes[_Y_SCALE + member]
             # exp(−32 t) as a series in t, squared five times. The limits of the genes keep t below 0.95.
             t = across * across + along * along
-            height = one - t * (one - t * (np.float32(1 / 2) - t * (np.float32(1 / 6) - t * np.float32(1 / 24))))
+            height = _ONE - t * (_ONE - t * (_HALF - t * (_SIXTH - t * _TWENTY_FOURTH)))
             height *= height
             height *= height
             height *= height
             height *= height
             height *= height * root
-            lanes[4 * POPULATION + member] += height * height
-            lanes[5 * POPULATION + member] += height * b
-            lanes[6 * POPULATION + member] += height * q0
-            lanes[7 * POPULATION + member] += height * q1
-            lanes[8 * POPULATION + member] += height * q2
-            lanes[9 * POPULATION + member] += height * q3
+            lanes[_SQUARE + member] += height * height
+            lanes[_TARGET + member] += height * b
+            lanes[_Q0 + member] += height * q0
+            lanes[_Q1 + member] += height * q1
+            lanes[_Q2 + member] += height * q2
+            lanes[_Q3 + member] += height * q3
     for member in range(POPULATION):
-        left = lanes[4 * POPULATION + member]
-        for earlier in range(6, 10):
-            left -= lanes[earlier * POPULATION + member] ** 2
-        population[first + member, GENES] = lanes[5 * POPULATION + member] ** 2 / (one + abs(left))
+        left = lanes[_SQUARE + member]
+        for earlier in range(_Q0, _LANES_END, POPULATION):
+            left -= lanes[earlier + member] ** 2
+        population[first + member, GENES] = lanes[_TARGET + member] ** 2 / (_ONE + abs(left))
+
+
+@inlined
+def _byte(bits: int, index: int) -> int:
+    return (bits >> (_BYTE * index)) & (_BYTE_VALUES - 1)
+
+
+@inlined
+def _pick(bits: int, width: int, count: int) -> int:
+    """A number below `count`, from the lowest `width` of some random bits."""
+    return ((bits & ((1 << width) - 1)) * count) >> width
 
 
 @inlined
 def _three_others(member: int, bits: int) -> tuple[int, int, int]:
     """Three members that differ from each other and from `member`. Seven is prime, so no stride meets itself."""
-    first, stride = ((bits & 1023) * (POPULATION - 1)) >> 10, 1 + ((((bits >> 10) & 1023) * (POPULATION - 2)) >> 10)
-    second = (first + stride) % (POPULATION - 1)
-    third = (second + stride * (1 + ((((bits >> 20) & 255) * (POPULATION - 3)) >> 8))) % (POPULATION - 1)
+    others = POPULATION - 1
+    first, stride = _pick(bits, _MEMBER_BITS, others), 1 + _pick(bits >> _MEMBER_BITS, _MEMBER_BITS, others - 1)
+    second = (first + stride) % others
+    third = (second + stride * (1 + _pick(bits >> (2 * _MEMBER_BITS), _BYTE, others - 2))) % others
     return (member + 1 + first) % POPULATION, (member + 1 + second) % POPULATION, (member + 1 + third) % POPULATION
 
 
 @compiled
 def _draw(random: np.uint64) -> tuple[np.uint64, int]:
     """SplitMix64: the generator's next state, and 63 random bits."""
-    random += np.uint64(0x9E3779B97F4A7C15)
-    bits = (random ^ (random >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return random, int(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1)))
+    random += _SPLITMIX_STEP
+    bits = (random ^ (random >> _SPLITMIX_SHIFTS[0])) * _SPLITMIX_FACTORS[0]
+    bits = (bits ^ (bits >> _SPLITMIX_SHIFTS[1])) * _SPLITMIX_FACTORS[1]
+    return random, int(np.int64((bits ^ (bits >> _SPLITMIX_SHIFTS[2])) >> np.uint64(1)))

@@ -20,19 +20,28 @@ from estimators.circuit.equations import (
     stored,
 )
 from estimators.filtering.compiled import compiled
+from estimators.filtering.kalman import update_scalar
 from estimators.flags import Flag
 from estimators.interface import Floats, Ints, Steps
 from estimators.methods.slm import machine
 from estimators.methods.slm.machine import Settings
+from estimators.signals.counting import IGNORANT_SOC, MOST_STD
 
-RETRAIN_EVERY = 10
+RETRAIN_EVERY = 10  # samples, as in the paper
 SOC_DRIFT = 2e-7
 """Process noise on SoC for each root second."""
 NOISE_FACTOR = 5.0
-"""A machine's error lasts until the next retrain, so each sample counts as if it were this many times noisier."""
-LEAST_NOISE_V = 0.001
+"""A machine's error is a bias until the next retrain, so each sample counts as if it were this many times noisier."""
+LEAST_NOISE_V = 0.001  # a voltage sensor's own
+SHORTEST_STEP_S = 0.01  # keeps the noise finite for samples that share a time
 LABEL_LEAP = 0.02
 """A label that leaps this far in one sample has begun afresh, and so does the filter."""
+LOWEST_LABEL, HIGHEST_LABEL = -0.5, 1.5  # a label outside is no SoC
+LOWEST_SOC, HIGHEST_SOC = -0.1, 1.05  # the span of the circuit's tables
+_AUGMENTED_ORDER = 3  # the UKF's L: SoC, the process noise and the measurement noise
+_SIGMA_POINTS = 2 * _AUGMENTED_ORDER
+_SHIFTED_POINTS = _SIGMA_POINTS - 2  # those that move SoC
+_WINDOW_COLUMNS = 3
 
 # A cell's state: these, the machine, and then the window's SoC, current and unexplained voltage, each oldest first.
 SOC, STD, VARIANCE, HINTED, LABEL, NOISE, FILLED, WAITING, RETRAINS, _MACHINE = range(10)
@@ -59,7 +68,7 @@ class WindowEstimates(NamedTuple):
 
 
 def state_size(settings: Settings) -> int:
-    return _WINDOW + 3 * (settings.window + RETRAIN_EVERY)
+    return _WINDOW + _WINDOW_COLUMNS * (settings.window + RETRAIN_EVERY)
 
 
 @compiled
@@ -76,8 +85,8 @@ def advance(
             dt_s, voltage_v, current_a = steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
             moved = stored(circuit, steps.charge_ah[step]) / steps.capacity_ah[step]
             label = labels[step]
-            if not -0.5 <= label <= 1.5:  # count on from the last good label
-                label = min(max(state[LABEL] + moved, 0.0), 1.0) if state[FILLED] else 0.5
+            if not LOWEST_LABEL <= label <= HIGHEST_LABEL:  # count on from the last good label
+                label = min(max(state[LABEL] + moved, 0.0), 1.0) if state[FILLED] else IGNORANT_SOC
             correction = label - state[LABEL] - moved
             process = SOC_DRIFT**2 * dt_s + correction**2
             if steps.begins[step] or steps.flags[step] & _GAP or abs(correction) > LABEL_LEAP:
@@ -91,7 +100,8 @@ def advance(
             if state[RETRAINS]:
                 error_v = voltage_v - instant_v - label_v - machine.predict(learned, label, current_a)
                 state[NOISE] += (error_v**2 - state[NOISE]) / RETRAIN_EVERY
-                noise = NOISE_FACTOR**2 * (max(state[NOISE], error_v**2) + LEAST_NOISE_V**2) / min(max(dt_s, 0.01), 1.0)
+                noise = NOISE_FACTOR**2 * (max(state[NOISE], error_v**2) + LEAST_NOISE_V**2)
+                noise /= min(max(dt_s, SHORTEST_STEP_S), 1.0)
                 expected_v = instant_v + _filter(
                     state, learned, circuit.table, layer, warm, current_a, voltage_v - instant_v, process, noise
                 )
@@ -107,8 +117,8 @@ def advance(
                 # The filter's variance is about the labels, and may not stay below its plain distance from them.
                 state[VARIANCE] = max(state[VARIANCE], (state[SOC] - label) ** 2)
             # The machine believes its labels, so their error is ours too, and no voltage can shrink it.
-            doubt = label_std[step] if label_std[step] >= 0 else 0.5
-            state[STD] = math.sqrt(doubt**2 + max(state[VARIANCE], (state[SOC] - label) ** 2))
+            inherited_std = label_std[step] if label_std[step] >= 0 else MOST_STD
+            state[STD] = math.sqrt(inherited_std**2 + max(state[VARIANCE], (state[SOC] - label) ** 2))
             found.soc[step], found.soc_std[step], found.retrains[step] = state[SOC], state[STD], int(state[RETRAINS])
 
 
@@ -116,7 +126,7 @@ def advance(
 def _retrain(state: Floats, settings: Settings, capacity_ah: float) -> None:
     room, count = settings.window + RETRAIN_EVERY, min(int(state[FILLED]), settings.window)
     soc, current, voltage, dropped = _WINDOW, _WINDOW + room, _WINDOW + 2 * room, int(state[FILLED]) - count
-    for first in range(_WINDOW, _WINDOW + 3 * room, room):
+    for first in range(_WINDOW, _WINDOW + _WINDOW_COLUMNS * room, room):
         for slot in range(first, first + count):
             state[slot] = state[slot + dropped]
     state[FILLED], state[WAITING], state[RETRAINS] = count, 0.0, state[RETRAINS] + 1
@@ -139,14 +149,16 @@ def _filter(
     soc = state[SOC]
     centre_v = _open_circuit_v(table, layer, warm, soc) + machine.predict(learned, soc, current_a)
     mean_v = square = cross = 0.0
-    for point in range(4):
-        shift = math.sqrt(3 * (process if point & 2 else state[VARIANCE])) * (1 if point & 1 else -1)
+    for point in range(_SHIFTED_POINTS):
+        shift = math.sqrt(_AUGMENTED_ORDER * (process if point & 2 else state[VARIANCE])) * (1 if point & 1 else -1)
         point_v = _open_circuit_v(table, layer, warm, soc + shift) + machine.predict(learned, soc + shift, current_a)
         away_v = point_v - centre_v
-        mean_v, square, cross = mean_v + away_v / 6, square + away_v**2 / 6, cross + shift * away_v / 6
-    gain = cross / (square - mean_v**2 + noise)
-    state[SOC] = min(max(soc + gain * (voltage_v - centre_v - mean_v), -0.1), 1.05)
-    state[VARIANCE] = min(max(state[VARIANCE] + process - gain * cross, 0.0), 0.25)
+        mean_v += away_v / _SIGMA_POINTS
+        square += away_v**2 / _SIGMA_POINTS
+        cross += shift * away_v / _SIGMA_POINTS
+    soc, gain = update_scalar(soc, cross, square - mean_v**2 + noise, voltage_v - centre_v - mean_v)
+    state[SOC] = min(max(soc, LOWEST_SOC), HIGHEST_SOC)
+    state[VARIANCE] = min(max(state[VARIANCE] + process - gain * cross, 0.0), MOST_STD**2)
     return centre_v + mean_v
 
 

@@ -36,8 +36,8 @@ def test_gives_the_models_capacity_until_there_is_evidence(model, drive):
 def test_finds_the_capacity_in_driving(model, cell, options):
     recording, soh = simulate(80_000, cell, **options)
     capacity_ah, std_ah = tracked(model, recording)
-    miss_ah = abs(capacity_ah[-1] - soh[-1] * CAPACITY_AH)
-    assert miss_ah < min(0.02 * CAPACITY_AH, 2 * std_ah[-1])
+    error_ah = abs(capacity_ah[-1] - soh[-1] * CAPACITY_AH)
+    assert error_ah < min(0.02 * CAPACITY_AH, 2 * std_ah[-1])
     assert std_ah[-1] < 0.04 * CAPACITY_AH
 
 

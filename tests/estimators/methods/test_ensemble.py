@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 
 from estimators.estimator import Estimator
-from estimators.filtering import kalman
 from estimators.flags import Flag
-from estimators.methods import ensemble
+from estimators.methods import circuit_filter, ensemble
 from estimators.methods.learning import tracker
 from estimators.methods.narx.method import NARX_SIZE
 from estimators.model import Part
 from estimators.signals import steps_of
 from tests.estimators.runs import estimate
 
-CDKF_SOC = NARX_SIZE + kalman.SOC
+CDKF_SOC = NARX_SIZE + circuit_filter.SOC
 
 
 @pytest.fixture
@@ -59,7 +58,7 @@ def test_members_vote_by_inverse_error_and_are_reseeded(method, steps):
 def test_the_less_certain_member_loses_its_vote_when_they_diverge(method, steps, drive, narx_strays):
     states = np.zeros((1, method.state_size))
     advance(method, states, steps, 0, 300)
-    soc, variance = (tracker.SOC, tracker.VARIANCE) if narx_strays else (CDKF_SOC, NARX_SIZE + kalman.BIAS)
+    soc, variance = (tracker.SOC, tracker.VARIANCE) if narx_strays else (CDKF_SOC, NARX_SIZE + circuit_filter.BIAS)
     states[0, soc] -= 0.2
     states[0, variance] = 0.2**2 if narx_strays else 0.2
     assert advance(method, states, steps, 300, 301).soc[0] == pytest.approx(drive.soc[300], abs=0.01)

@@ -6,8 +6,8 @@ from filterpy.kalman import ExtendedKalmanFilter, JulierSigmaPoints, UnscentedKa
 
 from estimators.circuit.equations import CHANNELS, HYSTERESIS, OCV, SOC_GRID, SOC_STEP
 from estimators.estimator import Estimator
-from estimators.filtering import kalman
 from estimators.flags import Flag
+from estimators.methods import circuit_filter
 from estimators.methods.cdkf import Cdkf
 from estimators.methods.ekf import Ekf
 from estimators.signals import steps_of
@@ -15,8 +15,8 @@ from tests.estimators.runs import estimate, rmse
 
 
 def filtered(state):
-    mean = np.r_[state[kalman.SOC], state[HYSTERESIS:CHANNELS]]
-    return mean, state[kalman.COVARIANCE :].reshape(kalman.ORDER, kalman.ORDER).copy()
+    mean = np.r_[state[circuit_filter.SOC], state[HYSTERESIS:CHANNELS]]
+    return mean, state[circuit_filter.COVARIANCE :].reshape(circuit_filter.ORDER, circuit_filter.ORDER).copy()
 
 
 def one_step(steps, step):
@@ -30,13 +30,13 @@ class Textbook:
         current_a, charge_ah, dt_s = steps.current_a[step], steps.charge_ah[step], steps.dt_s[step]
         capacity_ah = circuit.capacity_ah
         hysteresis = np.exp(-circuit.hysteresis_rate * abs(charge_ah) / capacity_ah)
-        kept = np.r_[1, hysteresis, np.exp(-dt_s / circuit.time_constants_s)]
-        self.transition = np.diag(kept)
-        self.push = (1 - kept) * np.r_[0, np.sign(charge_ah), [current_a] * 4]
+        decay = np.r_[1, hysteresis, np.exp(-dt_s / circuit.time_constants_s)]
+        self.transition = np.diag(decay)
+        self.push = (1 - decay) * np.r_[0, np.sign(charge_ah), [current_a] * 4]
         self.push[0] = charge_ah / capacity_ah * (circuit.efficiency if charge_ah > 0 else 1)
-        wander = kalman.BRANCH_NOISE * np.r_[0, 1, [circuit.usual_current_a] * 4]
-        self.noise = np.diag(wander**2 * (1 - kept**2))
-        self.noise[0, 0] = kalman.SOC_DRIFT**2 * dt_s + (steps.charge_std_ah[step] / capacity_ah) ** 2
+        wander = circuit_filter.BRANCH_NOISE * np.r_[0, 1, [circuit.usual_current_a] * 4]
+        self.noise = np.diag(wander**2 * (1 - decay**2))
+        self.noise[0, 0] = circuit_filter.SOC_DRIFT**2 * dt_s + (steps.charge_std_ah[step] / capacity_ah) ** 2
         self.instant = [1, sign, current_a, np.arcsinh(2 * current_a / capacity_ah)]
         self.curves = [circuit.curve(channel, steps.temperature_c[step]) for channel in range(CHANNELS)]
 
@@ -81,7 +81,7 @@ def test_agrees_with_filterpy(model, drive, method, peer_step):
     for step in range(1, 200):
         method.advance(states, one_step(steps, step))
         book = Textbook(circuit, steps, step, sign=states[0, 1])
-        peer = peer_step(book, mean, covariance, steps.voltage_v[step], (kalman.NOISE_FACTOR * 0.004) ** 2)
+        peer = peer_step(book, mean, covariance, steps.voltage_v[step], (circuit_filter.NOISE_FACTOR * 0.004) ** 2)
         mean, covariance = peer.x, peer.P
     np.testing.assert_allclose(filtered(states[0])[0], mean, atol=1e-8)
     np.testing.assert_allclose(filtered(states[0])[1], covariance, atol=1e-10)

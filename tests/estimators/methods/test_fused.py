@@ -7,8 +7,8 @@ import pytest
 
 from estimators import simulator, training
 from estimators.estimator import Estimator
-from estimators.filtering import kalman
 from estimators.flags import Flag
+from estimators.methods import circuit_filter
 from estimators.methods.fused import layout
 from estimators.simulator import CAPACITY_AH, Cell
 from tests.estimators.runs import estimate, rmse
@@ -103,7 +103,7 @@ def test_what_it_learned_of_the_sensor_survives_a_gap(fused):
 
 def covariances(name, state):
     if name != "fused":
-        return [state[-(kalman.ORDER**2) :].reshape(kalman.ORDER, kalman.ORDER)]
+        return [state[-(circuit_filter.ORDER**2) :].reshape(circuit_filter.ORDER, circuit_filter.ORDER)]
     found = []
     for own in state[layout.BANK - layout.STATE_SIZE :].reshape(layout.HYPOTHESES, -1):
         lower = np.zeros((layout.ORDER, layout.ORDER))

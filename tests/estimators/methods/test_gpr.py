@@ -27,7 +27,7 @@ def scikit_learn(inputs, targets):
 @pytest.mark.parametrize(("rows", "points"), [(300, 8), (600, 600)])
 def test_the_exact_form_agrees_with_scikit_learn(rows, points):
     (inputs, targets), (asked, _) = sample(rows), sample(50, seed=1)
-    mean, variance = predict(condition(KERNEL, inputs, targets, points), 2 * asked).T
+    mean, variance = predict(condition(KERNEL, inputs, targets, points), 2 * asked)
     expected_mean, expected_std = scikit_learn(inputs, targets).predict(2 * asked, return_std=True)
     np.testing.assert_allclose(mean, expected_mean + targets.mean(), rtol=0, atol=1e-6)
     np.testing.assert_allclose(np.sqrt(variance + KERNEL.noise_variance), expected_std, rtol=0, atol=1e-6)
@@ -46,9 +46,9 @@ def test_inducing_points_come_close_to_the_exact_form():
     (inputs, targets), (asked, _) = sample(1000), sample(200, seed=1)
     sparse = condition(KERNEL, inputs, targets)
     assert len(sparse.weights) == 128
-    difference = np.abs(predict(sparse, asked) - predict(condition(KERNEL, inputs, targets, 1000), asked))
-    assert (np.median(difference, axis=0) < [2e-3, 1e-4]).all()
-    assert predict(sparse, np.full((1, 3), 50.0))[0] == pytest.approx([targets.mean(), KERNEL.signal_variance])
+    difference = np.abs(np.subtract(predict(sparse, asked), predict(condition(KERNEL, inputs, targets, 1000), asked)))
+    assert (np.median(difference, axis=1) < [2e-3, 1e-4]).all()
+    assert np.ravel(predict(sparse, np.full((1, 3), 50.0))) == pytest.approx([targets.mean(), KERNEL.signal_variance])
 
 
 def test_length_scales_rank_the_inputs():

@@ -8,8 +8,8 @@ import pytest
 from estimators import simulator
 from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
-from estimators.methods.learning.course import Course
 from estimators.methods.learning.delays import with_past
+from estimators.methods.learning.training_set import TrainingSet
 from estimators.model import Model, Part
 from estimators.models.preparation import envelope_of
 from estimators.registry import REGISTRY, method_class
@@ -25,19 +25,21 @@ def test_delays_are_in_seconds(learned, drive, step_s):
 
 
 def test_logs_are_held_out_whole_where_others_cover_their_temperature(learned, drive):
-    course = Course.of(learned, [replace(drive, temperature_c=np.full(len(drive), c)) for c in (0.0, 20.0, 40.0, 41.0)])
-    assert [set(course.fold[course.log == log]) for log in range(4)] == [{-1}, {0}, {1}, {2}]
+    training = TrainingSet.of(
+        learned, [replace(drive, temperature_c=np.full(len(drive), c)) for c in (0.0, 20.0, 40.0, 41.0)]
+    )
+    assert [set(training.fold[training.log == log]) for log in range(4)] == [{-1}, {0}, {1}, {2}]
 
 
 def test_no_row_is_predicted_by_a_learner_that_saw_it(learned, drive):
-    course = Course.of(learned, [drive])
-    assert course.within_logs
-    assert (course.held_out(lambda shown: lambda asked: shown[asked].astype(float)) == 0).all()
+    training = TrainingSet.of(learned, [drive])
+    assert training.within_logs
+    assert (training.held_out(lambda shown: lambda asked: shown[asked].astype(float)) == 0).all()
 
 
 def test_too_few_samples_are_refused(learned, drive):
     with pytest.raises(DataError, match="100 usable samples"):
-        Course.of(learned, [drive[:50]])
+        TrainingSet.of(learned, [drive[:50]])
 
 
 def test_sheds_a_start_that_is_50_points_off(learned, name, drive):

@@ -6,7 +6,7 @@ from estimators.interface import Samples
 from estimators.methods.narx.network import (
     MEASURED,
     WEIGHTS,
-    Lesson,
+    TrainingSequence,
     errors_and_jacobian,
     levenberg_marquardt,
     mean_square,
@@ -14,16 +14,16 @@ from estimators.methods.narx.network import (
 )
 
 
-def lesson(closed, rows=300):
+def sequence(closed, rows=300):
     rng = np.random.default_rng(0)
     opened = np.arange(rows) % 100 == 0 if closed else np.ones(rows, bool)
     soc, moved, trail, given = rng.uniform(0, [[1], [1e-3], [1e-3], [1]], (4, rows))
-    return Lesson(rng.normal(size=(rows, MEASURED)), soc, moved, trail, given, opened)
+    return TrainingSequence(rng.normal(size=(rows, MEASURED)), soc, moved, trail, given, opened)
 
 
 @pytest.mark.parametrize("closed", [False, True])
 def test_the_jacobian_agrees_with_finite_differences(closed):
-    weights, rows = np.random.default_rng(1).normal(0, 0.3, WEIGHTS), lesson(closed)
+    weights, rows = np.random.default_rng(1).normal(0, 0.3, WEIGHTS), sequence(closed)
     expected = [
         (errors_and_jacobian(weights + nudge, rows)[0] - errors_and_jacobian(weights - nudge, rows)[0]) / 2e-6
         for nudge in 1e-6 * np.eye(WEIGHTS)
@@ -33,7 +33,7 @@ def test_the_jacobian_agrees_with_finite_differences(closed):
 
 def test_levenberg_marquardt_learns_another_network():
     teacher, start = np.random.default_rng(2).normal(0, 0.2, (2, WEIGHTS))
-    rows = lesson(closed=False)
+    rows = sequence(closed=False)
     rows = rows._replace(
         soc=np.array([respond(teacher, *row)[0] for row in zip(rows.measured, rows.given, rows.trail, strict=True)])
     )

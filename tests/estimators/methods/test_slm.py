@@ -68,9 +68,9 @@ def test_each_evolved_feature_beats_nearly_all_random_ones(drive):
         window = drive[first : first + STREAM.window]
         features, solve = direct(trained(window, STREAM), window, STREAM)
         for count in range(machine.FEATURES):
-            rivals = rng.uniform((-1, -1, 0.5, 0.3, 0), (1, 1, 4, 4, 0), (30, 5))
+            alternatives = rng.uniform((-1, -1, 0.5, 0.3, 0), (1, 1, 4, 4, 0), (30, 5))
             cost = solve(features[: count + 1])[2]
-            beaten += [cost <= solve(np.vstack((features[:count], rival)))[2] for rival in rivals]
+            beaten += [cost <= solve(np.vstack((features[:count], alternative)))[2] for alternative in alternatives]
     assert np.mean(beaten) > 0.9
 
 
@@ -100,7 +100,7 @@ def test_the_filter_finds_its_labels_from_a_wrong_start(learner, drive):
     assert np.abs(found.soc - drive.soc)[300:].max() < 0.003
 
 
-def test_wrong_labels_are_believed_so_their_doubt_is_passed_on(learner, drive):
+def test_wrong_labels_are_believed_so_their_variance_is_passed_on(learner, drive):
     found = learner.step(learner.start(), drive.samples, drive.soc - 0.1, 0.06)[1]
     assert np.abs(found.soc - (drive.soc - 0.1)).max() < 0.01
     assert found.soc_std.min() >= 0.06

@@ -10,20 +10,25 @@ from estimators.errors import DataError
 from estimators.interface import Floats, Ints, Recording, Steps, floats
 from estimators.model import Model
 from estimators.signals import steps_of
+from estimators.signals.regimes import is_slow_test
 
 Mask = NDArray[np.bool_]
 Predictor = Callable[[Ints], Floats]
-"""Gives a learner's output at some rows of a course."""
+"""Gives a learner's output at some rows of a training set."""
 
-FOLDS = 3
-FEWEST_ROWS = 100
+FOLDS = 3  # each costs one more training of the learner
+FEWEST_ROWS = 100  # fewer leave a fold next to nothing to learn from
 TEMPERATURE_BLUR_C = 2.0
 """A cell warms as it discharges. Unless its temperature is blurred, a learner reads SoC off the thermometer."""
-_BLOCKS = 30
-_SLOW_WEIGHT = 0.1
+_BLOCKS = 30  # of time in a log that is not held out whole, so that each fold sees all of its SoC
+_SLOW_WEIGHT = 0.1  # of a slow test's rows
+_MOST_CUT_CHANCE = 0.02  # for each row, so that a sparse log is not cut to single rows
+_SAME_C, _NEAR_C = 3, 25
+"""A log is covered from one side by another up to `_NEAR_C` away, and from both by one within `_SAME_C`."""
+_LEAST_COVERED_SHARE = 0.15  # of the rows, for whole logs to measure the error on
 
 
-class Course(NamedTuple):
+class TrainingSet(NamedTuple):
     steps: Steps
     """Each log is one cell."""
     soc: Floats
@@ -42,7 +47,7 @@ class Course(NamedTuple):
         lengths = [len(steps.rows) for steps, _ in logs]
         if sum(lengths) < FEWEST_ROWS:
             raise DataError(f"the learned methods need {FEWEST_ROWS} usable samples or more, not {sum(lengths)}")
-        slow = np.array([np.abs(steps.current_a).max() < model.capacity_ah / 8 for steps, _ in logs])
+        slow = np.array([is_slow_test(steps.current_a, model.capacity_ah) for steps, _ in logs])
         slow &= np.dot(~slow, lengths) >= FEWEST_ROWS
         celsius = {int(log): float(np.median(logs[log][0].temperature_c)) for log in np.flatnonzero(~slow)}
         whole = _covered(celsius, lengths)
@@ -71,7 +76,7 @@ class Course(NamedTuple):
 
     def cut(self, every_s: float, rng: np.random.Generator) -> Steps:
         """The steps of cells that begin afresh at random times, `every_s` apart on average."""
-        chance = np.minimum(self.steps.dt_s / every_s, 0.02)
+        chance = np.minimum(self.steps.dt_s / every_s, _MOST_CUT_CHANCE)
         return self.steps._replace(begins=self.steps.begins | (rng.random(len(chance)) < chance))
 
     def blurred_temperature(self, rng: np.random.Generator) -> Floats:
@@ -93,7 +98,7 @@ def _covered(celsius: dict[int, float], lengths: list[int]) -> list[int]:
     covered = []
     for log in sorted(celsius, key=celsius.__getitem__):
         warmer_by = [value - celsius[log] for other, value in celsius.items() if other != log]
-        if any(-25 < gap < 3 for gap in warmer_by) and any(-3 < gap < 25 for gap in warmer_by):
+        if any(-_NEAR_C < gap < _SAME_C for gap in warmer_by) and any(-_SAME_C < gap < _NEAR_C for gap in warmer_by):
             covered.append(log)
     share = sum(lengths[log] for log in covered) / sum(lengths[log] for log in celsius)
-    return covered if share > 0.15 else []
+    return covered if share > _LEAST_COVERED_SHARE else []
