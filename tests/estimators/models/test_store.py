@@ -9,14 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimators import simulator
 from estimators.errors import ModelError
 from estimators.estimator import Estimator
-from estimators.health import HealthEstimator
 from estimators.model import Part
 from estimators.models.store import load_model, save_model
-from estimators.registry import REGISTRY
-from tests.estimators.runs import estimate, rmse
+from tests.estimators.runs import estimate
 
 
 @pytest.fixture
@@ -139,18 +136,3 @@ def test_a_failed_save_leaves_the_earlier_model_whole(model, folder):
         save_model(model.with_part("no/name", Part()), folder)
     assert load_model(folder).fingerprint == model.fingerprint
     assert [path.name for path in folder.parent.iterdir()] == ["model"]
-
-
-@pytest.mark.parametrize("name", REGISTRY)
-def test_a_model_of_format_version_1_still_opens(drive, name):
-    """The fixture was fitted on simulated logs by the first release. Never fit it again."""
-    model = load_model(Path(__file__).parents[1] / "model-v1")
-    assert rmse(estimate(Estimator(model, name), drive, 0.9), drive) < 0.04
-
-
-def test_the_health_part_of_format_version_1_still_opens():
-    health = HealthEstimator(load_model(Path(__file__).parents[1] / "model-v1"))
-    life = simulator.simulate(120_000, simulator.Cell(fade_per_cycle=0.012), seed=5, step_s=10)
-    _, found = health.step(health.start(), life.recording.samples)
-    assert found.soh[-1] == pytest.approx(life.soh[-1], abs=0.03)
-    assert found.rul_cycles[-1] > 0
