@@ -9,6 +9,7 @@ from estimators.estimator import Estimator
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Estimates, Ints, Recording, Samples
 from estimators.model import Model
+from estimators.models.series import checked_mean_cell
 from estimators.registry import DEFAULT
 
 Columns = TypeVar("Columns", Estimates, HealthEstimates)
@@ -17,9 +18,23 @@ Columns = TypeVar("Columns", Estimates, HealthEstimates)
 def estimate(
     recording: Recording, model: Model, estimator: str = DEFAULT, initial_soc: float | None = None
 ) -> Estimates:
-    """The SoC of one cell at every row of its recording."""
+    """The SoC of a cell, or of a pack's mean cell, at every row of its recording.
+
+    Args:
+        recording: The measurements. Its reference SoC is not used.
+        model: A fitted or starter model of the cell type.
+        estimator: A name from `estimators.registry.REGISTRY`.
+        initial_soc: The SoC at the first row, from 0 to 1: a strong hint, which the voltage may refute.
+
+    Returns:
+        SoC as a fraction, its standard deviation and flags, each row from that row and earlier ones only.
+
+    Raises:
+        DataError: No cell can have the voltage, given the recording's `cells_in_series`; or the hint is no fraction.
+        ModelError: The estimator is unknown, or the model was not fitted for it.
+    """
     chosen = Estimator(model, estimator)
-    return chosen.step(chosen.start(initial_soc=initial_soc), recording.samples)[1]
+    return chosen.step(chosen.start(initial_soc=initial_soc), checked_mean_cell(recording).samples)[1]
 
 
 class LogEstimation:
@@ -35,9 +50,9 @@ class LogEstimation:
         numbers = self._cell_numbers(chunk)
         order = np.argsort(numbers, kind="stable")
         cells, lengths = np.unique(numbers, return_counts=True)
-        columns = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c)
+        *columns, _ = chunk.recording("").samples
         time_s, voltage_v, current_a, temperature_c = (column[order] for column in columns)
-        samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths)
+        samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths, chunk.current_holds)
         self._soc_states[cells], estimates = self._estimator.step(self._soc_states[cells], samples)
         self._health_states[cells], health = self._health.step(self._health_states[cells], samples)
         back = np.argsort(order, kind="stable")
@@ -57,4 +72,5 @@ class LogEstimation:
 
 
 def rows_of(columns: Columns, rows: Ints | slice) -> Columns:
+    """Some rows of every column."""
     return type(columns)._make(column[rows] for column in columns)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,6 +19,12 @@ Report = Callable[[str], None]
 SECONDS_PER_HOUR = 3600
 PERCENT = 100  # a point of SoC is one percent of the capacity
 ROOM_TEMPERATURE_C = 25.0  # at which capacities are rated, and which stands in where nothing was logged
+MAX_CELLS_IN_SERIES = 1024  # a 1,500 V string of the lowest-voltage cells has about 650
+HIGHEST_CELL_V = 5.5  # high-voltage spinel, the highest of the chemistries, is charged to 5 V
+EARLIEST_UNIX_S, LATEST_UNIX_S = 6e8, 4e9
+"""1989 and 2096. The span is less than a factor of 1,000, so the size of a Unix time shows its unit."""
+PLACEHOLDERS = (65535.0, 65534.0, 32767.0, -32768.0, 4294967295.0, 6553.5, 6553.4, 655.35, 65.535, 65.534)
+"""What a BMS writes for no reading: the ends of a register of 16 or 32 bits, also after scaling to V or A."""
 
 
 def floats(values: ArrayLike) -> Floats:
@@ -29,22 +35,42 @@ def floats(values: ArrayLike) -> Floats:
     return np.require(values, np.float64, ("C", "W", "A", "E"))
 
 
-class Samples(NamedTuple):
-    """Raw runs of many cells, end to end. NaN means not measured. Build them with `Samples.of`, which checks them.
+def mean_cell_v(voltage_v: Floats, cells_in_series: int | Ints) -> Floats:
+    """The mean cell's voltage in V, from a pack's. A placeholder gives NaN, as its share could pass for a reading."""
+    return np.where(np.isin(voltage_v, PLACEHOLDERS), np.nan, voltage_v) / cells_in_series
 
-    Attributes:
-        time_s: Each sample's time on its cell's own clock, in s.
-        voltage_v: The terminal voltage, in V.
-        current_a: The current since the sample before, in A; positive charges.
-        temperature_c: The cell's temperature, in °C.
-        bounds: Cell k owns rows `bounds[k]:bounds[k + 1]`.
-    """
+
+class SampleColumns(NamedTuple):
+    """The five arrays of `Samples`, which is all that a compiled loop can take of it."""
 
     time_s: Floats
     voltage_v: Floats
     current_a: Floats
     temperature_c: Floats
     bounds: Ints
+
+
+class Samples(SampleColumns):
+    """Raw runs of many cells, end to end. NaN means not measured. Build them with `Samples.of`, which checks them.
+
+    Attributes:
+        time_s: Each sample's time on its cell's own clock, in s.
+        voltage_v: The terminal voltage, in V; of a pack, its mean cell's.
+        current_a: The current since the sample before, in A; positive charges.
+        temperature_c: The cell's temperature, in °C.
+        bounds: Cell k owns rows `bounds[k]:bounds[k + 1]`.
+        current_holds: True, for all samples or for each, where the current lasts until the next sample instead. It
+            stands beside the tuple, which unpacks into the five above.
+    """
+
+    current_holds: bool | NDArray[np.bool_] = False
+
+    def _replace(self, **changes: Any) -> Self:
+        """As for any named tuple, keeping `current_holds` unless that is among the changes."""
+        current_holds = changes.pop("current_holds", self.current_holds)
+        changed = super()._replace(**changes)
+        changed.current_holds = current_holds
+        return changed
 
     @classmethod
     def of(
@@ -54,6 +80,7 @@ class Samples(NamedTuple):
         current_a: ArrayLike,
         temperature_c: ArrayLike | None = None,
         lengths: Sequence[int] | Ints | None = None,
+        current_holds: ArrayLike = False,
     ) -> Self:
         """Checked samples of one cell or of many. A single number stands for one sample.
 
@@ -63,6 +90,8 @@ class Samples(NamedTuple):
             current_a: Currents, in A; positive charges.
             temperature_c: Temperatures, in °C, or None if there are none.
             lengths: How many of the samples belong to each cell in turn. None gives them all to one.
+            current_holds: Whether a current lasts until the next sample, as from a logger that reports on change;
+                one value for all samples, or one for each.
 
         Returns:
             The samples. Faulty readings stay in them, for the estimators to flag.
@@ -79,7 +108,14 @@ class Samples(NamedTuple):
         counts = np.asarray([len(time)] if lengths is None else lengths, dtype=np.int64)
         if counts.sum() != len(time) or (counts < 0).any():
             raise DataError(f"lengths must be counts that add up to the {len(time)} samples given")
-        return cls(time, others[0], others[1], others[2], np.concatenate((np.zeros(1, np.int64), counts.cumsum())))
+        holds = np.array(current_holds, np.bool_)
+        if holds.shape not in ((), time.shape):
+            raise DataError(
+                f"current_holds must be one value or one for each of {len(time)} samples, not {holds.shape}"
+            )
+        samples = cls(time, others[0], others[1], others[2], np.concatenate((np.zeros(1, np.int64), counts.cumsum())))
+        samples.current_holds = holds if holds.ndim else bool(holds)
+        return samples
 
 
 class Steps(NamedTuple):
@@ -135,15 +171,23 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """One cell's measurements over time. `len` counts its rows, and a slice, indices or a mask give some of them.
+    """A cell's or a pack's measurements over time. `len` counts its rows; a slice, indices or a mask give some of them.
 
     Attributes:
         name: What reports and errors call it.
         time_s: Times, in s.
-        voltage_v: Voltages, in V.
+        voltage_v: Voltages as measured, in V: of a pack, the whole pack's.
         current_a: Currents, in A; positive charges.
         temperature_c: Temperatures, in °C; NaN where unknown.
         soc: The reference SoC, as a fraction; NaN where unknown. Fits and scores read it, and estimators never do.
+        cells_in_series: From 1 to 1,024. It may be left out where `cell_voltages_v` shows it.
+        current_holds: Whether a row's current lasts until the next row. Otherwise it flowed since the row before.
+        cell_voltages_v: Each cell's voltage, in V, as rows by cells; NaN where unknown. None if they were not logged.
+        min_cell_v: The lowest cell's voltage, in V, where only that and the highest were logged; else None.
+        max_cell_v: The highest cell's.
+
+    Raises:
+        DataError: The count of cells is impossible, or the cells' voltages do not fit it or the rows.
     """
 
     name: str
@@ -152,18 +196,63 @@ class Recording:
     current_a: Floats
     temperature_c: Floats
     soc: Floats
+    _: KW_ONLY
+    cells_in_series: int = 1
+    current_holds: bool = False
+    cell_voltages_v: Floats | None = None
+    min_cell_v: Floats | None = None
+    max_cell_v: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.cell_voltages_v is not None and self.cells_in_series == 1 and np.ndim(self.cell_voltages_v) == 2:
+            object.__setattr__(self, "cells_in_series", np.shape(self.cell_voltages_v)[1])
+        if self.cells_in_series not in range(1, MAX_CELLS_IN_SERIES + 1):
+            raise DataError(
+                f"{self.name}: a pack has 1 to {MAX_CELLS_IN_SERIES:,} cells in series, not {self.cells_in_series}"
+            )
+        shapes = {
+            "cell_voltages_v": (len(self), self.cells_in_series),
+            "min_cell_v": (len(self),),
+            "max_cell_v": (len(self),),
+        }
+        for name, shape in shapes.items():
+            if (column := getattr(self, name)) is not None and np.shape(column) != shape:
+                raise DataError(f"{self.name}: {name} must have the shape {shape}, not {np.shape(column)}")
+
+    def _columns(self) -> dict[str, Any]:
+        """The fields that have a row for each sample."""
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: column for name, column in named.items() if np.ndim(column)}
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Ints | NDArray[np.bool_]) -> "Recording":
-        columns = (self.time_s, self.voltage_v, self.current_a, self.temperature_c, self.soc)
-        return Recording(self.name, *(floats(column[rows]) for column in columns))
+        chosen: dict[str, Any] = {name: floats(column[rows]) for name, column in self._columns().items()}
+        return replace(self, **chosen)
+
+    @staticmethod
+    def joined(parts: Sequence["Recording"]) -> "Recording":
+        """The rows of one battery's recordings, one after another, under the first's name."""
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._columns()
+        }
+        return replace(parts[0], **columns)
+
+    def mean_cell(self) -> "Recording":
+        """The same rows as those of one cell, whose voltage is the pack's divided by `cells_in_series`."""
+        if self.cells_in_series == 1:
+            return self
+        voltage_v = mean_cell_v(self.voltage_v, self.cells_in_series)
+        return replace(
+            self, voltage_v=voltage_v, cells_in_series=1, cell_voltages_v=None, min_cell_v=None, max_cell_v=None
+        )
 
     @property
     def samples(self) -> Samples:
-        """The measurements without the reference."""
-        return Samples.of(self.time_s, self.voltage_v, self.current_a, self.temperature_c)
+        """The mean cell's measurements, without the reference."""
+        voltage_v = self.mean_cell().voltage_v
+        return Samples.of(self.time_s, voltage_v, self.current_a, self.temperature_c, current_holds=self.current_holds)
 
 
 class Method(ABC):

@@ -16,6 +16,7 @@ from estimators.models.checks import check_conventions, check_coverage
 from estimators.models.circuit_runs import FittedLogs
 from estimators.models.labelling import label
 from estimators.models.preparation import envelope_of, prepare
+from estimators.models.series import checked_mean_cell
 from estimators.registry import REGISTRY, method_class
 from estimators.signals.cycles import survey
 
@@ -32,7 +33,8 @@ def fit(
     """Fit the circuit, the named estimators (all by default) and, if the recordings show ageing, the health model.
 
     Args:
-        recordings: Logs of one type of cell. Those with no reference SoC label themselves.
+        recordings: Logs of one type of cell, or of packs of it, which count as their mean cell. Those with no
+            reference SoC label themselves.
         capacity_ah: The rated capacity, in Ah.
         estimators: Names from `estimators.registry.REGISTRY`. The estimators that they run are fitted too.
         report: Takes lines of progress, the errors measured, and what the logs lack.
@@ -51,6 +53,7 @@ def fit(
     if not recordings:
         raise DataError("a fit needs at least one log")
     methods = {name: method_class(name) for name in _with_needs(list(REGISTRY) if estimators is None else estimators)}
+    recordings = [checked_mean_cell(recording) for recording in recordings]
     traces = survey(recordings, capacity_ah).traces
     for recording, trace in zip(recordings, traces, strict=True):
         check_conventions(recording, trace, capacity_ah)

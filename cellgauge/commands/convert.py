@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 @click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The CSV file to write.")
 @log_options
 def command(path: Path, out: Path, read_options: "ReadOptions") -> None:
-    """Convert a cycler's or logger's file to Battery Data Format CSV.
+    """Convert a cycler's, BMS's or dashboard's export to Battery Data Format CSV.
 
-    Every data row is kept. The result is in s, V, A and °C, and positive current charges.
+    Every reading is kept, oldest first. The result is in s, V, A and °C, and positive current charges. A pack's voltage
+    stays the pack's, and its cells' voltages follow.
     """
     from cellgauge.logs import open_log
     from cellgauge.logs.bdf import write_bdf

@@ -63,7 +63,8 @@ def command(
     failed = False
     for path, table, picture in zip(logs, result_paths(logs, out), pictures, strict=True):
         try:
-            _estimate_log(open_log(path, read_options), LogEstimation(soc, health, initial_soc), table, picture)
+            log = open_log(path, read_options).for_estimation()
+            _estimate_log(log, LogEstimation(soc, health, initial_soc), table, picture)
         except LogError as error:
             click.ClickException(str(error)).show()
             failed = True

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from cellgauge.commands.log_options import log_options
+from cellgauge.commands.log_options import log_options, read_whole
 from cellgauge.commands.model_options import Finite, chosen_model, end_of_life_option, initial_soc_option, model_options
 from estimators.registry import REGISTRY
 
 if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions
-    from estimators.interface import Recording
 
 
 @click.command("evaluate")
@@ -60,7 +59,7 @@ def command(
     if report and report.is_file() and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"--report would overwrite {report}; name an .html file")
     model = chosen_model(model_dir, chemistry, capacity)
-    recordings = [recording for path in logs for recording in _read(path, read_options)]
+    recordings = [recording for path in logs for recording in read_whole(path, read_options)]
     # Opened first, so that a bad path costs no wait.
     with atomic_write(report, logs) if report else nullcontext() as file:
         with progress_bar("Estimating") as progress:
@@ -75,13 +74,3 @@ def command(
             file.write(as_html(evaluation).encode(errors="backslashreplace"))
     if report:
         click.echo(f"Wrote {click.format_filename(report)}", err=True)
-
-
-def _read(path: Path, options: "ReadOptions") -> "list[Recording]":
-    from cellgauge.logs import open_log
-    from cellgauge.output.progress import report_log
-
-    log = open_log(path, options)
-    recordings = log.recordings()
-    report_log(log)
-    return recordings

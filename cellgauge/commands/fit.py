@@ -3,14 +3,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from cellgauge.commands.log_options import log_options
+from cellgauge.commands.log_options import log_options, read_whole
 from cellgauge.commands.model_options import CAPACITY
 from estimators.registry import CHEMISTRIES, DEFAULT, REGISTRY
 from streams.runtime.logs import printable
 
 if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions
-    from estimators.interface import Recording
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -93,7 +92,7 @@ def command(
         model = starter_model(chemistry, capacity)
     else:
         recordings = (
-            simulator.laboratory() if simulated else [cell for log in logs for cell in _read(log, read_options)]
+            simulator.laboratory() if simulated else [cell for log in logs for cell in read_whole(log, read_options)]
         )
         options: training.Options = {
             "gpr-recurrent": {"taps": gpr_taps},
@@ -112,13 +111,3 @@ def command(
 
 def _report(line: str) -> None:
     click.echo(printable(line), err=True)
-
-
-def _read(path: Path, options: "ReadOptions") -> "list[Recording]":
-    from cellgauge.logs import open_log
-    from cellgauge.output.progress import report_log
-
-    log = open_log(path, options)
-    recordings = log.recordings()
-    report_log(log)
-    return recordings

@@ -25,7 +25,18 @@ class Finite(click.FloatRange):
         return number
 
 
-CAPACITY = Finite(0, min_open=True)
+class _Series(click.ParamType):
+    """A count of cells in series. Its limit is looked up late, so that `--help` need not load NumPy."""
+
+    name = "integer"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        from estimators.interface import MAX_CELLS_IN_SERIES
+
+        return int(click.IntRange(1, MAX_CELLS_IN_SERIES).convert(value, param, ctx))
+
+
+CAPACITY, SERIES = Finite(0, min_open=True), _Series()
 
 estimator_option = click.option(
     "--estimator", type=click.Choice(list(REGISTRY)), default=DEFAULT, metavar="NAME", help=f"{', '.join(REGISTRY)}."

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING
 import click
 
 from cellgauge.commands.kafka_options import kafka_options
-from cellgauge.commands.model_options import Finite, chosen_model, end_of_life_option, estimator_option, starter_options
+from cellgauge.commands.model_options import (
+    SERIES,
+    Finite,
+    chosen_model,
+    end_of_life_option,
+    estimator_option,
+    starter_options,
+)
 from estimators.registry import REGISTRY
 
 if TYPE_CHECKING:
@@ -28,6 +35,7 @@ _POSITIVE = Finite(0, min_open=True)
     "the first serves the cells that name none.",
 )
 @starter_options
+@click.option("--series", type=SERIES, metavar="N", help="Cells in series, for messages that do not say.")
 @estimator_option
 @click.option(
     "--also", type=click.Choice(list(REGISTRY)), multiple=True, metavar="NAME", help="Publish this estimator beside it."
@@ -68,6 +76,7 @@ def command(
     models: tuple[str, ...],
     chemistry: str | None,
     capacity: float | None,
+    series: int | None,
     estimator: str,
     also: tuple[str, ...],
     end_of_life: float,
@@ -103,6 +112,7 @@ def command(
         checkpoint_s=checkpoint_interval,
         session_timeout_s=session_timeout,
         expire_after_s=expire_after,
+        cells_in_series=series,
     )
     logs.configure(log_format, log_level)
     with closing(Metrics(metrics_cells)) as metrics:

@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 
 from cellgauge.forecasting.faults import Measurements, mended, to_soh
 from cellgauge.logs import values
-from cellgauge.logs.containers import open_table
 from cellgauge.logs.errors import LogError
-from cellgauge.logs.headers import Column, candidates, lacking, no_header, squash
+from cellgauge.logs.formats.containers import open_table
+from cellgauge.logs.naming.headers import Column, candidates, lacking, no_header
+from cellgauge.logs.naming.vocabulary import UNITS
+from cellgauge.logs.naming.words import squash
 from cellgauge.logs.options import HistoryOptions
 from cellgauge.logs.table import Batch, Table
-from cellgauge.logs.vocabulary import UNITS
 from cellgauge.output.files import log_name
 from estimators.life import History
 

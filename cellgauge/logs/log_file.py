@@ -6,17 +6,21 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from cellgauge.logs.audit import Audit
-from cellgauge.logs.containers import open_table
+from cellgauge.logs.chunk import Chunk
 from cellgauge.logs.errors import LogError
+from cellgauge.logs.formats.containers import open_table
+from cellgauge.logs.naming.headers import long_columns
+from cellgauge.logs.naming.words import parse
 from cellgauge.logs.options import ReadOptions
-from cellgauge.logs.plan import Chunk, Plan
-from cellgauge.logs.signs import carried, choose_sign, signed
-from cellgauge.logs.table import Batch
+from cellgauge.logs.planning.audit import Audit
+from cellgauge.logs.planning.plan import Plan
+from cellgauge.logs.planning.signs import carried, choose_sign, signed
+from cellgauge.logs.reshaping.long_table import LongTable
+from cellgauge.logs.reshaping.reversal import Reversed
+from cellgauge.logs.reshaping.staggered import Staggered
+from cellgauge.logs.table import Batch, Table
 from cellgauge.output.files import log_name
-from estimators.interface import Floats, Recording
+from estimators.interface import MAX_CELLS_IN_SERIES, Recording
 
 _SIGNS = {
     "charge-positive": "charge is positive",
@@ -25,61 +29,96 @@ _SIGNS = {
 }
 
 
+def _plan(table: Table, options: ReadOptions) -> Plan:
+    """The plan for the table, once that has a row for each moment, oldest first."""
+    if options.series is not None and not 1 <= options.series <= MAX_CELLS_IN_SERIES:
+        raise LogError(f"--series takes 1 to {MAX_CELLS_IN_SERIES:,} cells, not {options.series}")
+    if layout := long_columns(table.names, options):
+        long_table = LongTable(table, layout, options)
+        return Plan(long_table, long_table.options)
+    plan = Plan(table, options)
+    if plan.timeline.is_newest_first:
+        plan = Plan(Reversed(table), options)
+    if plan.is_staggered():
+        staggered = Staggered(plan, options)
+        return Plan(staggered, staggered.options)
+    return plan
+
+
 class LogFile:
-    """Opening reads the first rows, decides how to read them, and raises `LogError` if they are defective."""
+    """Opening reads the first rows, decides how to read them, and raises `LogError` if they are defective.
+
+    `decisions` says what was decided, for people. `cells_in_series` is 1 unless the user or the cells' voltages say
+    otherwise.
+    """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path, self.name, self._options = path, log_name(path), options
         with self._naming_the_file():
-            self._table = open_table(path, options)
-            self._plan = plan = Plan(self._table, options)
+            self._plan = plan = _plan(open_table(path, options), options)
+            self._table = plan.table
             self._sign, reason = self._choose_sign()
-            head = list(self._read([plan.head]))
-        self._whole = head if plan.head_is_whole else []
-        del plan.head  # a replay holds many logs open
+            head = list(self._read([plan.sensors.head]))
+        self._whole = head if plan.sensors.is_whole else []
+        del plan.sensors.head  # a replay holds many logs open
         self.decisions = [*plan.decisions(), f"sign: {_SIGNS[self._sign]} ({reason})"]
         self.has_cell_ids = "cell" in plan.columns
         self.has_reference = "soc" in plan.columns
-        self.temperature_name = plan.columns["temperature"].name if "temperature" in plan.columns else None
+        self.temperature_name = plan.temperatures[0].name if plan.temperatures else None
+        self.cells_in_series = plan.voltages.series
         self.share_read = 0.0
+        if plan.voltages.problem:
+            self._table.notes["mean cell"] = plan.voltages.problem
 
     @property
     def notes(self) -> list[str]:
         """Warnings about the rows read so far."""
         return list(self._table.notes.values())
 
+    def for_estimation(self) -> "LogFile":
+        """This log. Raises `LogError` if its voltage is a pack's and the count of cells is not known, or is wrong."""
+        with self._naming_the_file():
+            if self._plan.voltages.problem:
+                raise LogError(self._plan.voltages.problem)
+        return self
+
     def chunks(self) -> Iterator[Chunk]:
-        """Every data row, in the file's order. A defect further down raises `LogError` when it is reached."""
+        """Every data row, oldest first. A defect further down raises `LogError` when it is reached."""
         with self._naming_the_file():
             for chunk in self._whole or self._read(self._plan.batches()):
                 self.share_read = 1.0 if self._whole else self._table.share_read
                 yield chunk
         self.share_read = 1.0
 
-    def recordings(self) -> list[Recording]:
-        """The whole log in memory, one recording for each cell."""
-        cells: dict[str, list[list[Floats]]] = defaultdict(list)
+    def recordings(self, mean_cell: bool = False) -> list[Recording]:
+        """The whole log in memory, one recording for each battery. `mean_cell` spares the memory of the cells."""
+        batteries: dict[str, list[Recording]] = defaultdict(list)
         for chunk in self.chunks():
-            columns = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc)
             for cell, rows in chunk.by_cell():
-                cells[cell or self.name].append([column[rows] for column in columns])
-        return [Recording(name, *map(np.concatenate, zip(*parts, strict=True))) for name, parts in cells.items()]
+                whole = chunk.recording(cell or self.name)
+                batteries[whole.name].append(whole[rows].mean_cell() if mean_cell else whole[rows])
+        return [Recording.joined(parts) for parts in batteries.values()]
 
     def _choose_sign(self) -> tuple[str, str]:
-        sign = self._options.current_sign
+        sign, columns = self._options.current_sign, self._plan.columns
         if sign is None:
-            head, directions = next(self._plan.read([self._plan.head]))
-            name = self._plan.columns["current"].name.lower()
-            declared = self._plan.vendor_name == "BDF" and name in ("current / a", "current_ampere")
-            return choose_sign(head, directions, declared and "state" not in self._plan.columns, self._table.notes)
+            if "current" not in columns:
+                return "charge-positive", "the charge current less the discharge current"
+            head, directions = next(self._plan.read([self._plan.sensors.head]))
+            name = columns["current"].name
+            declared = self._plan.vendor_name == "BDF" and name.lower() in ("current / a", "current_ampere")
+            named_discharge = {"charge", "discharge"}.intersection(parse(name).meanings) == {"discharge"}
+            return choose_sign(
+                head, directions, declared and "state" not in columns, named_discharge, self._table.notes
+            )
         if sign not in _SIGNS:
             raise LogError(f"the current's sign must be one of {', '.join(_SIGNS)}, not {sign!r}")
-        if sign == "from-state" and "state" not in self._plan.columns:
+        if sign == "from-state" and "state" not in columns:
             raise LogError("no column says charge or discharge; name it with --state-column")
         return sign, "as told"
 
     def _read(self, batches: Iterable[Batch]) -> Iterator[Chunk]:
-        audit = Audit(set(self._plan.columns), self._options, self._table.notes)
+        audit = Audit(self._plan, self._options)
         for written, directions in self._plan.read(batches):
             if self._sign == "from-state":
                 directions = carried(written.current_a, directions)
@@ -98,17 +137,30 @@ class LogFile:
 
 
 def open_log(path: str | Path, options: ReadOptions | None = None) -> LogFile:
-    """Open a log of any size, to read it in chunks."""
+    """Open a log of any size, to read it in chunks. Arguments and errors are those of `read_cells`."""
     return LogFile(Path(path), options or ReadOptions())
 
 
 def read_cells(path: str | Path, options: ReadOptions | None = None) -> list[Recording]:
-    """One recording for each cell, named by its id, or by the log if that has no ids."""
+    """Read a whole log of one battery or of a fleet.
+
+    Args:
+        path: A file in any layout that docs/logs.md lists.
+        options: Overrides of what the reader would decide.
+
+    Returns:
+        One recording for each battery, named by its id, or by the log if that has no ids. Units are s, V, A and °C;
+        positive current charges; a pack's voltage stays the pack's.
+
+    Raises:
+        LogError: The log is defective or ambiguous. The text names the row, the cause and the flag that settles it.
+        OSError: The file cannot be opened.
+    """
     return open_log(path, options).recordings()
 
 
 def read_log(path: str | Path, options: ReadOptions | None = None) -> Recording:
-    """The recording of a log that holds one cell."""
+    """As `read_cells`, for a log of one battery: gives its recording, and raises `LogError` for a fleet's file."""
     cells = read_cells(path, options)
     if len(cells) > 1:
         raise LogError(f"{path}: is a fleet's file of {len(cells)} cells, where one cell's log is needed")

@@ -36,6 +36,20 @@ class ReadOptions:
     sheet: str | None = None
     keep_defects: bool = False
     """Read a log with a suspect clock, sign or counter as it is, with a note in place of the error."""
+    series: int | None = None
+    """The number of cells in series, where the voltage is a pack's."""
+    cell_voltage_columns: str | None = None
+    """Headers, numbers or ranges of either, with commas between: "4-7", or "V1-V8,V10"."""
+    min_cell_column: str | None = None
+    max_cell_column: str | None = None
+    charge_current_column: str | None = None
+    discharge_current_column: str | None = None
+    current_holds: bool | None = None
+    """Whether a row's current lasts until the next row. Otherwise it flowed since the row before."""
+    time_format: str | None = None
+    """As for `datetime.strptime`, such as "%m%d%H%M%S"."""
+    time_zone: str | None = None
+    """Where date-times without an offset were written, such as "Europe/Oslo"."""
 
 
 @dataclass(frozen=True)

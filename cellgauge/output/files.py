@@ -11,7 +11,9 @@ from typing import BinaryIO
 
 from estimators.errors import CellgaugeError
 
-_EXTENSIONS = re.compile(r"(\.(bdf|csv|tsv|txt|dat|mpt|xls[xmb]?|ods|parquet|pq|(nd)?jsonl?|mat|gz))+$", re.IGNORECASE)
+_EXTENSIONS = re.compile(
+    r"(\.(bdf|csv|tsv|txt|dat|mpt|xls[xmb]?|ods|parquet|pq|(nd)?jsonl?|mat|gz|zip))+$", re.IGNORECASE
+)
 
 
 class OutputError(CellgaugeError):

@@ -9,17 +9,17 @@ from pathlib import Path
 from cellgauge.logs import Chunk, LogFile, ReadOptions, open_log
 from cellgauge.output.files import result_paths
 from estimators.errors import DataError
-from estimators.interface import Recording
 from streams.replay.schedule import Feed, Framing, Message, merged, schedule
 
-_SIDE_BY_SIDE = 4
+_SIDE_BY_SIDE = 4  # logs that are read at once; each holds a chunk in memory
+_PROGRESS_EVERY_S = 0.2
 
 
 class Playlist:
     """A log's cell id is its name, as `estimate` would name its result; a fleet's file has ids of its own."""
 
     def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
-        self.logs = [open_log(path, options) for path in paths]
+        self.logs = [open_log(path, options).for_estimation() for path in paths]
         self._names = [path.stem for path in result_paths(paths, Path(os.devnull))]
         self._rows_read = 0
 
@@ -37,7 +37,7 @@ class Playlist:
         for message in messages:
             yield message
             samples += message.samples
-            if time.monotonic() - shown_s > 0.2:
+            if time.monotonic() - shown_s > _PROGRESS_EVERY_S:
                 share_read = sum(log.share_read for log in self.logs) / len(self.logs)
                 show(share_read * min(samples / copies / self._rows_read, 1.0))
                 shown_s = time.monotonic()
@@ -48,12 +48,12 @@ class Playlist:
             yield chunk
 
     def _single(self, name: str, log: LogFile) -> Feed:
-        return ([_recording(name, chunk)] for chunk in self._chunks(log))
+        return ([chunk.recording(name)] for chunk in self._chunks(log))
 
     def _fleet(self, logs: Sequence[LogFile], singles: dict[str, LogFile]) -> Feed:
         for log in logs:
             for chunk in self._chunks(log):
-                pieces = [_recording(name or "", chunk)[rows] for name, rows in chunk.by_cell()]
+                pieces = [chunk.recording(name or "")[rows] for name, rows in chunk.by_cell()]
                 for name in (piece.name for piece in pieces if piece.name in singles):
                     raise DataError(f"{name!r} names both a cell in {log.path} and the log {singles[name].path}")
                 yield pieces
@@ -73,7 +73,3 @@ def messages(feeds: Sequence[Feed], framing: Framing, cells: int | None, togethe
     schedules = [schedule(feed, framing, copies(index)) for index, feed in enumerate(feeds)]
     step = len(schedules) if together else _SIDE_BY_SIDE
     return chain.from_iterable(merged(schedules[first : first + step]) for first in range(0, len(schedules), step))
-
-
-def _recording(name: str, chunk: Chunk) -> Recording:
-    return Recording(name, chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc)

@@ -57,7 +57,8 @@ class Run(NamedTuple):
     @property
     def recording(self) -> Recording:
         steps = self.steps
-        return Recording("", np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, steps.temperature_c, self.soc)
+        columns = (np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, steps.temperature_c, self.soc)
+        return Recording("", *columns, current_holds=self.source.current_holds)
 
 
 class Fold(NamedTuple):

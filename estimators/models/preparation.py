@@ -28,7 +28,8 @@ def prepare(
         steps = trace.steps
         temperature_c = steps.temperature_c if np.isfinite(recording.temperature_c).any() else np.nan * steps.dt_s
         soc = recording.soc[steps.rows]
-        clean = Recording(recording.name, np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, temperature_c, soc)
+        columns = (np.cumsum(steps.dt_s), steps.voltage_v, steps.current_a, temperature_c, soc)
+        clean = Recording(recording.name, *columns, current_holds=recording.current_holds)
         usable = np.isfinite(soc)
         early = np.cumsum(np.abs(steps.charge_ah) * usable) <= cycles_throughput_ah(MOST_CYCLES, capacity_ah)
         if not early.all():
@@ -77,9 +78,12 @@ def _averaged(recording: Recording, groups: np.ndarray) -> Recording:
     firsts = np.flatnonzero(np.diff(groups, prepend=-1))
     ends = np.append(firsts[1:], len(groups))
     weights = np.diff(recording.time_s, prepend=recording.time_s[0]) + _LEAST_WEIGHT_S
+    flowed_a = (
+        np.append(recording.current_a[0], recording.current_a[:-1]) if recording.current_holds else recording.current_a
+    )
     voltage_v, current_a = (
         floats(np.add.reduceat(column * weights, firsts) / np.add.reduceat(weights, firsts))
-        for column in (recording.voltage_v, recording.current_a)
+        for column in (recording.voltage_v, flowed_a)
     )
     last = recording[ends - 1]
     return Recording(recording.name, last.time_s, voltage_v, current_a, last.temperature_c, last.soc)

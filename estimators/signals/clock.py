@@ -1,10 +1,10 @@
-"""The rules for repeated, late and far-future times, and for clocks that restart."""
+"""The rules for repeated, late and far-future times, for Unix times in the wrong unit, and for clocks that restart."""
 
 import math
 
 from estimators.filtering.compiled import inlined
 from estimators.flags import Flag
-from estimators.interface import SECONDS_PER_HOUR, Floats
+from estimators.interface import EARLIEST_UNIX_S, LATEST_UNIX_S, SECONDS_PER_HOUR, Floats
 from estimators.signals import slots
 from estimators.signals.slots import NO_READING
 
@@ -12,16 +12,28 @@ LATE_S = 7200.0
 """Samples this little behind the newest are taken as resent, unless they lie where the cell's clock began."""
 REPLAY_S = 600.0
 """A log of more than this length that is sent again from its first sample is estimated again."""
-LEAP_S = 86400.0
-"""A leap forward longer than this counts only once the next sample confirms it."""
-LEAP_STEPS = 10  # usual steps that a leap must exceed too, so that a logger that reports daily makes none
+LEAP_S = 180 * 86400.0
+"""A vehicle may stand for a season. A longer leap forward counts only once the next sample confirms it."""
+UNIX_TICKS_PER_S = (1e3, 1e6, 1e9)
+LONGEST_UNSET_S = 3600.0  # a device that starts in 1970 learns the date within this long
 RESTART_COUNT = 3  # samples in order that show a clock to have begun again; one or two may be strays
 START_PARTS = 20  # a time lies where the clock began if it is within one part in this many of the way back
 LONGEST_TIME_S = 1e15  # beyond this a float no longer resolves a tenth of a second
 
-_BAD_TIME, _REPEATED, _LATE, _CLOCK_RESET = (
-    int(flag) for flag in (Flag.BAD_TIME, Flag.REPEATED, Flag.LATE, Flag.CLOCK_RESET)
+_BAD_TIME, _REPEATED, _LATE, _CLOCK_RESET, _WRONG_UNITS = (
+    int(flag) for flag in (Flag.BAD_TIME, Flag.REPEATED, Flag.LATE, Flag.CLOCK_RESET, Flag.WRONG_UNITS)
 )
+
+
+@inlined
+def seconds(reading: float) -> tuple[float, int]:
+    """The time in seconds, though it be Unix milliseconds, microseconds or nanoseconds, and the flag if it is."""
+    time_s, flags = reading, 0
+    if reading > LATEST_UNIX_S:
+        for ticks_per_s in UNIX_TICKS_PER_S:
+            if EARLIEST_UNIX_S < reading / ticks_per_s < LATEST_UNIX_S:
+                time_s, flags = reading / ticks_per_s, _WRONG_UNITS
+    return time_s, flags
 
 
 @inlined
@@ -38,10 +50,16 @@ def elapsed(state: Floats, time_s: float, voltage_v: float, current_a: float) ->
         # A resent run ends on the newest sample, which shows that nothing in it was new.
         state[slots.STRAY_COUNT] = state[slots.STRAY_CHARGE] = 0.0
         dt_s, flags = math.nan, _REPEATED
-    elif dt_s > max(LEAP_S, LEAP_STEPS * state[slots.USUAL_STEP]):
-        if not (follows_stray and state[slots.STRAY_TIME] > state[slots.LAST_TIME]):
+    elif dt_s > LEAP_S:
+        if abs(dt_s - state[slots.CLOCK_BEHIND]) < LEAP_S:  # a clock that lost its date has it again
+            dt_s, flags = max(dt_s - state[slots.CLOCK_BEHIND], 0.0), _CLOCK_RESET
+            state[slots.CLOCK_BEHIND] = 0.0
+        elif not (follows_stray and state[slots.STRAY_TIME] > state[slots.LAST_TIME]):
             state[slots.STRAY_TIME], state[slots.STRAY_COUNT], state[slots.STRAY_RESTARTS] = time_s, 1.0, 0.0
             dt_s, flags = math.nan, _BAD_TIME
+        elif 0 <= state[slots.LAST_TIME] < LONGEST_UNSET_S and time_s > EARLIEST_UNIX_S:  # or has it for the first time
+            dt_s, flags = time_s - state[slots.STRAY_TIME], _CLOCK_RESET
+            state[slots.UNSEEN_SECONDS] += dt_s
     elif dt_s < 0:
         stride_s = time_s - state[slots.STRAY_TIME] if follows_stray else 0.0
         state[slots.STRAY_COUNT] = state[slots.STRAY_COUNT] + 1 if follows_stray else 1.0
@@ -54,6 +72,8 @@ def elapsed(state: Floats, time_s: float, voltage_v: float, current_a: float) ->
                 dt_s < -LATE_S or time_s > state[slots.PREVIOUS_TIME] or (at_start and not resent)
             )
         if state[slots.STRAY_COUNT] >= RESTART_COUNT and state[slots.STRAY_RESTARTS]:
+            if -dt_s > LEAP_S or state[slots.CLOCK_BEHIND]:
+                state[slots.CLOCK_BEHIND] += RESTART_COUNT * stride_s - dt_s
             state[slots.LAST_TIME] = time_s - stride_s
             state[slots.FIRST_TIME] = min(state[slots.FIRST_TIME], time_s)
             state[slots.UNSEEN_SECONDS] += (RESTART_COUNT - 1) * min(stride_s, REPLAY_S)

@@ -27,6 +27,8 @@ LOAD_MEMORY_S = 300.0  # the recent load is a mean over this long, which spans a
 JITTER_SMOOTHING = 0.05  # the jitter is a mean over about twenty samples
 LOAD_HOLD_S = 5.0  # a load holds still for about this long, so one reading stands for a longer interval less and less
 MOST_UNSEEN_SHARE = 0.5  # of the RMS jump: the error of taking one reading for the mean of a long interval
+HELD_SHARE = 0.1  # a current that holds would have been reported had it moved by more than this share of itself
+MOST_HELD_SOC = 1.1  # no current lasts for more than the whole capacity, so the logger was off
 RECOVERY_MEMORY_S = 600.0  # the recovery at rest is that of about the last ten minutes
 
 BRIDGED_S = 2 * LOAD_MEMORY_S  # the recent load is taken to go on for this long into a gap
@@ -56,6 +58,22 @@ def count(state: Floats, limits: Limits, dt_s: float, current_a: float) -> None:
             state[slots.UNSEEN_SECONDS] += dt_s
             state[slots.USUAL_STEP] = 2 * usual_s if usual_s else FIRST_GAP_S / GAP_STEPS
             return
+    _add(state, dt_s, current_a, jump_a, math.inf)
+
+
+@inlined
+def count_held(state: Floats, limits: Limits, dt_s: float, held_a: float, current_a: float) -> None:
+    """Add a current that held from the sample before until this one. A logger that is quiet leaves no gap."""
+    if abs(held_a) * dt_s / SECONDS_PER_HOUR > MOST_HELD_SOC * limits.capacity_ah:
+        state[slots.UNSEEN_SECONDS] += dt_s
+    else:
+        _add(state, dt_s, held_a, current_a - held_a, (HELD_SHARE * held_a * dt_s / SECONDS_PER_HOUR) ** 2)
+
+
+@inlined
+def _add(state: Floats, dt_s: float, current_a: float, jump_a: float, most_variance: float) -> None:
+    """Count `current_a` over `dt_s`, and learn from it the usual step and the recent load."""
+    usual_s, charge_ah = state[slots.USUAL_STEP], current_a * dt_s / SECONDS_PER_HOUR
     if dt_s > 0:
         state[slots.USUAL_STEP] += STEP_SMOOTHING * (dt_s - usual_s) if usual_s else dt_s
         share = dt_s / (dt_s + LOAD_MEMORY_S)
@@ -64,7 +82,9 @@ def count(state: Floats, limits: Limits, dt_s: float, current_a: float) -> None:
     state[slots.PENDING_CHARGE] += charge_ah
     state[slots.THROUGHPUT] += abs(charge_ah)
     unseen_share = MOST_UNSEEN_SHARE * dt_s**2 / (dt_s**2 + LOAD_HOLD_S**2)
-    state[slots.PENDING_VARIANCE] += state[slots.JITTER] * (unseen_share * dt_s / SECONDS_PER_HOUR) ** 2
+    state[slots.PENDING_VARIANCE] += min(
+        state[slots.JITTER] * (unseen_share * dt_s / SECONDS_PER_HOUR) ** 2, most_variance
+    )
     state[slots.JITTER] += JITTER_SMOOTHING * (jump_a**2 - state[slots.JITTER])
 
 

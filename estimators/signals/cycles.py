@@ -81,6 +81,7 @@ class Survey(NamedTuple):
 
 def survey(recordings: Sequence[Recording], capacity_ah: float) -> Survey:
     """Screen the recordings of one cell type, and mark where the cell is full."""
+    recordings = [recording.mean_cell() for recording in recordings]
     model = Model(capacity_ah, _rough_envelope(recordings, capacity_ah))
     screened = [steps_of(model, recording) for recording in recordings]
     top_v = model.envelope.max_voltage_v - _HEADROOM_V

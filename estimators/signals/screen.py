@@ -4,16 +4,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.circuit.equations import OCV, SOC_STEP, Circuit
 from estimators.filtering.compiled import compiled, inlined
 from estimators.flags import Flag
-from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Recording, Samples, Steps
+from estimators.interface import PLACEHOLDERS, SECONDS_PER_HOUR, Floats, Ints, Recording, SampleColumns, Samples, Steps
 from estimators.model import Model
 from estimators.signals import slots
-from estimators.signals.clock import elapsed
+from estimators.signals.clock import elapsed, seconds
 from estimators.signals.conventions import LONGEST_JUMP_S, current_scale, volts, weigh_sign, weigh_units
-from estimators.signals.counting import IGNORANT_STD, SHORTEST_GAP_S, count, note_recovery, pending
+from estimators.signals.counting import IGNORANT_STD, SHORTEST_GAP_S, count, count_held, note_recovery, pending
 from estimators.signals.regimes import FULL_BELOW_TOP_V, RESTING_DRIFT_V, is_full
 from estimators.signals.sensors import is_frozen, temperature, voltage_fault
 from estimators.signals.slots import NO_READING, Limits
@@ -26,6 +27,7 @@ HIGHEST_CURRENT_FACTOR, HIGHEST_CURRENT_RATE = 3.0, 20.0
 _BAD_CURRENT, _FROZEN, _GAP, _FULL = (int(flag) for flag in (Flag.BAD_CURRENT, Flag.FROZEN, Flag.GAP, Flag.FULL))
 _WRONG_SIGN, _WRONG_UNITS, _RESTARTED = (int(flag) for flag in (Flag.WRONG_SIGN, Flag.WRONG_UNITS, Flag.RESTARTED))
 _SET_ASIDE = int(Flag.BAD_VOLTAGE | Flag.BAD_CURRENT | Flag.VOLTAGE_DIP | Flag.FROZEN)
+_LEAST_PLACEHOLDER = min(map(abs, PLACEHOLDERS))
 
 
 class Rows(NamedTuple):
@@ -67,7 +69,7 @@ class Screen:
         rows = Rows(flags=np.empty(size, np.int64), charge_ah=np.empty(size), charge_std_ah=np.empty(size))
         # A contiguous copy spares a second compilation for callers that pass some columns of a wider state.
         own = np.ascontiguousarray(states)
-        _screen(own, self._limits, samples, steps, rows)
+        _screen(own, self._limits, SampleColumns._make(samples), np.full(size, samples.current_holds), steps, rows)
         states[:] = own
         if (passed := int(steps.bounds[-1])) < size:
             steps = Steps._make([*(column[:passed] for column in steps[:-1]), steps.bounds])
@@ -104,17 +106,20 @@ def steps_of(model: Model, recording: Recording) -> Steps:
 
 
 @compiled
-def _screen(states: Floats, limits: Limits, samples: Samples, steps: Steps, rows: Rows) -> None:
+def _screen(
+    states: Floats, limits: Limits, samples: SampleColumns, holds: NDArray[np.bool_], steps: Steps, rows: Rows
+) -> None:
     step = 0
     for cell in range(len(samples.bounds) - 1):
         state = states[cell]
         for row in range(samples.bounds[cell], samples.bounds[cell + 1]):
-            raw_v = samples.voltage_v[row] if abs(samples.voltage_v[row]) < NO_READING else NO_READING
-            raw_a = samples.current_a[row] if abs(samples.current_a[row]) < NO_READING else NO_READING
-            dt_s, flags = elapsed(state, samples.time_s[row], raw_v, raw_a)
+            raw_v, raw_a = _reading(samples.voltage_v[row]), _reading(samples.current_a[row])
+            time_s, unit_flags = seconds(samples.time_s[row])
+            dt_s, flags = elapsed(state, time_s, raw_v, raw_a)
+            flags |= unit_flags
             voltage_v, current_a, temperature_c = state[slots.VOLTAGE], state[slots.CURRENT], 0.0
             if dt_s >= 0:
-                voltage_v, current_a, faults = _read(state, limits, dt_s, raw_v, raw_a)
+                voltage_v, current_a, faults = _read(state, limits, dt_s, raw_v, raw_a, holds[row])
                 temperature_c, probe = temperature(state, limits, dt_s, samples.temperature_c[row])
                 flags |= faults | probe
             charge_ah, charge_std_ah = pending(state, limits, voltage_v, current_a)
@@ -145,9 +150,24 @@ def _screen(states: Floats, limits: Limits, samples: Samples, steps: Steps, rows
 
 
 @inlined
-def _read(state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float) -> tuple[float, float, int]:
-    """Voltage and current in the project's units and sign, and their flags. Counts the current if it is good."""
-    flags, scale = 0, current_scale(state)
+def _reading(value: float) -> float:
+    """The value, or `NO_READING` for one that is not finite or is a placeholder."""
+    return (
+        value
+        if abs(value) < _LEAST_PLACEHOLDER or (abs(value) < NO_READING and value not in PLACEHOLDERS)
+        else NO_READING
+    )
+
+
+@inlined
+def _read(
+    state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float, holds: bool
+) -> tuple[float, float, int]:
+    """Voltage and current in the project's units and sign, and their flags. Counts the current if it is good.
+
+    Where the current `holds`, the one that flowed since the sample before is that sample's.
+    """
+    flags, scale, earlier_raw_a = 0, current_scale(state), state[slots.RAW_CURRENT]
     voltage_v = volts(state, limits, raw_v)
     jump_v = voltage_v - state[slots.VOLTAGE] if state[slots.BEGUN] and dt_s <= LONGEST_JUMP_S else math.nan
     weigh_units(state, limits, raw_a, raw_a - state[slots.RAW_CURRENT], jump_v)
@@ -157,9 +177,14 @@ def _read(state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float
     state[slots.PENDING_SECONDS] += dt_s
     if not abs(current_a) <= limits.highest_current_a:
         flags, current_a = _BAD_CURRENT, state[slots.CURRENT]
-    elif is_frozen(state, limits, dt_s, unchanged, current_a):
+    elif is_frozen(state, limits, dt_s, unchanged, current_a, holds):
         flags = _FROZEN
-    if flags:
+    seen = (
+        flags != _FROZEN and abs(earlier_raw_a * current_scale(state)) <= limits.highest_current_a
+        if holds
+        else not flags
+    )
+    if not seen:
         state[slots.UNSEEN_SECONDS] += dt_s
     flags |= voltage_fault(state, limits, dt_s, voltage_v, current_a)
     if not flags and state[slots.BEGUN]:
@@ -171,7 +196,9 @@ def _read(state: Floats, limits: Limits, dt_s: float, raw_v: float, raw_a: float
         state[slots.BEGUN] = state[slots.MEAN_CURRENT] = state[slots.MEAN_SQUARE_CURRENT] = state[slots.JITTER] = 0.0
     if not state[slots.BEGUN]:
         state[slots.CURRENT] = current_a
-    if not flags & (_BAD_CURRENT | _FROZEN):
+    if seen and holds:
+        count_held(state, limits, dt_s, earlier_raw_a * current_scale(state), current_a)
+    elif seen:
         count(state, limits, dt_s, current_a)
     # Late samples that no repeat of the newest one vouched for may have been new, from a clock set back a little.
     state[slots.PENDING_VARIANCE] += min(abs(state[slots.STRAY_CHARGE] * scale), limits.capacity_ah) ** 2

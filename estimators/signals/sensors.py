@@ -25,6 +25,7 @@ LOWEST_TEMPERATURE_C, HIGHEST_TEMPERATURE_C = -40.0, 100.0  # no cell works outs
 LARGEST_JUMP_C = 20.0  # a cell's heat capacity allows no such change between samples,
 SECONDS_PER_DEGREE = 20  # beyond one degree in each so many seconds
 LIVE_PROBE_C = 2  # after a leap, a reading that moves, but by less than this, shows a probe that works
+DEAD_PROBE_C = (0.0, 85.0)  # an empty register, and a 1-Wire probe's value at power-up: repeating them proves nothing
 
 _BAD_VOLTAGE, _VOLTAGE_DIP, _BAD_TEMPERATURE, _NO_TEMPERATURE = (
     int(flag) for flag in (Flag.BAD_VOLTAGE, Flag.VOLTAGE_DIP, Flag.BAD_TEMPERATURE, Flag.NO_TEMPERATURE)
@@ -53,15 +54,18 @@ def voltage_fault(state: Floats, limits: Limits, dt_s: float, voltage_v: float, 
 
 
 @inlined
-def is_frozen(state: Floats, limits: Limits, dt_s: float, unchanged: bool, current_a: float) -> bool:
-    """Whether readings under load have stood still for longer than this cell's sensors make credible."""
+def is_frozen(state: Floats, limits: Limits, dt_s: float, unchanged: bool, current_a: float, holds: bool) -> bool:
+    """Whether readings under load have stood still for longer than this cell's sensors make credible.
+
+    Where the current `holds`, small changes go unreported, so only an impossibly long run counts.
+    """
     count, frozen = state[slots.SAME_COUNT], False
     if unchanged:
         state[slots.SAME_COUNT] += 1
         state[slots.SAME_SECONDS] += dt_s
         moved = abs(current_a) * state[slots.SAME_SECONDS] / SECONDS_PER_HOUR / limits.capacity_ah
         # Coarse sensors repeat themselves on a flat curve, so the run is measured against the usual one.
-        unusual = count * state[slots.CHANGE_RATE] > FROZEN_RUNS and moved > FROZEN_SOC
+        unusual = not holds and count * state[slots.CHANGE_RATE] > FROZEN_RUNS and moved > FROZEN_SOC
         impossible = count > SURELY_FROZEN_COUNT and moved > SURELY_FROZEN_SOC
         frozen = abs(current_a) > limits.capacity_ah / OFFSET_REST_H and (unusual or impossible)
     else:
@@ -73,22 +77,30 @@ def is_frozen(state: Floats, limits: Limits, dt_s: float, unchanged: bool, curre
 
 @inlined
 def temperature(state: Floats, limits: Limits, dt_s: float, reading: float) -> tuple[float, int]:
-    """The temperature to use, and flags. An unplugged probe leaps to one value and stays there."""
+    """The temperature to use, and flags. An unplugged probe leaps to one value and stays there.
+
+    The reading before the leap may be the bad one, so it stands only until the others outnumber it.
+    """
     flags = 0
     leapt = (
         state[slots.HAS_TEMPERATURE] > 0
         and abs(reading - state[slots.TEMPERATURE]) > LARGEST_JUMP_C + dt_s / SECONDS_PER_DEGREE
     )
+    outnumbered = state[slots.TEMPERATURE_SUPPORT] < 1 and reading not in DEAD_PROBE_C
     if math.isnan(reading):
         flags = _NO_TEMPERATURE
     elif not LOWEST_TEMPERATURE_C < reading < HIGHEST_TEMPERATURE_C:
         flags = _BAD_TEMPERATURE
     elif leapt and (
         state[slots.HAS_TEMPERATURE] == slots.PROBE_SOUND
-        or not 0 < abs(reading - state[slots.STUCK_TEMPERATURE]) < LIVE_PROBE_C
+        or not (outnumbered or 0 < abs(reading - state[slots.STUCK_TEMPERATURE]) < LIVE_PROBE_C)
     ):
         state[slots.HAS_TEMPERATURE], state[slots.STUCK_TEMPERATURE] = slots.PROBE_LEAPT, reading
         flags = _BAD_TEMPERATURE
     else:
+        follows = abs(reading - state[slots.TEMPERATURE]) <= LARGEST_JUMP_C and reading not in DEAD_PROBE_C
+        state[slots.TEMPERATURE_SUPPORT] = state[slots.TEMPERATURE_SUPPORT] + 1 if follows else 1.0
         state[slots.HAS_TEMPERATURE], state[slots.TEMPERATURE] = slots.PROBE_SOUND, reading
+    if flags:
+        state[slots.TEMPERATURE_SUPPORT] = max(state[slots.TEMPERATURE_SUPPORT] - 1, 0.0)
     return state[slots.TEMPERATURE] if state[slots.HAS_TEMPERATURE] else limits.usual_temperature_c, flags

@@ -56,7 +56,9 @@ from typing import NamedTuple
     HINT_SOC,
     HINT_STD,
     RECOVERY,  # V that the voltage has lately relaxed at rest
-) = range(44)
+    CLOCK_BEHIND,  # s by which the clock fell back when it lost its date, or 0
+    TEMPERATURE_SUPPORT,  # readings that bear the temperature out, less those since that do not
+) = range(46)
 SIZE = 48
 PROBE_SOUND, PROBE_LEAPT = 1.0, 2.0
 

@@ -7,10 +7,21 @@ from typing import Any
 
 import msgspec
 
-from streams.messages.types import MAX_FRAME_SAMPLES, MAX_ID_LENGTH, MAX_MESSAGE_BYTES, Fraction, Frame, Reason, Sample
+from estimators.interface import MAX_CELLS_IN_SERIES
+from streams.messages.types import (
+    MAX_FRAME_SAMPLES,
+    MAX_ID_LENGTH,
+    MAX_MESSAGE_BYTES,
+    Fraction,
+    Frame,
+    Reason,
+    Sample,
+    Series,
+)
 
 _REQUIRED_COLUMNS = ("time_s", "voltage_v", "current_a")
-_COLUMNS = (*_REQUIRED_COLUMNS, "temperature_c")
+_OPTIONAL_COLUMNS = ("temperature_c", "min_cell_v", "max_cell_v")
+_COLUMNS = (*_REQUIRED_COLUMNS, *_OPTIONAL_COLUMNS)
 _DETAIL_LENGTH = 300  # characters; a detail may quote the message, which can be of any size
 _NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -33,13 +44,21 @@ class _Either(msgspec.Struct, gc=False):
     temperature_c: float | list[float | None] | None = None
     model: str | None = None
     initial_soc: Fraction | None = None
+    cells_in_series: Series | None = None
+    current_holds: bool | None = None
+    cell_voltages_v: list[float | list[float | None] | None] | None = None
+    min_cell_v: float | list[float | None] | None = None
+    max_cell_v: float | list[float | None] | None = None
 
 
 _decode = msgspec.json.Decoder(_Either).decode
 
 
 def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
-    """Raises `Refusal`, and nothing else, whatever the bytes."""
+    """The message, with `cells_in_series` filled in where its cells' voltages show it.
+
+    Raises `Refusal`, and nothing else, whatever the bytes.
+    """
     if value is None:
         raise Refusal("tombstone", "the message has no value")
     if len(value) > MAX_MESSAGE_BYTES:
@@ -57,23 +76,66 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
             raise Refusal("missing_key", "set the key to the cell id, which keeps a cell's samples in order")
         raise Refusal("key_mismatch", f"the key is not the cell id {cell_id!r} in UTF-8")
     time, voltage, current, temperature = found.time_s, found.voltage_v, found.current_a, found.temperature_c
-    if type(time) is type(voltage) is type(current) is float and type(temperature) is not list:
-        return Sample(cell_id, time, voltage, current, temperature, found.model, found.initial_soc)
-    _check_frame([time, voltage, current] if temperature is None else [time, voltage, current, temperature])
-    return Frame(cell_id, time, voltage, current, temperature, found.model, found.initial_soc)
+    cells, lowest, highest, series = found.cell_voltages_v, found.min_cell_v, found.max_cell_v, found.cells_in_series
+    kind: Any = Sample
+    if type(time) is type(voltage) is type(current) is float and list not in (
+        type(temperature),
+        type(lowest),
+        type(highest),
+    ):
+        if cells is not None:
+            if list in set(map(type, cells)):
+                raise Refusal("wrong_type", "in a single sample, cell_voltages_v must be one array of numbers")
+            series = _cell_count([cells], series)
+    else:
+        kind = Frame
+        _check_frame(
+            {name: column for name in (*_COLUMNS, "cell_voltages_v") if (column := getattr(found, name)) is not None}
+        )
+        if cells is not None:
+            if float in set(map(type, cells)):
+                raise Refusal("wrong_type", "in a frame, cell_voltages_v must have an array for each sample")
+            series = _cell_count(cells, series)
+    holds = found.current_holds is True
+    message: Sample | Frame = kind(
+        cell_id,
+        time,
+        voltage,
+        current,
+        temperature,
+        found.model,
+        found.initial_soc,
+        series,
+        holds,
+        cells,
+        lowest,
+        highest,
+    )
+    return message
 
 
-def _check_frame(columns: list[Any]) -> None:
-    if any(type(column) is not list for column in columns):
+def _check_frame(columns: dict[str, Any]) -> None:
+    if any(type(column) is not list for column in columns.values()):
         raise Refusal("wrong_type", "the measurements must be all numbers or all arrays")
-    lengths = [len(column) for column in columns]
+    lengths = [len(column) for column in columns.values()]
     if max(lengths) > MAX_FRAME_SAMPLES:
         raise Refusal("frame_too_long", f"the frame has {max(lengths)} samples; the limit is {MAX_FRAME_SAMPLES}")
     if min(lengths) != max(lengths):
-        counts = ", ".join(f"{name} {length}" for name, length in zip(_COLUMNS, lengths, strict=False))
+        counts = ", ".join(f"{name} {length}" for name, length in zip(columns, lengths, strict=True))
         raise Refusal("unequal_lengths", f"the arrays differ in length: {counts}")
     if not lengths[0]:
         raise Refusal("empty_frame", "the frame has no samples")
+
+
+def _cell_count(samples: list[Any], stated: int | None) -> int | None:
+    """The number of cells in series, which every sample that has cells' voltages must bear out."""
+    for count in dict.fromkeys(len(cells) for cells in samples if cells is not None):
+        if stated is not None and count != stated:
+            raise Refusal("unequal_lengths", f"cell_voltages_v has {count} entries for {stated} cells in series")
+        if not 1 <= count <= MAX_CELLS_IN_SERIES:
+            raise Refusal("out_of_range", f"cell_voltages_v must have 1 to {MAX_CELLS_IN_SERIES} entries, not {count}")
+        stated = count
+    return stated
 
 
 def _decode_leniently(value: bytes) -> _Either:
@@ -91,8 +153,32 @@ def _decode_leniently(value: bytes) -> _Either:
         raise Refusal("wrong_type", "cell_id and model must be strings, and initial_soc a number")
     if hint is not None and not 0 <= hint <= 1:
         raise Refusal("out_of_range", f"initial_soc is a fraction from 0 to 1, not {hint}")
-    time, voltage, current, temperature = (_readings(name, fields.get(name)) for name in _COLUMNS)
-    return _Either(cell_id, time, voltage, current, temperature, model, hint)
+    series, holds = fields.get("cells_in_series"), fields.get("current_holds")
+    if not (isinstance(series, float | None) and isinstance(holds, bool | None)):
+        raise Refusal("wrong_type", "cells_in_series must be a number, and current_holds true or false")
+    if series is not None and not (series.is_integer() and 1 <= series <= MAX_CELLS_IN_SERIES):
+        raise Refusal(
+            "out_of_range", f"cells_in_series is a whole number from 1 to {MAX_CELLS_IN_SERIES}, not {series:g}"
+        )
+    return _Either(
+        cell_id,
+        model=model,
+        initial_soc=hint,
+        cells_in_series=None if series is None else int(series),
+        current_holds=holds,
+        cell_voltages_v=_cell_readings(fields.get("cell_voltages_v")),
+        **{name: _readings(name, fields.get(name)) for name in _COLUMNS},
+    )
+
+
+def _cell_readings(found: object) -> Any:
+    if found is None:
+        return None
+    if not isinstance(found, list):
+        raise Refusal("wrong_type", "cell_voltages_v must be an array")
+    if not any(isinstance(entry, list) for entry in found):
+        return _readings("cell_voltages_v", found)
+    return [_readings("cell_voltages_v", entry) if isinstance(entry, list) else None for entry in found]
 
 
 def _readings(name: str, found: object) -> Any:
@@ -104,7 +190,7 @@ def _readings(name: str, found: object) -> Any:
         return [entry if type(entry) is float and math.isfinite(entry) else None for entry in found]
     if not isinstance(found, float | None):
         raise Refusal("wrong_type", f"{name} must be a number or an array of numbers")
-    if name == "temperature_c" and (found is None or math.isnan(found)):
+    if name in _OPTIONAL_COLUMNS and (found is None or math.isnan(found)):
         return None
     if found is None or not math.isfinite(found):
         raise Refusal("not_finite", f"{name} is {'null' if found is None else found}")

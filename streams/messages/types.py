@@ -7,17 +7,21 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from estimators.interface import MAX_CELLS_IN_SERIES
+
 SCHEMA_VERSION = 1
 MAX_MESSAGE_BYTES = 512 * 1024
 """The largest input. In base64, inside a `Rejected`, it still fits the 1 MB that a topic takes by default."""
 MAX_FRAME_SAMPLES = 5000
-"""So many samples fit `MAX_MESSAGE_BYTES` even with every digit of every number written out."""
+"""So many samples fit `MAX_MESSAGE_BYTES` even with every digit written out, unless they carry cells' voltages."""
 MAX_ID_LENGTH = 128
 """In characters. An id is repeated in every result, state record and metric label."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Readings = Annotated[list[float | None], Meta(min_length=1, max_length=MAX_FRAME_SAMPLES)]
+Series = Annotated[int, Meta(ge=1, le=MAX_CELLS_IN_SERIES)]
+CellVoltages = Annotated[list[float | None], Meta(min_length=1, max_length=MAX_CELLS_IN_SERIES)]
 Offset = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Reason = Literal[
     "tombstone",
@@ -39,7 +43,10 @@ Reason = Literal[
 
 
 class Sample(Struct, omit_defaults=True, gc=False):
-    """One measurement of one cell, keyed by `cell_id`. Positive current charges, and flowed since the sample before.
+    """One measurement of one cell or pack, keyed by `cell_id`. Positive current charges.
+
+    The current flowed since the sample before; with `current_holds` it lasts until the next. A pack's `voltage_v` is
+    the whole pack's, and `cell_voltages_v` has an entry for each of its `cells_in_series`, null where one is missing.
 
     Time, voltage and current must be finite. A sample that lacks one of them can go in a frame, even a frame of one.
     """
@@ -51,10 +58,18 @@ class Sample(Struct, omit_defaults=True, gc=False):
     temperature_c: float | None = None
     model: Name | None = None
     initial_soc: Fraction | None = None
+    cells_in_series: Series | None = None
+    current_holds: bool = False
+    cell_voltages_v: CellVoltages | None = None
+    min_cell_v: float | None = None
+    max_cell_v: float | None = None
 
 
 class Frame(Struct, omit_defaults=True, gc=False):
-    """Consecutive samples of one cell, as arrays of equal length. Null stands for a reading that is missing."""
+    """Consecutive samples of one cell or pack, as arrays of equal length. Null stands for a reading that is missing.
+
+    `cell_voltages_v` has an array, or null, for each sample.
+    """
 
     cell_id: Name
     time_s: Readings
@@ -63,6 +78,13 @@ class Frame(Struct, omit_defaults=True, gc=False):
     temperature_c: Readings | None = None
     model: Name | None = None
     initial_soc: Fraction | None = None
+    cells_in_series: Series | None = None
+    current_holds: bool = False
+    cell_voltages_v: Annotated[list[CellVoltages | None], Meta(min_length=1, max_length=MAX_FRAME_SAMPLES)] | None = (
+        None
+    )
+    min_cell_v: Readings | None = None
+    max_cell_v: Readings | None = None
 
 
 class Other(Struct, gc=False):
@@ -93,7 +115,10 @@ class SocSeries(Struct, omit_defaults=True, gc=False):
 
 
 class Soc(Struct, omit_defaults=True, gc=False):
-    """The state of charge after the newest sample of the input message at `source_offset` in the same partition."""
+    """The state of charge after the newest sample of the input message at `source_offset` in the same partition.
+
+    A pack's is that of its mean cell. Its voltages stay the whole pack's, of `cells_in_series` cells.
+    """
 
     schema_version: int
     cell_id: Name
@@ -109,6 +134,8 @@ class Soc(Struct, omit_defaults=True, gc=False):
     flags: tuple[str, ...]
     others: dict[str, Other] | None = None
     series: SocSeries | None = None
+    cells_in_series: Series | None = None
+    current_holds: bool = False
 
 
 class WindowSeries(Struct, gc=False):

@@ -4,15 +4,16 @@ import heapq
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from estimators.errors import DataError
 from estimators.interface import Floats, Recording
-from streams.messages.types import MAX_FRAME_SAMPLES, MAX_ID_LENGTH, Frame, Sample
+from streams.messages.types import MAX_FRAME_SAMPLES, MAX_ID_LENGTH, MAX_MESSAGE_BYTES, Frame, Sample
 
 LONGEST_PAUSE_S = 600.0
 """A longer gap in a log is played as this long, so that one wrong timestamp does not hold the replay up for years."""
@@ -20,7 +21,10 @@ LONGEST_PAUSE_S = 600.0
 Feed = Iterable[Sequence[Recording]]
 """A log, a stretch at a time. Each stretch has a piece of each cell that appears in it, named by the cell's id."""
 
-_ROW = ("due_s", "time_s", "voltage_v", "current_a", "temperature_c")
+_REQUIRED = ("time_s", "voltage_v", "current_a")
+_OF_A_PACK = ("cell_voltages_v", "min_cell_v", "max_cell_v")
+_OPTIONAL = ("temperature_c", *_OF_A_PACK)
+_LONGEST_ID_BYTES = 4 * MAX_ID_LENGTH  # in UTF-8; a frame must fit under whichever id it is sent
 _QUOTED_LENGTH = 40  # characters of an overlong name in an error: enough to recognise it
 
 
@@ -34,7 +38,10 @@ class Message(NamedTuple):
 
 @dataclass(frozen=True)
 class Framing:
-    """How samples are put into messages. A `frame_size` of 1 sends plain samples."""
+    """How samples are put into messages. A `frame_size` of 1 sends plain samples.
+
+    A frame that would pass the limit of size, as a large pack's may, is sent in halves.
+    """
 
     frame_size: int = 1
     initial_soc: float | None = None
@@ -76,17 +83,23 @@ class _Cell:
         self._framing = framing
         self._initial_soc = framing.initial_soc
         self._due_s, self._time_s = start_s, np.nan
-        self._waiting = np.empty((0, len(_ROW)))
+        self._waiting: Recording | None = None
+        self._waiting_due_s = np.zeros(0)
 
     def messages(self, piece: Recording) -> Iterator[Message]:
-        columns = (self._advance(piece.time_s), piece.time_s, piece.voltage_v, piece.current_a, piece.temperature_c)
-        rows = np.concatenate((self._waiting, np.column_stack(columns)))
-        whole = len(rows) - len(rows) % self._framing.frame_size
-        self._waiting = rows[whole:].copy()
-        return self._encode(rows[:whole])
+        parts: list[tuple[Recording, Floats]] = []
+        due_s, waiting = self._advance(piece.time_s), self._waiting
+        if waiting and _kind(waiting) == _kind(piece):
+            piece, due_s = Recording.joined((waiting, piece)), np.concatenate((self._waiting_due_s, due_s))
+        elif waiting:  # from a file with other columns, so they cannot share a frame
+            parts.append((waiting, self._waiting_due_s))
+        whole = len(piece) - len(piece) % self._framing.frame_size
+        self._waiting, self._waiting_due_s = piece[np.arange(whole, len(piece))], due_s[whole:].copy()
+        parts.append((piece[:whole], due_s[:whole]))
+        return chain.from_iterable(self._encode(*part) for part in parts)
 
     def rest(self) -> Iterator[Message]:
-        return self._encode(self._waiting)
+        return self._encode(self._waiting, self._waiting_due_s) if self._waiting else iter(())
 
     def _advance(self, time_s: Floats) -> Floats:
         """When each sample is due. One whose time is missing or goes back follows the one before at once."""
@@ -100,24 +113,41 @@ class _Cell:
         self._due_s = float(due_s[-1])
         return due_s
 
-    def _encode(self, rows: Floats) -> Iterator[Message]:
-        size, model = self._framing.frame_size, self._framing.model
-        known = dict(zip(_ROW, np.isfinite(rows).T, strict=True))
-        complete, has_temperature = known["time_s"] & known["voltage_v"] & known["current_a"], known["temperature_c"]
-        for first in range(0, len(rows), size):
+    def _encode(self, piece: Recording, due_s: Floats) -> Iterator[Message]:
+        size = self._framing.frame_size
+        columns = {name: column for name in (*_REQUIRED, *_OPTIONAL) if (column := getattr(piece, name)) is not None}
+        known = {name: np.isfinite(column).any(axis=tuple(range(1, column.ndim))) for name, column in columns.items()}
+        is_sample = np.all([known[name] for name in _REQUIRED], axis=0) & (size == 1)
+        series = piece.cells_in_series if piece.cells_in_series > 1 or columns.keys() & _OF_A_PACK else None
+        common: dict[str, Any] = {
+            "model": self._framing.model,
+            "cells_in_series": series,
+            "current_holds": piece.current_holds,
+        }
+
+        def messages(first: int, end: int) -> Iterator[Message]:
             body: Sample | Frame
-            if size == 1 and complete[first]:
-                due_s, time_s, voltage_v, current_a, celsius = rows[first].tolist()
-                celsius = celsius if has_temperature[first] else None
-                body, count = Sample("", time_s, voltage_v, current_a, celsius, model, self._initial_soc), 1
+            if is_sample[first]:
+                readings = {name: column[first].tolist() for name, column in columns.items() if known[name][first]}
+                body = Sample("", initial_soc=self._initial_soc, **common, **readings)
             else:
-                dues_s, times_s, volts, amperes, degrees = rows[first : first + size].T.tolist()
-                degrees = degrees if has_temperature[first : first + size].any() else None
-                body = Frame("", times_s, volts, amperes, degrees, model, self._initial_soc)
-                due_s, count = dues_s[-1], len(dues_s)
+                sent = (name for name in columns if name in _REQUIRED or known[name][first:end].any())
+                readings = {name: columns[name][first:end].tolist() for name in sent}
+                body = Frame("", initial_soc=self._initial_soc, **common, **readings)
+                if series and len(msgspec.json.encode(body)) + _LONGEST_ID_BYTES > MAX_MESSAGE_BYTES:
+                    middle = (first + end) // 2
+                    yield from chain(messages(first, middle), messages(middle, end))
+                    return
             self._initial_soc = None  # it is true of the first sample only
             for body.cell_id, key in self._keys.items():
-                yield Message(due_s, key, msgspec.json.encode(body), count)
+                yield Message(float(due_s[end - 1]), key, msgspec.json.encode(body), end - first)
+
+        for first in range(0, len(piece), size):
+            yield from messages(first, min(first + size, len(piece)))
+
+
+def _kind(piece: Recording) -> tuple[object, ...]:
+    return piece.cells_in_series, piece.current_holds, *(getattr(piece, name) is None for name in _OPTIONAL)
 
 
 def _key(name: str, what: str) -> bytes:

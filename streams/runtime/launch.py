@@ -39,11 +39,12 @@ class Settings:
     checkpoint_s: float | None
     session_timeout_s: float
     expire_after_s: float | None
+    cells_in_series: int | None = None
 
 
 def run_worker(connection: Connection, topics: Topics, settings: Settings, observer: Observer) -> None:
     """Work until SIGTERM or SIGINT. A second signal ends the process at once, which is safe too."""
-    soc = SocStage(topics, settings.models, settings.estimators, settings.max_cells)
+    soc = SocStage(topics, settings.models, settings.estimators, settings.max_cells, settings.cells_in_series)
     window = WindowStage(topics, settings.models, settings.end_of_life)
     embedded = asyncio.run(connection.probe()).embedded
     partitions = asyncio.run(create_topics(connection, topics, settings.partitions, settings.replication))

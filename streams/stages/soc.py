@@ -20,11 +20,22 @@ _QUOTED_LENGTH = 200  # characters of an unknown model's name in a rejection; mo
 
 
 class SocStage(Stage[Sample | Frame]):
-    """Runs `estimators[0]`, and the others beside it. The first of `models` is for cells that name none."""
+    """Runs `estimators[0]`, and the others beside it. The first of `models` is for cells that name none.
+
+    `cells_in_series` is for messages that neither state nor show theirs.
+    """
 
     name = "soc"
 
-    def __init__(self, topics: Topics, models: Mapping[str, Model], estimators: Sequence[str], max_cells: int) -> None:
+    def __init__(
+        self,
+        topics: Topics,
+        models: Mapping[str, Model],
+        estimators: Sequence[str],
+        max_cells: int,
+        cells_in_series: int | None = None,
+    ) -> None:
+        self._cells_in_series = cells_in_series
         self._estimators = {name: [Estimator(model, each) for each in estimators] for name, model in models.items()}
         self._output = topics.soc
         super().__init__(topics.samples, topics.soc_state, topics.rejected, self._estimators, max_cells)
@@ -33,6 +44,12 @@ class SocStage(Stage[Sample | Frame]):
         message = decode_input(record.key, record.value)
         if message.model is not None and message.model not in self._estimators:
             raise Refusal("unknown_model", f"this worker has no model {message.model[:_QUOTED_LENGTH]!r}")
+        if message.cells_in_series is None:
+            message.cells_in_series = self._cells_in_series
+            if self._cells_in_series is None and not (message.min_cell_v is None and message.max_cell_v is None):
+                raise Refusal(
+                    "missing_field", "min_cell_v and max_cell_v need cells_in_series, or a worker with --series"
+                )
         count = len(message.time_s) if isinstance(message, Frame) else 1
         return message, message.cell_id, record.offset, message.model, count
 
@@ -50,7 +67,7 @@ class SocStage(Stage[Sample | Frame]):
         columns = Columns()
         for run in runs:
             for _, message in run.messages:
-                (columns.extend if type(message) is Frame else columns.append)(message)
+                columns.add(message, message if type(message) is Frame else None)
             columns.end_cell()
         samples, estimators = columns.samples(), self._estimators[model]
         stepped = [each.step(states, samples) for each, states in zip(estimators, self._load(model, runs), strict=True)]
@@ -98,6 +115,8 @@ class SocStage(Stage[Sample | Frame]):
                     flags[last],
                     {name: Other(values[last], stds[last]) for name, values, stds in beside} if beside else None,
                     series,
+                    message.cells_in_series,
+                    message.current_holds,
                 )
                 outputs.append((offset, key, encode(result)))
             newest.append(result)

@@ -13,7 +13,7 @@ import numpy as np
 from aiokafka import ConsumerRecord
 
 from estimators.errors import StateError
-from estimators.interface import Floats, Samples
+from estimators.interface import Floats, Samples, mean_cell_v
 from streams.messages.decoding import Refusal
 from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Rejected
 from streams.stages.observer import Agent, BatchReport
@@ -178,27 +178,40 @@ class Columns:
         self.current_a: list[Any] = []
         self.temperature_c: list[Any] = []
         self._bounds = [0]
+        self._unusual: list[tuple[slice, int, bool]] = []
+        """The rows of each message that is a pack's or whose current holds, with its count of cells and that flag."""
 
-    def append(self, sample: Any) -> None:
-        self.time_s.append(sample.time_s)
-        self.voltage_v.append(sample.voltage_v)
-        self.current_a.append(sample.current_a)
-        self.temperature_c.append(sample.temperature_c)
-
-    def extend(self, frame: Any) -> None:
-        self.time_s += frame.time_s
-        self.voltage_v += frame.voltage_v
-        self.current_a += frame.current_a
-        self.temperature_c += frame.temperature_c or [None] * len(frame.time_s)
+    def add(self, message: Any, frame: Any | None) -> None:
+        """Take a message's `frame` of samples, or else the one sample that it is."""
+        first = len(self.time_s)
+        if frame is None:
+            self.time_s.append(message.time_s)
+            self.voltage_v.append(message.voltage_v)
+            self.current_a.append(message.current_a)
+            self.temperature_c.append(message.temperature_c)
+        else:
+            self.time_s += frame.time_s
+            self.voltage_v += frame.voltage_v
+            self.current_a += frame.current_a
+            self.temperature_c += frame.temperature_c or [None] * len(frame.time_s)
+        if message.cells_in_series or message.current_holds:
+            self._unusual.append((slice(first, len(self.time_s)), message.cells_in_series or 1, message.current_holds))
 
     def end_cell(self) -> None:
         self._bounds.append(len(self.time_s))
 
     def samples(self) -> Samples:
+        """Of a pack, its mean cell's."""
         time, voltage, current, temperature = (
             np.array(column, np.float64) for column in (self.time_s, self.voltage_v, self.current_a, self.temperature_c)
         )
-        return Samples(time, voltage, current, temperature, np.array(self._bounds, np.int64))
+        samples = Samples(time, voltage, current, temperature, np.array(self._bounds, np.int64))
+        if not self._unusual:
+            return samples
+        counts, holds = np.ones(len(time), np.int64), np.zeros(len(time), np.bool_)
+        for rows, cells_in_series, current_holds in self._unusual:
+            counts[rows], holds[rows] = cells_in_series, current_holds
+        return samples._replace(voltage_v=mean_cell_v(voltage, counts), current_holds=holds)
 
 
 def _rejection(record: ConsumerRecord, refusal: Refusal) -> tuple[int, bytes | None, bytes]:

@@ -14,7 +14,7 @@ from estimators.methods.slm import WindowLearner
 from estimators.model import Model
 from streams.kafka.topics import Topics
 from streams.messages.decoding import Refusal
-from streams.messages.types import SCHEMA_VERSION, Name, Offset, Soh, Window, WindowSeries
+from streams.messages.types import SCHEMA_VERSION, Name, Offset, Series, Soh, Window, WindowSeries
 from streams.stages.stage import Columns, Outcome, Run, Stage, encode, saved_rows
 from streams.stages.state import Cell
 
@@ -45,6 +45,8 @@ class _Labelled(msgspec.Struct, gc=False):
     soc: float
     soc_std: float
     series: _Series | None = None
+    cells_in_series: Series | None = None
+    current_holds: bool = False
 
 
 _decode = msgspec.json.Decoder(_Labelled).decode
@@ -83,12 +85,11 @@ class WindowStage(Stage[_Labelled]):
         columns, labels, label_std = Columns(), [], []
         for run in runs:
             for _, message in run.messages:
+                columns.add(message, message.series)
                 if message.series:
-                    columns.extend(message.series)
                     labels += message.series.soc
                     label_std += message.series.soc_std
                 else:
-                    columns.append(message)
                     labels.append(message.soc)
                     label_std.append(message.soc_std)
             columns.end_cell()

@@ -23,8 +23,8 @@ class Stages:
         self.shards, self.reports = (Shard(0), Shard(0)), []
         self.restart(models, estimators, max_cells)
 
-    def restart(self, models, estimators=(DEFAULT,), max_cells=100):
-        self.stages = SocStage(TOPICS, models, estimators, max_cells), WindowStage(TOPICS, models, 0.7)
+    def restart(self, models, estimators=(DEFAULT,), max_cells=100, series=None):
+        self.stages = SocStage(TOPICS, models, estimators, max_cells, series), WindowStage(TOPICS, models, 0.7)
         for stage, shard in zip(self.stages, self.shards, strict=True):
             self.topics[stage.changelog] += [*shard.take_changes(), *shard.take_tombstones()]
         self.shards = tuple(Shard(shard.position) for shard in self.shards)

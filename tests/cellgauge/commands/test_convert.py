@@ -31,3 +31,11 @@ def test_a_defect_is_named_and_nothing_is_written(tmp_path):
     assert result.exit_code == 1
     assert "log.csv, row 3: time goes back" in result.stderr
     assert not (tmp_path / "out.csv").exists()
+
+
+def test_a_packs_cells_follow_its_voltage_and_read_back_alike(tmp_path):
+    convert(tmp_path, "t,Cell 2 mV,Cell 1 mV,I (A)\n0,3710,3700,-1.5\n1,3700,65535,0\n")
+    written = (tmp_path / "out.csv").read_text()
+    assert written == "Test Time / s,Voltage / V,Current / A,cell_1_v,cell_2_v\n0,7.41,-1.5,3.7,3.71\n1,,0,,3.7\n"
+    assert "cells in series: 2" in convert(tmp_path, written).stderr
+    assert (tmp_path / "out.csv").read_text() == written

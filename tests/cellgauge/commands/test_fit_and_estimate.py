@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -154,3 +155,16 @@ def test_help_lists_every_command_and_loads_no_heavy_library():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert set(COMMANDS) <= set(output)
     assert not {"numpy", "numba", "faust", "aiokafka", "pyarrow", "rich"} & set(output)
+
+
+def test_a_pack_is_estimated_as_its_mean_cell_and_refused_without_its_count(drive, model, model_dir, tmp_path):
+    pack = replace(drive[:300], voltage_v=4 * drive.voltage_v[:300])
+    words = (write_log(tmp_path / "pack.csv", pack), "--model", model_dir)
+    for refused in (run("estimate", *words, "--out", tmp_path / "out"), run("evaluate", *words), run("demo", *words)):
+        assert refused.exit_code == 1
+        assert "--series (likely 4 of NMC" in refused.stderr
+    with pytest.raises(cellgauge.CellgaugeError, match="cells_in_series"):
+        cellgauge.estimate(pack, model)
+    assert run("estimate", *words, "--out", tmp_path / "out", "--series", 4, "--current-holds").exit_code == 0
+    expected = cellgauge.estimate(replace(drive[:300], current_holds=True), model)
+    np.testing.assert_allclose(column(read(tmp_path / "out/pack.csv"), "soc"), expected.soc, atol=1e-5)

@@ -1,9 +1,12 @@
 """Small files in vendors' and loggers' styles, with made-up values."""
 
 import gzip
+import io
 import json
+import zipfile
 from datetime import datetime, timedelta
 
+import h5py
 import numpy as np
 import openpyxl
 import pyarrow as pa
@@ -12,27 +15,42 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
 
-from cellgauge.logs import LogError, ReadOptions, open_log, packing, plan, read_cells, read_log
+from cellgauge.logs import LogError, ReadOptions, open_log, read_cells, read_log
 
 BDF = "Test Time / s,Voltage / V,Current / A\n"
 TIME, VOLTAGE, CURRENT = [0, 60, 120], [3.7, 3.65, 3.75], [0, -1.5, 1.5]
 PLAIN = BDF + "0,3.7,0\n60,3.65,-1.5\n120,3.75,1.5\n"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="log.dat"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 def assert_plain(recording):
     assert_allclose([recording.time_s, recording.voltage_v, recording.current_a], [TIME, VOLTAGE, CURRENT], atol=1e-9)
 
 
+def zipped(members):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return data.getvalue()
+
+
 STYLES = {
+    "zip": zipped({"export/log.csv": PLAIN, "__MACOSX/._log.csv": "x", "README.txt": "x"}),
+    "units after values": "Time,Voltage,Current\n0 s,3.7 V,0 A\n1 min,3650 mV,-1.5A\n2 min,3.75 V,1500 mA\n",
+    "registers": "t,Voltage (0.01V),current_100mA\n0,370,0\n60,365,-15\n120,375,15\n",
+    "impedance": "time/s;Ewe/V;I/mA;|Ewe|/V;|I|/A\n0;3.7;0;0;0\n60;3.65;-1500;0;0\n120;3.75;1500;0;0\n",
+    "two currents": "Time,Battery_Voltage,Battery_Charge_Current,Battery_Discharge_Current,PV_Input_Current\n"
+    "0,3.7,0,0,9\n60,3.65,,1.5,9\n120,3.75,1.5,0,9\n",
+    "newest first": BDF + "120,3.75,1.5\n60,3.65,-1.5\n0,3.7,0\n",
+    "devices above quantities": ",Solar Charger [279],Solar Charger [279],Battery Monitor [512],Battery Monitor [512],"
+    "Battery Monitor [512]\nEurope/Oslo (+02:00),Voltage,Current,Voltage,Current,Starter battery voltage\n,V,A,V,A,V\n"
+    "2025-06-13 17:02:00,3.8,2,3.75,1.5,12\n"
+    "2025-06-13 17:01:00,3.8,2,3.65,-1.5,12\n2025-06-13 17:00:00,3.8,2,3.7,0,12\n",
+    "made-up names": "created_at,shedBatteryVolts,shed_pv_voltage,Charge current limit,shedBatteryAmps\n"
+    "2024-01-01T00:00:00Z,3.7,20,50,0\n2024-01-01T00:01:00Z,3.65,20,50,-1.5\n2024-01-01T00:02:00Z,3.75,20,50,1.5\n",
+    "nested json": "".join(
+        json.dumps({"ts": t, "battery": {"voltage": v, "current": i}}) + "\n"
+        for t, v, i in zip(TIME, VOLTAGE, CURRENT, strict=True)
+    ),
     "bdf": PLAIN,
     "utf-16": PLAIN.encode("utf-16"),
     "gzip": gzip.compress(PLAIN.encode()),
@@ -81,6 +99,61 @@ def test_matlab_struct(tmp_path):
     assert_plain(read_log(tmp_path / "log.mat"))
 
 
+def matlab_73(path):
+    """HDF5 behind MATLAB's header of 512 bytes, in which a column vector is one row."""
+    file = h5py.File(path, "w", userblock_size=512)
+    for name, column in {"Time": TIME, "Voltage": VOLTAGE, "Current": CURRENT}.items():
+        file.create_dataset(f"meas/{name}", data=[column], dtype=float).attrs["MATLAB_class"] = np.bytes_("double")
+    file.create_dataset("meas/Comment", data=[[104], [105]], dtype="u2").attrs["MATLAB_class"] = np.bytes_("char")
+    return file
+
+
+def marked(path):
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    return path
+
+
+def test_matlab_73(tmp_path):
+    matlab_73(tmp_path / "log.mat").close()
+    assert_plain(read_log(marked(tmp_path / "log.mat")))
+
+
+def test_matlab_73_that_unpacks_past_the_limit_is_refused_unread(tmp_path):
+    with matlab_73(tmp_path / "log.mat") as file:
+        file.create_dataset("vast", (1, 1 << 32), float, chunks=(1, 1024), compression="gzip")
+    with pytest.raises(LogError, match="512 MiB"):
+        read_log(marked(tmp_path / "log.mat"))
+
+
+def test_a_zip_of_several_logs_needs_a_choice(write):
+    path = write(zipped({"a.csv": BDF + "0,3,0\n", "b.csv": PLAIN}))
+    with pytest.raises(LogError, match=r"'a\.csv', 'b\.csv'.*--sheet"):
+        read_log(path)
+    assert_plain(read_log(path, ReadOptions(sheet="b.csv")))
+
+
+@pytest.mark.parametrize(
+    "text", [PLAIN + "130,3.", PLAIN + "130,3.7,-", PLAIN + '130,3.7,"1', STYLES["json lines"] + '{"time_s": 1']
+)
+def test_a_last_line_cut_short_is_left_out_with_a_note(write, text):
+    log = open_log(write(text))
+    assert_plain(log.recordings()[0])
+    assert any("cut short" in note for note in log.notes)
+
+
+def test_a_last_value_is_cut_short_only_if_it_has_fewer_decimals_than_all_before(write):
+    text = BDF + "".join(f"{k},3.7,{k / 100:.3f}\n" for k in range(30))
+    assert len(read_log(write(text + "30,3.7,0.3"))) == 30
+    assert len(read_log(write(text + "30,3.7,0.300"))) == 31
+
+
+def test_placeholders_and_unavailable_are_missing_readings(write):
+    recording = read_log(write("t,V,I,T\n0,3.7,0,20\n1,65535,unavailable,-40\n2,unknown,6553.5,255\n3,3.7,0,21\n"))
+    for column in (recording.voltage_v, recording.current_a, recording.temperature_c):
+        assert np.isnan(column).tolist() == [False, True, True, False]
+
+
 def workbook(path, sheets):
     book = openpyxl.Workbook()
     for name, rows in sheets.items():
@@ -118,9 +191,9 @@ REFUSED = [
     (BDF, "no data rows"),
     ("time,voltage,power\n0,3.7,1\n", "no current column"),
     (PLAIN + "\n130,3.7x,0\n", "row 6: '3.7x' in column 'Voltage / V'"),
-    (PLAIN + "no,such,row\n", "row 5: 'such'"),
+    (PLAIN + "no,such,row\n", "row 5: 'no'"),
     (PLAIN + "130,3,7,0\n", "row 5: has 4 fields"),
-    (PLAIN + "130,3.", "row 5: has 2 fields"),
+    (PLAIN + "130,3.\n", "row 5: has 2 fields"),
     (PLAIN + "10,3.7,0\n", "row 5: time goes back"),
     (PLAIN + '130,"3.7,0\n140,3.7,0\n150,3.7,0\n', "row 5: a quote"),
     (PLAIN + "Voltage / V,Test Time / s,Current / A\n", "row 5: a second header"),
@@ -137,6 +210,10 @@ REFUSED = [
     (PLAIN + "9" * 200_000, "row 5: the line is longer"),
     (gzip.compress(PLAIN.encode())[:-12], "cut short"),
     (gzip.compress(PLAIN.encode() + b"\n" * (40 << 20)), "unpacks past"),
+    (zipped({"log.csv": PLAIN + "\n" * (40 << 20)}), "unpacks past the limit"),
+    (zipped({"log.csv": PLAIN})[:-30], "zip archive or workbook is damaged"),
+    (PLAIN + "130,3.7,5 W\n", "row 5: '5 w' in column 'Current / A'"),
+    ("time,Pack Voltage (2mV),current\n0,3456,1\n", "--voltage-unit"),
     (b"PAR1 and nothing more", "damaged"),
     (b"PK\3\4 and nothing more", "damaged"),
     (b"BIO-LOGIC MODULAR FILE", "export it"),
@@ -188,6 +265,31 @@ def test_sign_follows_the_voltage_unless_bdf_prescribes_it(write):
     assert "--current-sign" in log.notes[0]
 
 
+@pytest.mark.parametrize("written_sign", [1, -1])
+def test_a_constant_voltage_hold_is_a_charge(write, written_sign):
+    current = 2 * 0.7 ** np.arange(15)
+    body = rows(written_sign * current, 4.2 - 0.004 * current)
+    assert_allclose(read_log(write("time,voltage,current\n" + body)).current_a, current)
+
+
+def test_a_fading_current_at_no_charge_voltage_is_said_to_have_no_known_sign(write):
+    current = 2 * 0.7 ** np.arange(15)
+    log = open_log(write("time,voltage,current (A)\n" + rows(current, 3.8 - 0.001 * current)))
+    assert_allclose(log.recordings()[0].current_a, current)
+    assert "--current-sign" in log.notes[-1]
+
+
+def test_a_slow_rise_under_a_noisy_current_shows_the_sign(write):
+    current = 5 + 0.2 * np.sin(np.arange(200))
+    body = rows(-current, np.linspace(3.55, 3.62, 200))
+    assert_allclose(read_log(write("time,voltage,current\n" + body)).current_a, current)
+
+
+def test_a_state_that_only_names_charging_shows_a_reversed_current(write):
+    text = "t,V,I,Status\n0,3.7,-9,Charging\n1,3.7,30,Not charging\n2,3.7,-5,Not charging\n"
+    assert_array_equal(read_log(write(text)).current_a, [9, -30, 5])
+
+
 def test_unsigned_current_is_a_defect_but_a_sensor_offset_is_not(write):
     falling = np.linspace(4.2, 3.0, 50)
     with pytest.raises(LogError, match="unsigned"):
@@ -203,9 +305,8 @@ def test_fleet(write):
         read_log(path)
 
 
-def test_long_logs_come_in_chunks_with_true_row_numbers(write, monkeypatch):
-    monkeypatch.setattr(packing, "BLOCK_BYTES", 1000)
-    monkeypatch.setattr(plan, "HEAD_ROWS", 100)
+def test_long_logs_come_in_chunks_with_true_row_numbers(write, small_blocks):
+    small_blocks()
     text = BDF + rows([0] * 2000, [3.7] * 2000)
     log = open_log(write(text))
     chunks, shares = zip(*((chunk, log.share_read) for chunk in log.chunks()), strict=True)

@@ -49,6 +49,19 @@ def encoded(base, **changes):
         ("empty_frame", encoded(FRAME, **{name: [] for name in ARRAYS})),
         ("frame_too_long", encoded(FRAME, **{name: [1] * (MAX_FRAME_SAMPLES + 1) for name in ARRAYS})),
         ("unequal_lengths", encoded(FRAME, temperature_c=[20])),
+        ("unequal_lengths", encoded(SAMPLE, cells_in_series=3, cell_voltages_v=[3.7, 3.7])),
+        ("unequal_lengths", encoded(FRAME, cell_voltages_v=[[3.7, 3.7]])),
+        ("unequal_lengths", encoded(FRAME, cell_voltages_v=[[3.7, 3.7], [3.7]])),
+        ("unequal_lengths", encoded(FRAME, min_cell_v=[3.7])),
+        ("wrong_type", encoded(FRAME, cell_voltages_v=[3.7, 3.7])),
+        ("wrong_type", encoded(SAMPLE, cell_voltages_v=[[3.7, 3.7]])),
+        ("wrong_type", encoded(SAMPLE, cell_voltages_v=["3.7", "3.7"])),
+        ("wrong_type", encoded(SAMPLE, max_cell_v=[3.7])),
+        ("wrong_type", encoded(SAMPLE, cells_in_series=True)),
+        ("wrong_type", encoded(SAMPLE, current_holds="yes")),
+        ("out_of_range", encoded(SAMPLE, cells_in_series=0)),
+        ("out_of_range", encoded(SAMPLE, cells_in_series=2.5)),
+        ("out_of_range", encoded(SAMPLE, cell_voltages_v=[3.7] * 1025)),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
@@ -71,6 +84,13 @@ def test_one_bad_reading_costs_a_frame_only_that_reading(bad):
 def test_unknown_fields_a_byte_order_mark_and_an_unmeasured_temperature_do_no_harm():
     value = b"\xef\xbb\xbf" + encoded(SAMPLE, rack=math.nan, temperature_c=math.nan)
     assert decode_input(b"a", value) == Sample("a", 1, 3.7, -1)
+
+
+def test_cells_voltages_show_the_count_and_may_be_missing():
+    sample = decode_input(b"a", encoded(SAMPLE, cell_voltages_v=[3.7, None, math.nan], min_cell_v=math.nan))
+    assert (sample.cells_in_series, sample.cell_voltages_v, sample.min_cell_v) == (3, [3.7, None, None], None)
+    frame = decode_input(b"a", encoded(FRAME, cell_voltages_v=[None, [3.7, math.inf]], cells_in_series=2.0))
+    assert (frame.cells_in_series, frame.cell_voltages_v) == (2, [None, [3.7, None]])
 
 
 def check_refused_or_valid(value):

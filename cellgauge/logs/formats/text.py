@@ -15,13 +15,20 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from cellgauge.logs.errors import LogError
-from cellgauge.logs.headers import no_header
+from cellgauge.logs.formats.layout import HEADER_ROWS, Layout, Row, batches_of
+from cellgauge.logs.formats.packing import Content
+from cellgauge.logs.naming.headers import no_header
+from cellgauge.logs.naming.vocabulary import SUMMARY_ROWS
 from cellgauge.logs.options import ReadOptions
-from cellgauge.logs.packing import Content
-from cellgauge.logs.table import HEADER_ROWS, Batch, Layout, Row, Table, batches_of
-from cellgauge.logs.vocabulary import SUMMARY_ROWS
+from cellgauge.logs.table import Batch, Table
+from estimators.interface import MAX_CELLS_IN_SERIES
 
 MAX_LINE_CHARACTERS = 131_072
+_USUAL_PREAMBLE_ROWS, _ROWS_BELOW_HEADER = 150, 50
+_WITNESS_LINES = 100
+"""The last line is held against this many before it, to see whether it is whole."""
+_LEAST_WITNESS_VALUES = 10
+"""So many different values, all of one shape, show that the logger writes a fixed number of decimals."""
 _SEPARATORS = {",": "comma", "\t": "tab", ";": "semicolon", "|": "bar", " ": "space"}
 _SUMMARY_LINE = re.compile(rf'\n"?(?i:{SUMMARY_ROWS})\b')
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
@@ -63,7 +70,7 @@ codecs.register_error("cellgauge-latin", _as_latin)
 
 
 def _blocks(content: Content, encoding: str) -> Iterator[tuple[int, str]]:
-    """Whole lines, many at a time, with the number of the first."""
+    """Whole lines, many at a time, with the number of the first. Only the file's last may lack its line end."""
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("cellgauge-latin"), translate=True)
     number, rest = 1, ""
     for block in content.blocks():
@@ -82,11 +89,12 @@ def _blocks(content: Content, encoding: str) -> Iterator[tuple[int, str]]:
         if text:
             yield number, text
             number += text.count("\n")
-    if rest := (rest + decoder.decode(b"", final=True)).rstrip("\x1a\0\n"):
-        yield number, rest + "\n"
+    if rest := (rest + decoder.decode(b"", final=True)).rstrip("\x1a\0"):
+        yield number, rest
 
 
 def open_text(content: Content, options: ReadOptions) -> Table:
+    """Try encodings and separators until one pair reveals a header."""
     wanted = {name: mark for mark, name in _SEPARATORS.items()}.get(options.separator or "", options.separator)
     wanted = "\t" if wanted == "\\t" else wanted
     if wanted is not None and (len(wanted) != 1 or not wanted.isascii() or wanted in '"\r\n'):
@@ -95,7 +103,7 @@ def open_text(content: Content, options: ReadOptions) -> Table:
     for encoding in _encodings(content.head, options):
         lines: list[str] = []
         for _, text in islice(_blocks(content, encoding), 2):
-            lines += text.replace("\0", "").split("\n", HEADER_ROWS)[:-1]
+            lines += (text.removesuffix("\n") + "\n").replace("\0", "").split("\n", HEADER_ROWS)[:-1]
             if len(lines) >= HEADER_ROWS:
                 break
         first = next((line.strip() for line in lines if line.strip()), "")
@@ -105,12 +113,12 @@ def open_text(content: Content, options: ReadOptions) -> Table:
             return JsonLines(content, encoding)
         if re.match(r"\s*\[\s*\{", "".join(lines[:3])):
             raise LogError("this is a JSON array; save it as JSON Lines, with one object on each line")
-        for count in (150, HEADER_ROWS):
+        for count in (_USUAL_PREAMBLE_ROWS, HEADER_ROWS):
             for separator in [wanted] if wanted else _SEPARATORS:
-                rows = [(n, _cells(line, separator)) for n, line in enumerate(lines[: count + 50], 1)]
+                rows = [(n, _cells(line, separator)) for n, line in enumerate(lines[: count + _ROWS_BELOW_HEADER], 1)]
                 if layout := Layout.find(rows, options):
                     return Delimited(content, encoding, separator, layout)
-                guesses += [cells for _, cells in rows[:150] if len(cells) > 1]
+                guesses += [cells for _, cells in rows[:_USUAL_PREAMBLE_ROWS] if len(cells) > 1]
     raise no_header(guesses, options)
 
 
@@ -127,6 +135,23 @@ def _unwrapped(cells: list[str], separator: str) -> list[str]:
     return cells
 
 
+def _is_cut_short(line: str, before: Sequence[str], separator: str) -> bool:
+    """Whether a last line with no line end has fewer fields than those before it, or ends within a value."""
+    cells, others = _cells(line, separator), [_cells(other, separator) for other in before if other.strip()]
+    if line.count('"') % 2 or len(cells) < min(map(len, others), default=0):
+        return True
+    endings = {other[-1] for other in others}
+    if cells[-1] not in endings and re.fullmatch(r"[-+]|[-+]?[\d.]+[eE][-+]?", cells[-1]):
+        return True
+    shape, *shapes = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d+", "0", ending)) for ending in (cells[-1], *endings))
+    is_uniform = len(set(shapes)) == 1 and len(endings) >= _LEAST_WITNESS_VALUES
+    return is_uniform and shape != shapes[0] and shapes[0].startswith(shape)
+
+
+def _note_cut(notes: dict[str, str], number: int) -> None:
+    notes["cut short"] = f"row {number}: the last line is cut short, and was left out"
+
+
 class Delimited(Table):
     def __init__(self, content: Content, encoding: str, separator: str, layout: Layout) -> None:
         super().__init__()
@@ -136,15 +161,30 @@ class Delimited(Table):
         self.description = f"{kind}-separated text, {encoding}, header on row {layout.header_row}"
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
+        header: list[str] = []
+        for number, text in self._data_blocks():
+            if not header and (batch := self._regular(number, text, positions)):
+                yield batch
+            else:
+                rows = self._layout.realigned(self._rows(number, text), header)
+                yield from self._layout.batches(rows, positions, self.notes)
+
+    def _data_blocks(self) -> Iterator[tuple[int, str]]:
+        """The whole lines below the header."""
+        before = ""
         for number, text in _blocks(self._content, self._encoding):
             self.share_read = self._content.share_read
             if (skip := self._layout.last_header_row - number + 1) > 0:
                 *preamble, text = text.split("\n", skip)
                 number += len(preamble)
-            if batch := self._regular(number, text, positions):
-                yield batch
-            else:
-                yield from self._layout.batches(self._rows(number, text), positions, self.notes)
+            if text.strip() and not text.endswith("\n"):
+                witnesses = before.rsplit("\n", _WITNESS_LINES + 1)[-_WITNESS_LINES:]
+                if "\n" not in text and _is_cut_short(text.replace("\0", ""), witnesses, self.separator):
+                    _note_cut(self.notes, number)
+                    return
+                text += "\n"
+            before = text
+            yield number, text
 
     def _regular(self, number: int, text: str, positions: Sequence[int]) -> Batch | None:
         """The quick way, for a block in which every line is a full row of data."""
@@ -164,7 +204,7 @@ class Delimited(Table):
         columns = {position: table[str(position)].combine_chunks() for position in positions}
         if len(table) != text.count("\n") or (self.separator + ' "') in text:
             return None
-        if not pc.all(pc.match_substring_regex(columns[positions[0]], r"^\s*[-+]?\.?\d")).as_py():
+        if not pc.all(pc.match_substring_regex(columns[positions[0]], r"^\s*[-+]?\.?\d|\d:\d\d")).as_py():
             return None
         return Batch(columns, np.arange(number, number + len(table)))
 
@@ -184,7 +224,19 @@ class Delimited(Table):
             raise LogError(f"a quote is opened and not closed ({error})", row) from error
 
 
+def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and len(value) <= MAX_CELLS_IN_SERIES:
+            yield from ((f"{prefix}{key} {number}", entry) for number, entry in enumerate(value, 1))
+        else:
+            yield prefix + key, value
+
+
 class JsonLines(Table):
+    """Each field of a nested object, and each entry of an array, counts as a column."""
+
     description = "JSON Lines"
 
     def __init__(self, content: Content, encoding: str) -> None:
@@ -200,7 +252,12 @@ class JsonLines(Table):
                 if line.strip():
                     try:
                         record = decode(line)
+                        if isinstance(record, dict) and ("[" in line or line.count("{") > 1):
+                            record = dict(_flattened(record))
                     except (ValueError, RecursionError) as error:
+                        if number > 1 and "\n" not in text:
+                            _note_cut(self.notes, number)
+                            return
                         raise LogError("is not valid JSON; JSON Lines has one object on each line", number) from error
                     if not isinstance(record, dict):
                         raise LogError("is not a JSON object", number)

@@ -1,0 +1,249 @@
+"""Finds the battery's voltage, its cells' voltages or their extremes, and how many cells it has in series."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from cellgauge.logs import values
+from cellgauge.logs.errors import LogError
+from cellgauge.logs.naming.headers import Column, named_column, positions_of, shown
+from cellgauge.logs.naming.words import BY_WORDS, cell_families, kinship, may_be_a_cell
+from cellgauge.logs.options import ReadOptions
+from cellgauge.logs.planning.sensors import Sensors
+from cellgauge.logs.table import Batch
+from estimators.interface import HIGHEST_CELL_V, MAX_CELLS_IN_SERIES, Floats
+from estimators.models.series import LOWEST_CELL_V, series_problem
+
+_LEAST_MILLIVOLTS, _MOST_VOLTS, _MOST_MILLIVOLTS = 100, 1000, 1e6
+"""A cycler's unitless voltage is in mV from the first; anyone else's from the second, as packs reach that in V."""
+_SUM_TOLERANCE = 0.02
+"""How far a pack's own sensor may be from its cells' sum, as a share. Gain errors and cables make up half of it."""
+_GAIN_TOLERANCE = 0.002
+_SIBLING_V = 0.3
+"""A column that is named unlike the cells beside it is one of them only if it reads this close to them."""
+
+
+def cell_candidates(names: Sequence[str], options: ReadOptions) -> list[list[Column]]:
+    """The sets of columns that could be the cells' voltages, likeliest first, each in the cells' order."""
+    if options.cell_voltage_columns is None:
+        families = cell_families(names)
+    elif options.cell_voltage_columns.lower() == "none":
+        families = []
+    else:
+        families = [[p for part in options.cell_voltage_columns.split(",") for p in _span(part.strip(), names)]]
+        if len(set(families[0])) < len(families[0]):
+            raise LogError("--cell-voltage-columns names a column twice")
+    if families and len(families[0]) > MAX_CELLS_IN_SERIES:
+        raise LogError(f"has {len(families[0]):,} cells' voltages; the limit is {MAX_CELLS_IN_SERIES:,} in series")
+    return [[named_column("voltage", position, names) for position in family] for family in families]
+
+
+def _span(text: str, names: Sequence[str]) -> list[int]:
+    """The columns of a header, a number, or a range of either."""
+    if found := positions_of(text, names):
+        return found[:1]
+    for dash in re.finditer("-", text):
+        first, last = positions_of(text[: dash.start()].strip(), names), positions_of(text[dash.end() :].strip(), names)
+        if first and last and first[0] <= last[0]:
+            return list(range(first[0], last[0] + 1))
+    raise LogError(f"has no column or range {text!r} for --cell-voltage-columns, only {shown(names)}")
+
+
+def neighbours(family: Sequence[Column], names: Sequence[str], options: ReadOptions) -> list[Column]:
+    """The columns among and beside a family that could be a cell's though they are named otherwise."""
+    taken = {column.position for column in family}
+    near = range(max(min(taken) - 1, 0), min(max(taken) + 2, len(names)))
+    others = [p for p in near if p not in taken and may_be_a_cell(names[p]) and not options.cell_voltage_columns]
+    # Among cells that alternate with other columns, a stranger says nothing.
+    return [named_column("voltage", position, names) for position in others] if len(others) <= 3 else []
+
+
+class Voltages:
+    """The columns of voltage, and the count of cells that the user or the readings give.
+
+    `problem` says why the mean cell's voltage cannot be right, if so. The log can still be converted.
+    """
+
+    def __init__(
+        self,
+        sensors: Sensors,
+        found: dict[str, list[Column]],
+        families: Sequence[tuple[list[Column], list[Column]]],
+        options: ReadOptions,
+        is_cycler: bool,
+    ) -> None:
+        """`families` pairs each set of `cell_candidates` with its `neighbours`."""
+        self._sensors, self._options, self._is_cycler = sensors, options, is_cycler
+        self.cells, beside = next(((cells, near) for each, near in families if (cells := self._live(each))), ([], []))
+        self.pack = self._pack(found)
+        self.series, self._reason = options.series or 1, "as told" if options.series else ""
+        self.lowest: Column | None = None
+        self.highest: Column | None = None
+        if self.cells:
+            self._count_cells([column for column in beside if not self.pack or column.position != self.pack.position])
+        if not self.cells:
+            self._count_by_extremes(found)
+        self.problem = series_problem(self.read(sensors.head)[0], self.series)
+
+    @property
+    def columns(self) -> list[Column]:
+        """All that are read."""
+        return [column for column in (self.pack, *self.cells, self.lowest, self.highest) if column]
+
+    @property
+    def has_every_cell(self) -> bool:
+        """Whether there is a column for each cell in series."""
+        return len(self.cells) == self.series > 1
+
+    def decisions(self) -> list[str]:
+        """Lines for the user."""
+        stand_in = "the cells' sum" if self.cells else "that of so many cells, midway between the lowest and highest"
+        lines = [f"voltage: {self.pack.name!r} in {self.pack.unit}" if self.pack else f"voltage: {stand_in}"]
+        if self.cells:
+            first, last = self.cells[0], self.cells[-1]
+            lines.append(f"cell voltages: {len(self.cells)} columns, {first.name!r} to {last.name!r} in {last.unit}")
+        for role, column in (("lowest", self.lowest), ("highest", self.highest)):
+            lines += [f"{role} cell: {column.name!r} in {column.unit}"] if column else []
+        return lines + ([f"cells in series: {self.series} ({self._reason})"] if self._reason else [])
+
+    def read(self, batch: Batch) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
+        """The battery's voltage, the cells' (rows by cells), and the lowest and highest cell's."""
+        lowest_v, highest_v = (
+            self._cell_v(column, batch) if column else None for column in (self.lowest, self.highest)
+        )
+        cells_v = np.column_stack([self._cell_v(column, batch) for column in self.cells]) if self.cells else None
+        if not self.pack and lowest_v is not None and highest_v is not None:
+            return (self.series * (lowest_v + highest_v) / 2).round(9), cells_v, lowest_v, highest_v
+        if self.pack or cells_v is None:
+            return self._sensors.read(self.pack, batch), cells_v, lowest_v, highest_v
+        # The others' mean stands in for cells without a reading, while those are the fewer.
+        known = np.isfinite(cells_v).sum(axis=1)
+        total_v = np.nansum(cells_v, axis=1) * self.series / np.where(2 * known > len(self.cells), known, np.nan)
+        return total_v.round(9), cells_v, lowest_v, highest_v
+
+    def _cell_v(self, column: Column, batch: Batch | None = None) -> Floats:
+        """A BMS writes 0 for a cell that it has not heard from."""
+        voltage_v = self._sensors.read(column, batch)
+        return np.where(voltage_v == 0, np.nan, voltage_v)
+
+    def _as_cell(self, column: Column) -> Column | None:
+        """The column with its unit, if it reads as a cell does."""
+        column = self._sensors.with_unit("voltage", column)
+        usual = self._sensors.typical(column)
+        for unit in (column.unit, "V", "mV", self._options.voltage_unit):
+            if unit and LOWEST_CELL_V < values.converted(np.array([usual]), unit)[0] < HIGHEST_CELL_V:
+                return column._replace(unit=unit)
+        return None
+
+    def _live(self, family: list[Column]) -> list[Column]:
+        """The family with units, or nothing if it does not read as cells do. A silent column has rank 1."""
+        live = [self._as_cell(column) for column in family]
+        units = [column.unit for column in live if column]
+        silent = sum(np.isnan(self._sensors.typical(own)) for own, cell in zip(family, live, strict=True) if not cell)
+        if 2 * len(units) <= len(family) - silent or not units:
+            if self._options.cell_voltage_columns:
+                cause = f"{family[0].name!r} and the other --cell-voltage-columns do not read as cells do, in V or mV"
+                raise LogError(f"{cause}; name others, or give --voltage-unit")
+            return []
+        names = [column.name for column in family]
+        if len(set(names)) < len(names) and not self._options.cell_voltage_columns:
+            twice = next(name for name in names if names.count(name) > 1)
+            raise LogError(f"has several columns {twice!r}; choose the cells' with --cell-voltage-columns, as in 4-7")
+        return [
+            cell or own._replace(unit=units[0], rank=int(np.isnan(self._sensors.typical(own))))
+            for own, cell in zip(family, live, strict=True)
+        ]
+
+    def _pack(self, found: dict[str, list[Column]]) -> Column | None:
+        sensors, columns = self._sensors, found["voltage"]
+        if self.cells and self._options.voltage_column is None:
+            taken = {column.position for column in self.cells}
+            columns = [c for c in columns if c.position not in taken and np.isfinite(sensors.typical(c))]
+            columns = [c for c in columns if c.rank < BY_WORDS or not self._as_cell(c)]
+        if not columns:
+            return None
+        currents = [column for column in found["current"] if column.rank == found["current"][0].rank]
+        column = sensors.only("voltage", columns, currents[0] if len(currents) == 1 else None)
+        usual = sensors.typical(column)
+        if column.unit or not usual > (_LEAST_MILLIVOLTS if self._is_cycler else _MOST_VOLTS):
+            return column._replace(unit=column.unit or "V")
+        count = self._options.series or len(self.cells) or 1
+        if usual / count < HIGHEST_CELL_V:
+            return column._replace(unit="V")
+        if usual > _MOST_MILLIVOLTS:
+            raise LogError(f"column {column.name!r} has no unit and is near {usual:.0f}; give --voltage-unit")
+        sensors.notes["voltage unit"] = f"{column.name!r} is near {usual:.0f}, so it was read as mV"
+        return column._replace(unit="mV")
+
+    def _count_cells(self, beside: list[Column]) -> None:
+        """Settle which columns are cells: a BMS has spare channels, and one may be named unlike the rest."""
+        told, live = self._options.series, [column for column in self.cells if not column.rank]
+        with_reading = np.array([self._cell_v(column) for column in live])
+        cell_v = values.typical(with_reading)
+        heard = np.isfinite(with_reading).sum(axis=0)
+        mean_v = np.nansum(with_reading, axis=0) / np.where(heard, heard, np.nan)
+        ratio = values.typical(self._sensors.read(self.pack) / mean_v)
+        if self.pack and round(np.nan_to_num(ratio)) == 1 and not told and not self._options.cell_voltage_columns:
+            self.cells = []  # a cycler's auxiliary voltages of one cell
+            return
+        strangers = [
+            column
+            for column in map(self._as_cell, beside)
+            if column and abs(values.typical(self._cell_v(column)) - cell_v) < _SIBLING_V
+        ]
+        wired = self.cells[: self.cells.index(live[-1]) + 1]
+        in_order = wired == sorted(wired)
+        choices = [sorted([*wired, stranger]) for stranger in strangers if in_order]
+        choices += [sorted([*wired, *strangers])] if in_order and len(strangers) > 1 else []
+        choices = [self.cells] if self._options.cell_voltage_columns else [*choices, wired, live, self.cells]
+        count = told or ratio
+        self.cells = choices[0] if np.isnan(count) else min(choices, key=lambda cells: abs(len(cells) - count))
+        found = len(self.cells)
+        if told and told != found:
+            if abs(ratio - found) < abs(ratio - told) or (told < found and not self.pack):
+                raise LogError(
+                    f"has the voltages of {found} cells, not of {told}; mend --series or --cell-voltage-columns"
+                )
+            self._sensors.notes["cells"] = f"only {found} cells' voltages are logged, of {told}, so they are left out"
+            if self.pack:
+                self.cells = []
+        elif not told:
+            if abs(ratio - found) > max(_SUM_TOLERANCE * found, 0.5):
+                cause = (
+                    f"{found} cells' voltages are logged, but the battery's voltage is that of {ratio:.1f} such cells"
+                )
+                raise LogError(f"{cause}; give --series, --cell-voltage-columns or --voltage-unit")
+            self.series, self._reason = found, "as the cells' voltages show"
+
+    def _count_by_extremes(self, found: dict[str, list[Column]]) -> None:
+        """The mean cell lies between the lowest and the highest."""
+        extremes = []
+        for role in ("min_cell", "max_cell"):
+            columns = [cell for column in found[role] if (cell := self._as_cell(column))]
+            kin = self.pack.name if self.pack else ""
+            extremes.append(max(columns, key=lambda column: kinship(column.name, kin), default=None))
+            if getattr(self._options, f"{role}_column") not in (None, "none") and not columns:
+                raise LogError(f"column {found[role][0].name!r} does not read as a cell does, in V or mV")
+        if not self.pack:
+            if None in extremes:
+                raise LogError("found no voltage column; name it with --voltage-column or --cell-voltage-columns")
+            if not self._options.series:
+                raise LogError("has the lowest and highest cell's voltage but not the pack's; give --series")
+            self.lowest, self.highest = extremes
+            return
+        pack_v = self._sensors.read(self.pack)
+        ratios = [values.typical(pack_v / self._cell_v(column)) for column in extremes if column]
+        if not ratios or np.isnan(ratios).any() or round(min(ratios)) <= 1:
+            return
+        self.lowest, self.highest = extremes
+        least, most = min(ratios) * (1 - _GAIN_TOLERANCE), max(ratios) * (1 + _GAIN_TOLERANCE)
+        if not self._options.series and most < MAX_CELLS_IN_SERIES:
+            self.series, self._reason = round(sum(ratios) / len(ratios)), "as the lowest and highest cell show"
+            if math.floor(most) != math.ceil(least) or len(ratios) == 1:
+                cause = f"the cells' extremes suggest {least:.1f} to {most:.1f} in series"
+                self._sensors.notes["series"] = f"{cause}; if it is not {self.series}, give --series"
+        elif not least * (1 - _SUM_TOLERANCE) < self.series < most * (1 + _SUM_TOLERANCE):
+            cause = f"the battery's voltage is that of {least:.0f} to {most:.0f} of its cells, not of {self.series}"
+            raise LogError(f"{cause}; mend --series or --voltage-unit")
