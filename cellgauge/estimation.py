@@ -73,4 +73,6 @@ class LogEstimation:
 
 def rows_of(columns: Columns, rows: Ints | slice) -> Columns:
     """Some rows of every column."""
+    if isinstance(columns, HealthEstimates):
+        return HealthEstimates.of({name: column[rows] for name, column in columns.columns().items()})
     return type(columns)._make(column[rows] for column in columns)

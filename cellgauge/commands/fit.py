@@ -42,10 +42,11 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
     "--checkups", multiple=True, type=_FILE, help="A file of check-up pulses to learn health from; repeatable."
 )
 @click.option("--capacities", type=_FILE, help="A table of the capacity measured at each check-up.")
+@click.option("--peers", type=_FILE, help="A table of older cells' capacities over cycles, to forecast life by.")
 @click.option(
     "--chemistry",
     type=click.Choice(CHEMISTRIES, case_sensitive=False),
-    help="With check-ups and no logs: the starter model that gives SoC.",
+    help="With check-ups or peers, and no logs: the starter model that gives SoC.",
 )
 @click.option("--simulated", is_flag=True, help="Fit the demo's simulated cell, in place of logs and --capacity.")
 @log_options
@@ -58,6 +59,7 @@ def command(
     xgboost_form: str,
     checkups: tuple[Path, ...],
     capacities: Path | None,
+    peers: Path | None,
     chemistry: str | None,
     simulated: bool,
     read_options: "ReadOptions",
@@ -71,23 +73,27 @@ def command(
 
     if simulated and (logs or capacity):
         raise click.UsageError("--simulated takes neither logs nor --capacity")
-    if not (simulated or logs or checkups):
+    if not (simulated or logs or checkups or peers):
         raise click.UsageError("give at least one log")
     if not simulated and capacity is None:
         raise click.UsageError("Missing option '--capacity'.")
     if not (logs or simulated) and chemistry is None:
-        raise click.UsageError("check-ups tell nothing of SoC: add logs, or --chemistry to use a starter model for it")
+        given = "check-ups" if checkups else "peers"
+        raise click.UsageError(f"{given} tell nothing of SoC: add logs, or --chemistry to use a starter model for it")
     if capacities and not checkups:
         raise click.UsageError("--capacities goes with --checkups")
     check_destination(out)
 
+    from cellgauge.forecasting import read_peers
     from cellgauge.logs.checkups import read_checkups
     from estimators import simulator, training
     from estimators.health import fit_checkups
+    from estimators.life.stored import with_peers
     from estimators.models.starter import starter_model
 
     capacity = capacity or simulator.CAPACITY_AH
     pulses = read_checkups(checkups, capacity, capacities) if checkups else []
+    older = read_peers(peers, capacity, warn=_report) if peers else []
     if chemistry and not (logs or simulated):
         model = starter_model(chemistry, capacity)
     else:
@@ -102,6 +108,9 @@ def command(
         model = training.fit(recordings, capacity, estimators or ([DEFAULT] if simulated else None), _report, options)
     if pulses:
         model = model.with_part("health", fit_checkups(model, pulses, _report))
+    if older:
+        model = with_peers(model, older)
+        _report(f"health: {len(older)} peers, followed down to SoH {min(peer.latest_soh() for peer in older):.0%}")
     save_model(model, out)
     error_mv = 1000 * model.part("circuit").number("voltage_rmse_v")
     click.echo(

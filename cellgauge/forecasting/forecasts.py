@@ -108,13 +108,18 @@ def add_peers(model: Model, peers: Any, options: HistoryOptions | None = None, w
     Raises:
         DataError: The table cannot be read or does not suit the model's capacity, or no cell in it fades.
     """
-    older = read_histories(peers, model.capacity_ah, options or HistoryOptions(), warn)
+    return with_peers(model, read_peers(peers, model.capacity_ah, options, warn=warn))
+
+
+def read_peers(peers: Any, capacity_ah: float, options: HistoryOptions | None = None, *, warn: Warn) -> list[History]:
+    """The histories that a model should keep: it does not know yet which end of life will be asked for."""
+    older = read_histories(peers, capacity_ah, options or HistoryOptions(), warn)
     fading = {name: history for name, history in older.items() if len(history.soh) and history.fades()}
     if not fading:
         raise DataError("no peer's capacity fades; peers are older cells, best followed to their end of life")
     if flat := [name for name in older if name not in fading]:
         warn(f"{named(flat)}: left out of the peers, for showing no fade")
-    return with_peers(model, list(fading.values()))
+    return list(fading.values())
 
 
 def _is_sequel(peer: History, cell: History, end_of_life: float) -> bool:

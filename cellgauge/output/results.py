@@ -14,6 +14,7 @@ from cellgauge.output.files import spreadsheet_safe
 from cellgauge.output.intervals import Z_95_POINTS
 from estimators.flags import flag_names
 from estimators.health import HealthEstimates, evidence_names, reason_text
+from estimators.health.estimates import ADDED_COLUMNS
 from estimators.interface import Estimates, Floats, Ints, Recording
 
 _SOC_DECIMALS, _HEALTH_DECIMALS = 9, 6  # far below any error, and half the length of a float's every digit
@@ -38,7 +39,7 @@ class ResultFile:
         self.flagged: Counter[str] = Counter()
         self.last: tuple[Estimates, HealthEstimates] | None = None
         header = [*["cell_id"] * has_cell_ids, "time_s", "soc", "soc_std", "flags", *_HEALTH_COLUMNS, "evidence"]
-        file.write(",".join(header).encode() + b"\n")
+        file.write(",".join([*header, *ADDED_COLUMNS]).encode() + b"\n")
 
     def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
         columns = [
@@ -48,6 +49,7 @@ class ResultFile:
             _names(estimates.flags, flag_names),
             *(_numbers(getattr(health, name).round(_HEALTH_DECIMALS)) for name in _HEALTH_COLUMNS),
             _names(health.evidence, evidence_names),
+            *(_numbers(getattr(health, name).round(_HEALTH_DECIMALS)) for name in ADDED_COLUMNS),
         ]
         if chunk.cell_ids is not None:
             ids = pa.array(chunk.cell_ids, pa.string()).dictionary_encode()
@@ -73,6 +75,12 @@ class ResultFile:
             if reason
             else f"last SoH {health.soh[0]:.1%} ± {Z_95_POINTS * health.soh_std[0]:.1f} points"
         )
+        if health.rul_cycles[0] > 0:
+            bounds = f"{health.rul_cycles_low[0]:,.0f} to {health.rul_cycles_high[0]:,.0f}"
+            left = [f"{health.rul_cycles[0]:,.0f} cycles ({bounds})"]
+            if health.rul_days[0] > 0:
+                left.append(f"{health.rul_days[0]:,.0f} days at the present rate of use")
+            lines.append(f"life left: {', or '.join(left)}")
         if self.flagged:
             lines.append(
                 "flagged rows: " + ", ".join(f"{name} {count:,}" for name, count in self.flagged.most_common())
@@ -90,8 +98,8 @@ class Sketch:
         self._stride, self._seen = 1, 0
 
     def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
-        every = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc, *estimates, *health)
-        fresh = [column[-self._seen % self._stride :: self._stride] for column in every]
+        every = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc, *estimates)
+        fresh = [column[-self._seen % self._stride :: self._stride] for column in (*every, *health.columns().values())]
         self._columns = (
             [np.concatenate(pair) for pair in zip(self._columns, fresh, strict=True)] if self._seen else fresh
         )
@@ -101,7 +109,8 @@ class Sketch:
 
     def parts(self, name: str) -> tuple[Recording, Estimates, HealthEstimates]:
         columns = self._columns
-        return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), HealthEstimates._make(columns[8:])
+        health = HealthEstimates.of(dict(zip((*HealthEstimates._fields, *ADDED_COLUMNS), columns[8:], strict=True)))
+        return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), health
 
 
 def _numbers(values: Floats) -> pa.Array:

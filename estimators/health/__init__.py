@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from estimators.health.evidence import Evidence, Reason, evidence_names, reason_text
 
 if TYPE_CHECKING:
-    from estimators.health.estimator import HealthEstimates, HealthEstimator
+    from estimators.health.estimates import HealthEstimates
+    from estimators.health.estimator import HealthEstimator
     from estimators.health.fitting import fit_health
     from estimators.health.pulse_fitting import Checkup, Pulse, fit_checkups
 
@@ -23,7 +24,7 @@ __all__ = [
     "reason_text",
 ]
 _MODULES = {
-    "HealthEstimates": "estimator",
+    "HealthEstimates": "estimates",
     "HealthEstimator": "estimator",
     "fit_health": "fitting",
     "Checkup": "pulse_fitting",

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.errors import DataError, StateError
-from estimators.filtering.compiled import compiled, inlined, internal
+from estimators.errors import StateError
+from estimators.filtering.compiled import compiled, inlined
 from estimators.health import curves, life, pulses
 from estimators.health.capacity import CapacityTracker, Track, alike
 from estimators.health.capacity_filter import drift_variance, faded
 from estimators.health.curves import Curves
+from estimators.health.estimates import HealthEstimates
 from estimators.health.evidence import Evidence, Reason
-from estimators.health.life import END_OF_LIFE, Fades
+from estimators.health.life import END_OF_LIFE, Ageing, LifeTracker
 from estimators.health.pulses import Pulses
 from estimators.health.regression import predict
 from estimators.interface import Floats, Ints, Samples, Steps
@@ -21,14 +22,16 @@ from estimators.model import Model
 from estimators.signals import Screen
 from estimators.signals.regimes import LOAD_STEP_H, REST_RATE
 
-STATE_VERSION = 1
+STATE_VERSION = 2
+_VERSION_1_SIZES = (199, 221, 363)
+"""Its length alone tells such a row. It has no rate of use, and what depends on the fit follows the first length."""
 
 _LONGEST_STEP_S = 35  # between two samples that give a resistance: cyclers log every 30 s
 _STEP_MEMORY, _STEP_FORGETTING_S = 0.98, 200  # what is kept at each load step, less its interval over this time
 _NAMED_SHARE = 0.05  # a source with less of the weight is not named as evidence
-_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE = 0.3, 0.005  # a forecast is costly: it waits for both, the second of age
 
-# A state is these slots, the sources, the history, the screen's, the tracker's, and last what depends on the fit.
+# A state is these slots, the outlook on life, the sources, the history, the screen's, the tracker's, the rate of use,
+# and last what depends on the fit.
 (
     _SEEN,
     _VOLTAGE,
@@ -42,19 +45,17 @@ _FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE = 0.3, 0.005  # a forecast is cost
     _VARIANCE,
     _EVIDENCE,
     _MERGED_CYCLES,
-    _FORECAST_CYCLES,
-    _END_LOW,
-    _END,
-    _END_HIGH,
-    _SOURCES,
-) = range(17)
+    _OUTLOOK,
+) = range(13)
+_SOURCES = _OUTLOOK + life.OUTLOOK_SIZE
 _SOURCE_COUNT, _SOURCE_SIZE = 3, 4
 _SOURCE_CAPACITY, _SOURCE_VARIANCE, _SOURCE_CYCLES, _SOURCE_EVIDENCE = range(_SOURCE_SIZE)
 _HISTORY = _SOURCES + _SOURCE_COUNT * _SOURCE_SIZE
 _COUNTED, _CURVE, _PULSE = range(_SOURCES, _HISTORY, _SOURCE_SIZE)
-_SCREEN = _HISTORY + life.SIZE
+_SCREEN = _HISTORY + life.HISTORY_SIZE
 _TRACKER = _SCREEN + Screen.state_size
-_CURVE_STATE = _TRACKER + CapacityTracker.state_size
+_USE = _TRACKER + CapacityTracker.state_size
+_CURVE_STATE = _USE + life.USE_SIZE
 _PULSE_STATE = _CURVE_STATE + curves.SIZE
 
 _DISCHARGE_CURVE, _CHARGE_CURVE, _PULSES = (
@@ -65,34 +66,20 @@ _NO_KNOWN_SOC, _ONE_KNOWN_SOC, _NO_CHECKUP = (
 )
 
 
-class HealthEstimates(NamedTuple):
-    """One row for each sample, NaN where unknown. A cycle is the present capacity, once out and once in.
-
-    Attributes:
-        soh: The state of health: present over rated capacity.
-        soh_std: Its standard deviation.
-        capacity_ah: The present capacity, in Ah.
-        resistance_ohm: Voltage step over current step for recent load steps, in Ω.
-        equivalent_cycles: Cycles since the cell's first sample.
-        rul_cycles: The remaining useful life: cycles until the end of life, and 0 past it.
-        rul_cycles_low: Its 5th percentile.
-        rul_cycles_high: Its 95th percentile.
-        evidence: What `soh` rests on, as bits of `Evidence`.
-        reason: A `Reason` why `soh` is NaN, or 0.
-        updated: True on a cell's first sample, with new evidence, with the first resistance, and after each cycle.
-    """
+class _Merged(NamedTuple):
+    """For each sample, the columns of `HealthEstimates` that `_merge` fills, and what else remaining life needs."""
 
     soh: Floats
     soh_std: Floats
     capacity_ah: Floats
     resistance_ohm: Floats
     equivalent_cycles: Floats
-    rul_cycles: Floats
-    rul_cycles_low: Floats
-    rul_cycles_high: Floats
     evidence: Ints
     reason: Ints
     updated: NDArray[np.bool_]
+    fresh: NDArray[np.bool_]
+    adopted: NDArray[np.bool_]
+    cycles_per_day: Floats
 
 
 class _Learned(NamedTuple):
@@ -103,9 +90,7 @@ class _Learned(NamedTuple):
     evidence: Floats
 
 
-def _blank_estimates(size: int) -> HealthEstimates:
-    codes = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.bool_)
-    return HealthEstimates._make((*np.empty((len(HealthEstimates._fields) - len(codes), size)), *codes))
+_MERGED_TYPES = {"evidence": np.int64, "reason": np.int64, "updated": np.bool_, "fresh": np.bool_, "adopted": np.bool_}
 
 
 class HealthEstimator:
@@ -125,13 +110,11 @@ class HealthEstimator:
     """
 
     def __init__(self, model: Model, end_of_life: float = END_OF_LIFE) -> None:
-        if not 0 < end_of_life < 1:
-            raise DataError(f"the end of life is a state of health between 0 and 1, such as 0.7, not {end_of_life}")
         self.model, self.end_of_life = model, end_of_life
         part = model.parts.get("health")
         self._screen, self._tracker = Screen(model), CapacityTracker(model)
         self._curves, self._pulses = Curves.of(part, model.capacity_ah), Pulses.of(part)
-        self._fades = Fades.of(part, model.capacity_ah, end_of_life)
+        self._life = LifeTracker(model, end_of_life)
         self.state_size = _CURVE_STATE
         if len(self._pulses.currents_a):
             self.state_size = _PULSE_STATE + pulses.SIZE
@@ -144,7 +127,7 @@ class HealthEstimator:
         return np.zeros((count, self.state_size))
 
     def adopt(self, state: Floats) -> Floats:
-        """Carry a cell over from any other model or end of life.
+        """Carry a cell over from any other model, end of life or release.
 
         Args:
             state: Its one row there.
@@ -155,10 +138,11 @@ class HealthEstimator:
         Raises:
             StateError: `state` is not one row of finite numbers, or too short to be a health state.
         """
-        if state.ndim != 1 or len(state) < _CURVE_STATE or not np.isfinite(state).all():
+        kept = _VERSION_1_SIZES[0] if state.size in _VERSION_1_SIZES else _CURVE_STATE
+        if state.ndim != 1 or len(state) < kept or not np.isfinite(state).all():
             raise StateError(f"a health state is one row of at least {_CURVE_STATE} finite numbers, not {state.shape}")
         adopted = np.zeros(self.state_size)
-        adopted[:_CURVE_STATE] = state[:_CURVE_STATE]
+        adopted[:kept] = state[:kept]
         adopted[_SEEN] = 0.0  # so that the next sample forecasts and reports afresh
         return adopted
 
@@ -180,17 +164,21 @@ class HealthEstimator:
             raise StateError(f"health needs states of shape {shape} for these samples, not {states.shape}")
         states = np.array(states, np.float64, order="C")
         steps = self._screen.advance(states[:, _SCREEN:_TRACKER], samples)
-        track = self._tracker.track(states[:, _TRACKER:_CURVE_STATE], steps)
+        track = self._tracker.track(states[:, _TRACKER:_USE], steps)
         learned = _Learned(*np.zeros((len(_Learned._fields), len(steps.dt_s))))
         # Loops of their own, so that a model without ageing data never waits for them to compile.
         if len(self._curves.windows):
             _read_curves(states, self._curves, steps, track, learned)
         if len(self._pulses.currents_a):
             _read_pulses(states, self._pulses, REST_RATE * self.model.capacity_ah, steps, track.cycles, learned)
-        estimates = _blank_estimates(size)
+        merged = _Merged._make(np.empty(size, _MERGED_TYPES.get(name, np.float64)) for name in _Merged._fields)
         waiting = _NO_KNOWN_SOC if "circuit" in self.model.parts or not len(self._pulses.currents_a) else _NO_CHECKUP
-        _merge(states, self._fades, waiting, samples.bounds, steps, track, learned, estimates)
-        return states, estimates
+        _merge(states, self.model.capacity_ah, waiting, samples.bounds, steps, track, learned, merged)
+        ageing = Ageing(
+            merged.equivalent_cycles, merged.soh, merged.soh_std, merged.fresh, merged.adopted, merged.cycles_per_day
+        )
+        left = self._life.track(states[:, _OUTLOOK:_SOURCES], states[:, _HISTORY:_SCREEN], samples.bounds, ageing)
+        return states, HealthEstimates.of(merged._asdict() | left)
 
 
 @compiled
@@ -238,10 +226,9 @@ def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cyc
 
 @compiled
 def _merge(
-    states: Floats, fades: Fades, waiting: int, bounds: Ints, steps: Steps, track: Track, learned: _Learned,
-    estimates: HealthEstimates,
+    states: Floats, rated_ah: float, waiting: int, bounds: Ints, steps: Steps, track: Track, learned: _Learned,
+    merged: _Merged,
 ) -> None:  # fmt: skip
-    rated_ah = fades.rated_ah
     for cell in range(len(states)):
         state, step = states[cell], steps.bounds[cell]
         for row in range(bounds[cell], bounds[cell + 1]):
@@ -251,6 +238,7 @@ def _merge(
                 due |= _measure_resistance(
                     state, rated_ah, steps.dt_s[step], steps.voltage_v[step], steps.current_a[step]
                 )
+                life.note_use(state, _USE, steps.dt_s[step], track.cycles[step] - state[_CYCLES])
                 state[_CYCLES], state[_FADE] = track.cycles[step], track.fade_ah[step]
                 state[_ANCHORED] = not math.isnan(track.depth_ah[step])
                 if track.evidence[step]:
@@ -263,28 +251,22 @@ def _merge(
                         state, rated_ah, source, learned.capacity_ah[step], learned.std_ah[step], learned.evidence[step]
                     )
                 step += 1
-            if fresh or (state[_SEEN] == 0 and state[_EVIDENCE]):
-                _conclude(state, fades, fresh)
-            state[_SEEN], estimates.updated[row] = 1.0, due or fresh
+            adopted = state[_SEEN] == 0 and state[_EVIDENCE] > 0
+            if fresh or adopted:
+                _conclude(state, rated_ah)
+            merged.fresh[row], merged.adopted[row] = fresh, adopted
+            state[_SEEN], merged.updated[row] = 1.0, due or fresh
             cycles, known = state[_CYCLES], state[_EVIDENCE] > 0
             capacity_ah = faded(state[_CAPACITY], cycles - state[_MERGED_CYCLES], state[_FADE]) if known else math.nan
             variance = state[_VARIANCE] + drift_variance(cycles - state[_MERGED_CYCLES], state[_FADE], rated_ah)
-            estimates.soh[row], estimates.capacity_ah[row] = capacity_ah / rated_ah, capacity_ah
-            estimates.soh_std[row] = math.sqrt(variance) / rated_ah if known else math.nan
+            merged.soh[row], merged.capacity_ah[row] = capacity_ah / rated_ah, capacity_ah
+            merged.soh_std[row] = math.sqrt(variance) / rated_ah if known else math.nan
             measured = state[_STEP_PRODUCT] > 0
-            estimates.resistance_ohm[row] = state[_STEP_PRODUCT] / state[_STEP_SQUARE] if measured else math.nan
-            estimates.equivalent_cycles[row] = cycles
-            ended, has_forecast = capacity_ah <= fades.end_ah, state[_END] != 0
-            estimates.rul_cycles[row] = _cycles_left(state[_END], cycles, has_forecast, ended)
-            estimates.rul_cycles_low[row] = _cycles_left(state[_END_LOW], cycles, has_forecast, ended)
-            estimates.rul_cycles_high[row] = _cycles_left(state[_END_HIGH], cycles, has_forecast, ended)
-            estimates.evidence[row] = int(state[_EVIDENCE])
-            estimates.reason[row] = 0 if known else _ONE_KNOWN_SOC if state[_ANCHORED] else waiting
-
-
-@internal
-def _cycles_left(end: float, cycles: float, has_forecast: bool, ended: bool) -> float:
-    return 0.0 if ended else max(end - cycles, 0.0) if has_forecast else math.nan
+            merged.resistance_ohm[row] = state[_STEP_PRODUCT] / state[_STEP_SQUARE] if measured else math.nan
+            merged.equivalent_cycles[row] = cycles
+            merged.cycles_per_day[row] = life.cycles_per_day(state, _USE)
+            merged.evidence[row] = int(state[_EVIDENCE])
+            merged.reason[row] = 0 if known else _ONE_KNOWN_SOC if state[_ANCHORED] else waiting
 
 
 @inlined
@@ -313,15 +295,15 @@ def _offer(state: Floats, rated_ah: float, source: int, capacity_ah: float, std_
 
 
 @compiled
-def _conclude(state: Floats, fades: Fades, fresh: bool) -> None:
-    """Merge the sources by their inverse variances, each grown with its age, and forecast if that is due."""
+def _conclude(state: Floats, rated_ah: float) -> None:
+    """Merge the sources by their inverse variances, each grown with its age."""
     cycles, weights, capacities_ah = state[_CYCLES], np.zeros(_SOURCE_COUNT), np.zeros(_SOURCE_COUNT)
     total = mean = scatter = 0.0
     for index in range(_SOURCE_COUNT):
         source = _SOURCES + _SOURCE_SIZE * index
         if state[source + _SOURCE_EVIDENCE]:
             age = cycles - state[source + _SOURCE_CYCLES]
-            weights[index] = 1 / (state[source + _SOURCE_VARIANCE] + drift_variance(age, state[_FADE], fades.rated_ah))
+            weights[index] = 1 / (state[source + _SOURCE_VARIANCE] + drift_variance(age, state[_FADE], rated_ah))
             capacities_ah[index] = faded(state[source + _SOURCE_CAPACITY], age, state[_FADE])
             total, mean = total + weights[index], mean + weights[index] * capacities_ah[index]
     mean, evidence = mean / total, 0
@@ -332,11 +314,3 @@ def _conclude(state: Floats, fades: Fades, fresh: bool) -> None:
     # Sources that disagree are worse than they claim.
     variance = max(1 / total, scatter)
     state[_CAPACITY], state[_VARIANCE], state[_EVIDENCE], state[_MERGED_CYCLES] = mean, variance, evidence, cycles
-    history = state[_HISTORY:_SCREEN]
-    if fresh:
-        life.remember(history, cycles, mean, math.sqrt(variance))
-    if not fresh or cycles - state[_FORECAST_CYCLES] >= max(_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE * cycles):
-        low, middle, high = life.forecast(history, fades, cycles, math.sqrt(variance))
-        state[_FORECAST_CYCLES], state[_END] = cycles, 0.0
-        if middle >= 0:
-            state[_END_LOW], state[_END], state[_END_HIGH] = cycles + low, cycles + middle, cycles + high

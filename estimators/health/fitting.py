@@ -6,22 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import isotonic_regression
 
 from estimators.filtering.compiled import compiled
 from estimators.health import curves
 from estimators.health.capacity import TEST_CURRENT, TEST_TEMPERATURE, CapacityTracker, Track, alike
-from estimators.health.life import FADE_CYCLES, SHAPE_POINTS
 from estimators.health.regression import ERROR, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression
 from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Recording, Report, Steps
+from estimators.life import History
+from estimators.life.stored import as_fades
 from estimators.model import Model, Part
 from estimators.signals import steps_of
 from estimators.signals.cycles import Discharges, full_discharges, survey
 from estimators.signals.regimes import LEAST_LIFE_CYCLES
 
 LEAST_FADE = 0.03  # a share of the capacity; less is within a test's scatter
-MOST_FADES = 12  # training cells whose fades are kept, as each slows the forecast
 LOWEST_SOH = 0.5
 """Curves are fitted above this. Further down they change their shape, and no one needs to know."""
 CURVE_RECIPE = Recipe(whitening=1.0, width=0.0, penalty=1e-4)
@@ -69,7 +68,7 @@ def fit_health(model: Model, recordings: Sequence[Recording], report: Report) ->
         steps = steps_of(model, recording)
         track = tracker.track(np.zeros((1, tracker.state_size)), steps)
         ages = track.cycles[np.searchsorted(steps.rows, ends).clip(max=len(steps.rows) - 1)]
-        fades.append(_fade_curve(ages, cycles.capacity_ah))
+        fades.append(History(ages, cycles.capacity_ah / model.capacity_ah))
         for step, window, features in _pieces(grid, steps, track):
             # A charge is labelled by the discharge that follows it, and a discharge by itself.
             cycle = min(np.searchsorted(ends, steps.rows[step]), len(ends) - 1)
@@ -81,8 +80,7 @@ def fit_health(model: Model, recordings: Sequence[Recording], report: Report) ->
                 examples[window].append(
                     _Example(steps.current_a[step], track.steady_c[step], cell, capacity_ah, features)
                 )
-    fades.sort(key=lambda fade: fade[FADE_CYCLES, -1])
-    arrays["fades"] = np.array(fades)[np.unique(np.linspace(0, len(fades) - 1, MOST_FADES).round().astype(int))]
+    arrays["fades"] = as_fades(fades, model.capacity_ah)
     arrays |= _fit_curves(examples)
     capacities = np.concatenate([cycles.capacity_ah for _, cycles, _ in lives]) / model.capacity_ah
     report(
@@ -128,12 +126,6 @@ def _like(conditions: Floats, usual: Floats) -> NDArray[np.bool_]:
         current_a, temperature_c = conditions[row, TEST_CURRENT], conditions[row, TEST_TEMPERATURE]
         found[row] = alike(current_a, temperature_c, usual[TEST_CURRENT], usual[TEST_TEMPERATURE])
     return found
-
-
-def _fade_curve(cycles: Floats, capacity_ah: Floats) -> Floats:
-    """Cycles and capacity along a life, without the rebounds that follow rests."""
-    ages = np.linspace(0, cycles[-1], SHAPE_POINTS)
-    return np.stack((ages, np.interp(ages, cycles, isotonic_regression(capacity_ah, increasing=False).x)))
 
 
 def _pieces(grid: curves.Grid, steps: Steps, track: Track) -> Iterator[tuple[int, tuple[bool, int, int], Floats]]:

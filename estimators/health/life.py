@@ -1,186 +1,111 @@
-"""Remaining life from a bounded history of capacities, by weighing shapes of fade that may bend into a knee.
-
-A hypothesis is a shape and a life: capacity = end of life + amplitude × (1 − shape(age / life)). The shapes are a
-straight line, a fade that slows, several knees, and the training cells' own. Those cells' lives are the prior.
-"""
+"""Remaining life in a stream: a bounded history of each cell's capacity, forecast anew as evidence comes."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from estimators.filtering.compiled import compiled, inlined
-from estimators.interface import Floats
-from estimators.model import Part
-
-BINS, SHAPE_POINTS, _LIVES = 28, 65, 72
-_WIDTH, _WEIGHTS, _CYCLES, _CAPACITIES = 0, 1, 1 + BINS, 1 + 2 * BINS
-SIZE = 1 + 3 * BINS
-FADE_CYCLES, FADE_CAPACITY = range(2)  # the rows of each training cell's fade in a model
-_FIRST_BIN_CYCLES = 0.5
+from estimators.filtering.compiled import inlined
+from estimators.interface import SECONDS_PER_HOUR, Floats, Ints
+from estimators.life import Forecaster, History
+from estimators.life.stored import stored_peers
+from estimators.model import Model
 
 END_OF_LIFE = 0.7  # the SoH that remaining life is counted to, unless another is given
-LEAST_CYCLES = 3.0  # of history before a forecast,
-_FEWEST_BINS = 3  # in this many bins
-_LEAST_FALL_STDS, _LEAST_FALL_STD = (
-    1.5,
-    0.01,
-)  # with no training cells, a fade must stand out from noise of at least 1 %
-_INDEPENDENT_POINTS = 6
-"""A history's departures from a smooth curve are strongly correlated, so it is worth only a few independent points."""
-_SHAPE_ERROR = 0.03  # how far a true fade lies from the best shape, as a share of the whole fade,
-_LEAST_ERROR, _MEASURED_ERROR_SHARE = 0.002, 0.3  # with a share of the rated capacity, and of its standard deviation
-_OLD_WEIGHT, _RECENCY_POWER = 0.1, 5
-"""The recent past says most: a bin weighs this, plus its share of age to this power."""
 
-# The common shapes: (1 − knee) age^power + knee age^4, and one that speeds up evenly.
-_POWERS, _KNEES, _KNEE_POWER, _SPEEDING_POWER = (0.7, 1.0), (0, 0.3, 0.6), 4, 1.5
-_TRAINED_SHARE = 0.3  # of the prior on shapes, for the training cells' own
-_LAST_PARTS = 3  # a fade that stops short is extended by the slope of its last third
+# A history is the width of its bins, and for each bin the sums of weights, weighted cycles and weighted capacities.
+BINS = 28
+_WIDTH, _SUMS = 0, 1
+HISTORY_SIZE = _SUMS + 3 * BINS
+_FIRST_BIN_CYCLES = 0.5
+_SAME_CYCLE = 1e-6
 
-# The prior on the logarithm of life: Student's t around the training cells' lives, and a flat part.
-_USUAL_LOG_LIFE_STD, _USUAL_CELLS = 0.2, 2  # lives of one type differ by about a fifth, which counts as two cells
-_SAMPLE_INFLATION = 1.5  # on the variance of the training cells' own, as they were aged alike
-_STUDENT_DEGREES, _STUDENT_PEAK = 4, 0.375  # degrees of freedom, and that distribution's density at 0
-_STUDENT_POWER = -(_STUDENT_DEGREES + 1) / 2
-_FLAT_SHARE, _FLAT_E_FOLDS = 0.1, 5
-_NEW_MARGIN, _LEAST_UNSPENT = 0.08, 0.1
-"""A cell first seen within this share of new is new; any has a tenth of life left."""
-_SPENT_LOG_STD = 0.5  # added for the share of life that was spent unseen
+# An outlook is the cycle of the last forecast, and those of the end of life: low, best and high, or zeros.
+OUTLOOK_SIZE = 4
+_FORECAST_CYCLES, _ENDS = 0, slice(1, OUTLOOK_SIZE)
+_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE = 0.3, 0.005  # a forecast is costly: it waits for both, the second of age
+_LEAST_FADE_STDS, _LEAST_STD = 1.5, 0.01
+"""Filtered capacities err alike for many cycles, so a fade must exceed their standard deviation, of at least 1 %."""
 
-# The lives that are tried, and those reported.
-_SHORTEST_AGES, _LONGEST_AGES, _LONGEST_USUAL_LIVES = 0.01, 40, 5  # what is left, in multiples of age and of usual life
-_LOW, _MEDIAN, _HIGH = 0.05, 0.5, 0.95
-_TINY_CYCLES, _TINY_SQUARE = 1e-9, 1e-12  # guard divisions
+# The rate of use is a ratio of two sums that forget alike.
+USE_SIZE = 2
+_USED_CYCLES, _USED_DAYS = range(USE_SIZE)
+_USE_MEMORY_DAYS = 30.0  # spans the rhythm of weeks, and follows the seasons
+_LEAST_USE_CYCLES, _LEAST_USE_DAYS = 1.0, 1.0  # less tells nothing of a habit; an idle cell ages by the calendar
+_SECONDS_PER_DAY = 24 * SECONDS_PER_HOUR
 
 
-class Fades(NamedTuple):
-    end_ah: float
-    rated_ah: float
-    shapes: Floats
-    """Each rises from 0, new, to 1 at the end of life."""
-    shares: Floats
-    new_ah: float
-    usual_life: float
-    """Of the training cells, in cycles, or 0 if there were none."""
-    log_life_std: float
+class Ageing(NamedTuple):
+    """For each sample, what remaining life rests on."""
 
-    @classmethod
-    def of(cls, part: Part | None, rated_ah: float, end_of_life: float) -> Self:
-        age, end_ah = np.linspace(0, 1, SHAPE_POINTS), end_of_life * rated_ah
-        common = [(1 - knee) * age**power + knee * age**_KNEE_POWER for power in _POWERS for knee in _KNEES]
-        common.append(age**_SPEEDING_POWER)
-        own, log_lives, new_ah = [], [], []
-        curves = part.array("fades", None, 2, SHAPE_POINTS) if part and "fades" in part.arrays else np.zeros((0, 2, 0))
-        for cycles, capacity_ah in curves:
-            if (life := _crossing(cycles, capacity_ah, end_ah)) > 0:
-                before = cycles < life
-                curve_ah = np.interp(age * life, [*cycles[before], life], [*capacity_ah[before], end_ah])
-                own.append((capacity_ah[0] - curve_ah) / (capacity_ah[0] - end_ah))
-                log_lives.append(math.log(life))
-                new_ah.append(capacity_ah[0])
-        shares = [(1 - _TRAINED_SHARE) / len(common)] * len(common) + [_TRAINED_SHARE / len(own) for _ in own]
-        shapes = (end_ah, rated_ah, np.array(common + own), np.array(shares))
-        if not own:
-            return cls(*shapes, rated_ah, 0.0, 1.0)
-        # A few cells understate how far lives differ, so their variance is pooled with a usual one.
-        squares = _USUAL_CELLS * _USUAL_LOG_LIFE_STD**2 + _SAMPLE_INFLATION * len(own) * np.var(log_lives)
-        log_std = math.sqrt(squares / (len(own) + _USUAL_CELLS - 1))
-        return cls(*shapes, float(np.mean(new_ah)), math.exp(np.mean(log_lives)), log_std)
+    cycles: Floats
+    soh: Floats
+    soh_std: Floats
+    fresh: NDArray[np.bool_]
+    """True where the SoH rests on new evidence."""
+    adopted: NDArray[np.bool_]
+    """True on the first sample of a cell whose SoH came from another model."""
+    cycles_per_day: Floats
 
 
-def _crossing(cycles: Floats, capacity_ah: Floats, end_ah: float) -> float:
-    """When a falling capacity reaches `end_ah`; if it got half of the way, by the slope of its last third. Else 0."""
-    if capacity_ah[-1] <= end_ah < capacity_ah[0]:
-        return float(np.interp(-end_ah, -capacity_ah, cycles))
-    third = (_LAST_PARTS - 1) * len(cycles) // _LAST_PARTS
-    if not 0 < capacity_ah[-1] - end_ah < capacity_ah[0] - capacity_ah[-1] or capacity_ah[third] <= capacity_ah[-1]:
-        return 0.0
-    cycles_for_each_ah = (cycles[-1] - cycles[third]) / (capacity_ah[third] - capacity_ah[-1])
-    return float(cycles[-1] + (capacity_ah[-1] - end_ah) * cycles_for_each_ah)
+class LifeTracker:
+    """Evidence is rare beside samples, so this part is plain Python, and runs the forecaster that tables get."""
+
+    def __init__(self, model: Model, end_of_life: float) -> None:
+        self._forecaster, self._rated_ah = Forecaster(end_of_life, stored_peers(model)), model.capacity_ah
+
+    def track(self, outlooks: Floats, histories: Floats, bounds: Ints, ageing: Ageing) -> dict[str, Floats]:
+        """Advance each cell's outlook and history in place. Gives the columns of remaining life, by name."""
+        ends = np.repeat(outlooks[:, _ENDS].T, bounds[1:] - bounds[:-1], axis=1)
+        if len(rows := np.flatnonzero(ageing.fresh | ageing.adopted)):
+            cells = bounds.searchsorted(rows, "right") - 1
+            stops = np.minimum(np.append(rows[1:], bounds[-1]), bounds[cells + 1])
+            for cell, row, stop in zip(cells, rows, stops, strict=True):
+                self._update(outlooks[cell], histories[cell], ageing, row)
+                ends[:, row:stop] = outlooks[cell, _ENDS, None]
+        left = np.maximum(ends - ageing.cycles, 0)
+        left[:, ends[1] == 0] = np.nan
+        left[:, ageing.soh <= self._forecaster.end_of_life] = 0
+        days = np.where(left == 0, 0, left / ageing.cycles_per_day)
+        names = ("rul_cycles_low", "rul_cycles", "rul_cycles_high", "rul_days_low", "rul_days", "rul_days_high")
+        return dict(zip(names, (*left, *days), strict=True))
+
+    def _update(self, outlook: Floats, history: Floats, ageing: Ageing, row: int) -> None:
+        cycles, soh, std = float(ageing.cycles[row]), float(ageing.soh[row]), float(ageing.soh_std[row])
+        if ageing.fresh[row]:
+            _remember(history, cycles, soh * self._rated_ah, std * self._rated_ah)
+        waited = cycles - outlook[_FORECAST_CYCLES] >= max(_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE * cycles)
+        if waited or ageing.adopted[row]:
+            sums = history[_SUMS:].reshape(-1, BINS)
+            ages, capacity_ah = sums[1:, sums[0] > 0] / sums[0, sums[0] > 0]
+            earlier = ages < cycles - _SAME_CYCLE
+            points = History(np.append(ages[earlier], cycles), np.append(capacity_ah[earlier] / self._rated_ah, soh))
+            low, best, high, _ = self._forecaster.forecast(points, _LEAST_FADE_STDS * max(std, _LEAST_STD))
+            outlook[_FORECAST_CYCLES] = cycles
+            outlook[_ENDS] = (cycles + low, cycles + best, cycles + high) if best >= 0 else 0
 
 
-@compiled
-def remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float) -> None:
+def _remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float) -> None:
     """Add to the bin of this age. When the bins run out, neighbours merge, so they always span the whole life."""
+    sums = history[_SUMS:].reshape(-1, BINS)
     history[_WIDTH] = history[_WIDTH] or _FIRST_BIN_CYCLES
     while cycles >= BINS * history[_WIDTH]:
         history[_WIDTH] *= 2
-        for column in range(_WEIGHTS, SIZE, BINS):
-            for index in range(BINS):
-                pair = column + 2 * index
-                history[column + index] = history[pair] + history[pair + 1] if 2 * index < BINS else 0.0
-    index, weight = int(cycles / history[_WIDTH]), std_ah**-2
-    history[_WEIGHTS + index] += weight
-    history[_CYCLES + index] += weight * cycles
-    history[_CAPACITIES + index] += weight * capacity_ah
-
-
-@compiled
-def forecast(history: Floats, fades: Fades, cycles: float, std_ah: float) -> tuple[float, float, float]:
-    """The cycles left: the 5th percentile, the best guess and the 95th. NaN until there is a fade to go by."""
-    ages, heights, weights = np.empty(BINS), np.empty(BINS), np.empty(BINS)
-    count, total, height_square = 0, 0.0, 0.0
-    for index in range(BINS):
-        weight = history[_WEIGHTS + index]
-        if weight > 0:
-            ages[count] = history[_CYCLES + index] / weight
-            heights[count] = history[_CAPACITIES + index] / weight - fades.end_ah
-            weights[count] = _OLD_WEIGHT + (ages[count] / max(cycles, _TINY_CYCLES)) ** _RECENCY_POWER
-            total += weights[count]
-            height_square += weights[count] * heights[count] ** 2
-            count += 1
-    if count < _FEWEST_BINS or ages[count - 1] - ages[0] < LEAST_CYCLES:
-        return math.nan, math.nan, math.nan
-    fallen_ah = (heights[0] + heights[1] - heights[count - 2] - heights[count - 1]) / 2
-    if fades.usual_life == 0 and fallen_ah < _LEAST_FALL_STDS * max(std_ah, _LEAST_FALL_STD * fades.rated_ah):
-        return math.nan, math.nan, math.nan
-    # A cell that is first seen well below a new one's capacity has part of the usual life behind it.
-    unspent = min(max((heights[0] + _NEW_MARGIN * fades.rated_ah) / (fades.new_ah - fades.end_ah), _LEAST_UNSPENT), 1.0)
-    shortest, chances, guesses = _SHORTEST_AGES * cycles, np.empty(_LIVES), np.empty(_LIVES)
-    stride = math.log(max(_LONGEST_AGES * cycles, _LONGEST_USUAL_LIVES * fades.usual_life) / shortest) / (_LIVES - 1)
-    floor = (
-        (_SHAPE_ERROR * heights[0]) ** 2 + (_LEAST_ERROR * fades.rated_ah) ** 2 + (_MEASURED_ERROR_SHARE * std_ah) ** 2
-    )
-    for index in range(_LIVES):
-        left = shortest * math.exp(stride * index)
-        life, likelihood = cycles + left, 0.0
-        for shape in range(len(fades.shapes)):
-            shape_square = product = 0.0
-            for point in range(count):
-                share = 1 - _along(fades.shapes, shape, ages[point] / life)
-                shape_square += weights[point] * share * share
-                product += weights[point] * share * heights[point]
-            misfit = (height_square - max(product, 0.0) ** 2 / max(shape_square, _TINY_SQUARE)) / total
-            likelihood += fades.shares[shape] / (1 + misfit / floor) ** (_INDEPENDENT_POINTS // 2)
-        prior = _FLAT_SHARE / _FLAT_E_FOLDS
-        if fades.usual_life > 0:
-            log_std = fades.log_life_std + _SPENT_LOG_STD * (1 - unspent)
-            deviation = math.log(life / (fades.usual_life * unspent)) / log_std
-            tail = (1 + deviation**2 / _STUDENT_DEGREES) ** _STUDENT_POWER
-            prior += (1 - _FLAT_SHARE) * _STUDENT_PEAK / log_std * tail
-        chances[index] = prior * likelihood * left / life
-        # The median under these weights has the least error as a share of the cell's life.
-        guesses[index] = chances[index] / life
-    low, high = _percentile(chances, _LOW), _percentile(chances, _HIGH)
-    best = max(_percentile(guesses, _MEDIAN), low)
-    return shortest * math.exp(stride * low), shortest * math.exp(stride * best), shortest * math.exp(stride * high)
+        sums[:, : BINS // 2] = sums[:, ::2] + sums[:, 1::2]
+        sums[:, BINS // 2 :] = 0
+    sums[:, int(cycles / history[_WIDTH])] += np.array((1, cycles, capacity_ah)) / std_ah**2
 
 
 @inlined
-def _along(shapes: Floats, shape: int, age: float) -> float:
-    position = min(max(age, 0.0), 1.0) * (SHAPE_POINTS - 1)
-    point = min(max(int(position), 0), SHAPE_POINTS - 2)
-    return shapes[shape, point] + (position - point) * (shapes[shape, point + 1] - shapes[shape, point])
+def note_use(state: Floats, use: int, dt_s: float, cycles: float) -> None:
+    """Add a step's time and cycles to the sums that begin at `state[use]`. A gap counts as time without use."""
+    lost = -math.expm1(-dt_s / (_USE_MEMORY_DAYS * _SECONDS_PER_DAY))
+    state[use + _USED_CYCLES] = (1 - lost) * (state[use + _USED_CYCLES] + cycles)
+    state[use + _USED_DAYS] += lost * (_USE_MEMORY_DAYS - state[use + _USED_DAYS])
 
 
-@compiled
-def _percentile(chances: Floats, share: float) -> float:
-    wanted = 0.0
-    for chance in chances:
-        wanted += share * chance
-    for index in range(len(chances)):
-        if wanted < chances[index]:
-            return index - 0.5 + wanted / chances[index]
-        wanted -= chances[index]
-    return math.nan
+@inlined
+def cycles_per_day(state: Floats, use: int) -> float:
+    cycles, days = state[use + _USED_CYCLES], state[use + _USED_DAYS]
+    return cycles / days if cycles >= _LEAST_USE_CYCLES and days >= _LEAST_USE_DAYS else math.nan

@@ -1,0 +1,78 @@
+"""What `HealthEstimator` gives for each sample."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.interface import Floats, Ints
+
+
+class _Unpacked(NamedTuple):
+    """Programs unpack these, so no field may be added here."""
+
+    soh: Floats
+    soh_std: Floats
+    capacity_ah: Floats
+    resistance_ohm: Floats
+    equivalent_cycles: Floats
+    rul_cycles: Floats
+    rul_cycles_low: Floats
+    rul_cycles_high: Floats
+    evidence: Ints
+    reason: Ints
+    updated: NDArray[np.bool_]
+
+
+def _beside() -> "cached_property[Floats]":
+    return cached_property(lambda estimates: np.full(len(estimates.soh), np.nan))
+
+
+class HealthEstimates(_Unpacked):
+    """One row for each sample, NaN where unknown. A cycle is the present capacity, once out and once in.
+
+    It unpacks into the attributes down to `updated`. The others stand beside the tuple, as in `os.stat_result`:
+    `columns`, `of` and `_replace` carry them along, and they are NaN where nobody gave them.
+
+    Attributes:
+        soh: The state of health: present over rated capacity.
+        soh_std: Its standard deviation.
+        capacity_ah: The present capacity, in Ah.
+        resistance_ohm: Voltage step over current step for recent load steps, in Ω.
+        equivalent_cycles: Cycles since the cell's first sample.
+        rul_cycles: The remaining useful life: cycles until the end of life, and 0 past it.
+        rul_cycles_low: Its 5th percentile.
+        rul_cycles_high: Its 95th percentile.
+        evidence: What `soh` rests on, as bits of `Evidence`.
+        reason: A `Reason` why `soh` is NaN, or 0.
+        updated: True on a cell's first sample, with new evidence, with the first resistance, and after each cycle.
+        rul_days: The remaining life in days, if the use of the last month or so goes on.
+        rul_days_low: The same for `rul_cycles_low`.
+        rul_days_high: The same for `rul_cycles_high`.
+    """
+
+    rul_days = _beside()
+    rul_days_low = _beside()
+    rul_days_high = _beside()
+
+    @classmethod
+    def of(cls, columns: Mapping[str, NDArray[Any]]) -> Self:
+        """From columns by name. Other names are passed over."""
+        estimates = cls._make(columns[name] for name in cls._fields)
+        vars(estimates).update({name: columns[name] for name in ADDED_COLUMNS if name in columns})
+        return estimates
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Every column by name, as for a data frame."""
+        return {name: getattr(self, name) for name in (*self._fields, *ADDED_COLUMNS)}
+
+    def _replace(self, **columns: NDArray[Any]) -> Self:  # type: ignore[override,unused-ignore]
+        if unknown := columns.keys() - {*self._fields, *ADDED_COLUMNS}:
+            raise ValueError(f"health has no columns named {sorted(unknown)}")
+        return self.of(self.columns() | columns)
+
+
+ADDED_COLUMNS = tuple(name for name, value in vars(HealthEstimates).items() if isinstance(value, cached_property))
+"""Those beside the tuple, in the order that result files have them."""
