@@ -61,7 +61,7 @@ class LifeTracker:
         if len(rows := np.flatnonzero(ageing.fresh | ageing.adopted)):
             cells = bounds.searchsorted(rows, "right") - 1
             stops = np.minimum(np.append(rows[1:], bounds[-1]), bounds[cells + 1])
-            for cell, row, stop in zip(cells, rows, stops, strict=True):
+            for cell, row, stop in zip(cells, rows.tolist(), stops, strict=True):
                 self._update(outlooks[cell], histories[cell], ageing, row)
                 ends[:, row:stop] = outlooks[cell, _ENDS, None]
         left = np.maximum(ends - ageing.cycles, 0)

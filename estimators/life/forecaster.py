@@ -16,6 +16,7 @@ from estimators.life.prior import Prior, shipped_prior, usual_lives
 
 BOUNDS = (0.05, 0.95)
 _REBOUND = 0.03  # SoH; a cell that has crossed the end of life and regained less than this has not come back
+_BREAK_IN_CYCLES, _BREAK_IN_FADE = 15.0, 0.05  # a new cell may lose this much SoH this soon, and then settle
 _YOUNG = 0.05  # of the peers' life; until then a history without fade says nothing that their lives do not
 
 
@@ -72,12 +73,12 @@ class Forecaster:
             return _unknown(Remark.TOO_SHORT if short else Remark.NO_FADE)
         life = history.cycles[-1] + LEFT
         lives = peers.lives(history, np.log(life)) if peers else usual_lives(np.log(life))
-        if peers and not fades and (short or history.cycles[-1] < _YOUNG * peers.usual_life):
-            density = lives * LEFT / life  # from a density in log(life) to one in log(cycles left)
-        else:
+        density = normalised(lives * LEFT / life)  # from a density in log(life) to one in log(cycles left)
+        if fades or not (short or (peers and history.cycles[-1] < _YOUNG * peers.usual_life)):
             features = Features.of([history], self.end_of_life)
             mixture = self._prior.predict(features)
-            density = normalised(mixture.density(0) * lives)
+            settling = _settling(features)
+            density = settling * density + (1 - settling) * normalised(mixture.density(0) * lives)
             if peers and peers.correction:
                 density = peers.correction.applied(density, features, mixture.mean())
         low, high = np.exp(log_quantiles(density, BOUNDS)).tolist()
@@ -85,6 +86,14 @@ class Forecaster:
         # They stop rising at the lower bound, or a remote chance of dying at once would outweigh all else.
         best = math.exp(log_quantiles(density / np.maximum(life, history.cycles[-1] + low), (0.5,))[0])
         return Forecast(low, max(best, low), high, Remark.NONE if fades else Remark.PEERS_ONLY)
+
+
+def _settling(features: Features) -> float:
+    """The chance that the fade so far is a new cell's break-in, which says nothing of its life.
+
+    The prior cannot know: it sees shapes, and break-in lasts a number of cycles.
+    """
+    return math.exp(-((features.age[0] / _BREAK_IN_CYCLES) ** 2) - (features.fade[0] / _BREAK_IN_FADE) ** 2)
 
 
 def _unknown(remark: Remark) -> Forecast:

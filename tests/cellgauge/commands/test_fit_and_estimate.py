@@ -168,3 +168,28 @@ def test_a_pack_is_estimated_as_its_mean_cell_and_refused_without_its_count(driv
     assert run("estimate", *words, "--out", tmp_path / "out", "--series", 4, "--current-holds").exit_code == 0
     expected = cellgauge.estimate(replace(drive[:300], current_holds=True), model)
     np.testing.assert_allclose(column(read(tmp_path / "out/pack.csv"), "soc"), expected.soc, atol=1e-5)
+
+
+def test_peers_reach_the_result_file_through_fit(tmp_path):
+    rows = [f"{life},{cycle},{2500 - 750 * cycle / life}" for life in (40, 45, 50) for cycle in range(0, 60, 4)]
+    (tmp_path / "peers.csv").write_text("\n".join(["cell,cycle,capacity_mah", *rows]))
+    arguments = "fit", "--peers", tmp_path / "peers.csv", "--capacity", 2.5, "--out", tmp_path / "model"
+    assert "--chemistry" in run(*arguments).stderr
+    assert "3 peers" in run(*arguments, "--chemistry", "nmc").stderr
+    life = simulator.simulate(130_000, simulator.Cell(fade_per_cycle=0.3 / 45), step_s=10)
+    done = run(
+        "estimate",
+        write_log(tmp_path / "a.csv", life.recording),
+        "--model",
+        tmp_path / "model",
+        "--out",
+        tmp_path / "out",
+    )
+    last = {
+        name: float(value)
+        for name, value in read(tmp_path / "out/a.csv")[-1].items()
+        if "rul" in name or "cycles" in name
+    }
+    assert last["rul_cycles"] + last["equivalent_cycles"] == pytest.approx(45, rel=0.2)
+    assert last["rul_days"] == pytest.approx(last["rul_cycles"] / last["equivalent_cycles"] * 130_000 / 86400, rel=0.05)
+    assert "days at the present rate of use" in done.stdout

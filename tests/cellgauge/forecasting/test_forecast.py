@@ -1,8 +1,10 @@
 """The tables here are simulated."""
 
 import csv
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -229,3 +231,12 @@ def test_the_command_loads_nothing_slow(tmp_path):
     script = f"import sys, cellgauge.cli as c; c.cli({words}, standalone_mode=False); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numba", "scipy", "sklearn", "matplotlib", "faust"} & set(loaded)
+
+
+def test_the_example_in_the_manual_runs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[3] / "docs/remaining-life.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    best, low, high = map(float, capsys.readouterr().out.split())
+    assert 0 < low < best < high
+    assert (tmp_path / "life.png").exists()

@@ -80,6 +80,8 @@ def test_histories_at_the_edges_say_why(cycles, soh, remark):
 
 def test_a_few_cycles_of_slight_fade_leave_a_long_life_open():
     assert Forecaster(END).forecast(cell(2000, "linear", 0.02, 40, noise=0.0001)).high > 2000
+    cycles = np.arange(1.0, 11)
+    assert Forecaster(END).forecast(History(cycles, 1 - 0.002 * cycles)).high > 1000, "it may be a break-in"
 
 
 def test_a_history_that_begins_late_is_read_by_its_own_rate():
