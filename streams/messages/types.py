@@ -185,6 +185,9 @@ class Soh(Struct, gc=False):
     rul_cycles_high: float | None
     evidence: tuple[str, ...]
     reason: str | None
+    rul_days: float | None = None
+    rul_days_low: float | None = None
+    rul_days_high: float | None = None
 
 
 class Rejected(Struct, gc=False):

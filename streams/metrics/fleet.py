@@ -34,6 +34,7 @@ _SOH_GAUGES = {
     "rul_cycles": "Remaining life in equivalent full cycles.",
     "rul_cycles_low": "5 % bound of the remaining life.",
     "rul_cycles_high": "95 % bound of the remaining life.",
+    "rul_days": "Remaining life in days, at the present rate of use.",
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from aiokafka import ConsumerRecord
 
 from estimators.health import HealthEstimates, HealthEstimator, evidence_names, reason_text
+from estimators.health.estimates import ADDED_COLUMNS
 from estimators.interface import Floats
 from estimators.methods.slm import WindowLearner
 from estimators.model import Model
@@ -150,4 +151,5 @@ def _soh(cell_id: str, offset: int, index: int, time_s: float | None, health: He
         float(health.rul_cycles_high[row]),
         tuple(evidence_names(int(health.evidence[row]))),
         reason_text(int(health.reason[row])),
+        **{name: float(getattr(health, name)[row]) for name in ADDED_COLUMNS},
     )

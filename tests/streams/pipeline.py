@@ -23,7 +23,7 @@ from tests.brokers import wait_for
 MEASUREMENTS = ("time_s", "voltage_v", "current_a", "temperature_c")
 SOC_FIELDS = (*MEASUREMENTS, "soc", "soc_std", "flags")
 WINDOW_FIELDS = ("time_s", "soc", "soc_std", "predicted_voltage_v", "residual_v", "retrains")
-SOH_FIELDS = ("soh", "soh_std", "capacity_ah", "resistance_ohm", "equivalent_cycles", "rul_cycles")
+SOH_FIELDS = ("soh", "soh_std", "capacity_ah", "resistance_ohm", "equivalent_cycles", "rul_cycles", "rul_days")
 
 
 def fleet(cells, samples, seed=0):

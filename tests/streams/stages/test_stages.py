@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 
 from estimators.errors import StateError
 from estimators.registry import DEFAULT
+from estimators.simulator import Cell as SimulatedCell
+from estimators.simulator import simulate
 from streams.messages.types import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
 from streams.runtime.recovery import check_belongs
 from streams.stages.state import Cell, encode_cell
@@ -187,3 +189,12 @@ def test_the_metrics_hear_of_a_restored_cells_health_with_its_next_sample(model,
     stages.send([message("a", drive, 2000)]).send([message("a", drive, 2001)])
     assert [[each.time_s for each in report.soh] for report in stages.reports[3::2]] == [[2000], []]
     assert len(stages.topics[TOPICS.soh]) == published
+
+
+def test_health_messages_give_remaining_life_in_days(model):
+    recording = simulate(130_000, SimulatedCell(fade_per_cycle=0.01), step_s=30).recording
+    stages = Stages({"m": model}).send([message("a", recording, slice(None))])
+    stages.check(model, "a", recording)
+    first, *_, last = stages.results(TOPICS.soh)
+    assert first["rul_days"] is None
+    assert 0 < last["rul_days_low"] < last["rul_days"] < last["rul_days_high"]
