@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from cellgauge.logs import values
+from cellgauge.logs.clocks.dates import DAY_S
 from cellgauge.logs.clocks.timeline import CALENDAR_FORMS, FACTORS, Timeline, form_of
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.naming.headers import Column
@@ -16,6 +17,7 @@ from estimators.interface import EARLIEST_UNIX_S, LATEST_UNIX_S, Floats
 _SERIAL_DAYS = (36_000, 60_000)
 """A spreadsheet's numbers for the dates of 1998 to 2064."""
 _LONGEST_SERIAL_STEP_DAYS = 0.05
+_WHOLE_SECOND_TOLERANCE_S = 0.1  # a spreadsheet keeps a day to six decimals or more
 _PACE_TOLERANCE = 4 / 3
 """A unit keeps pace with the wall clock if it is right within this factor."""
 _LEAST_WITNESS_ROWS = 20
@@ -35,10 +37,18 @@ def _calendar_unit(column: Column, numbers: Floats) -> str | None:
     """The unit in which these numbers are a date of our time: since 1970, or a spreadsheet's days."""
     if not len(known := numbers[np.isfinite(numbers)]):
         return None
-    usual, named = float(np.median(known)), re.search("(?i)dat|stamp|real|dpt", column.name)
-    step = np.median(np.abs(np.diff(known, prepend=known[0])))
-    is_serial = named and _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1] and step < _LONGEST_SERIAL_STEP_DAYS
-    return "d" if is_serial else unix_unit(usual)
+    usual, steps = float(np.median(known)), np.abs(np.diff(known, prepend=known[0]))
+    could_be_serial = _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1] and np.median(steps) < _LONGEST_SERIAL_STEP_DAYS
+    if could_be_serial and (re.search("(?i)dat|stamp|real|dpt", column.name) or _are_whole_seconds(steps[steps > 0])):
+        return "d"
+    return unix_unit(usual)
+
+
+def _are_whole_seconds(steps_days: Floats) -> bool:
+    """Whether steps are whole seconds as fractions of a day, and not a fast logger's round fractions of a second."""
+    is_whole = np.abs(steps_days * DAY_S - (steps_days * DAY_S).round()) < _WHOLE_SECOND_TOLERANCE_S
+    is_decimal = np.isclose(steps_days, steps_days.round(4), rtol=0, atol=1e-9)
+    return bool(len(steps_days) and is_whole.all() and not is_decimal.all())
 
 
 def _is_date(column: Column, head: Batch, decimal: str) -> bool:

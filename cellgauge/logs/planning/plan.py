@@ -112,7 +112,11 @@ class Plan:
         told = options.charge_current_column or options.discharge_current_column
         paired = found["charge_current"] and found["discharge_current"] and (told or not signed)
         choices = {role: found[role] for role in _CURRENTS[1:]} if paired else {"current": signed or found["current"]}
-        return {role: self._with_current_unit(self.sensors.only(role, each, kin)) for role, each in choices.items()}
+        columns = {role: self._with_current_unit(self.sensors.only(role, each, kin)) for role, each in choices.items()}
+        if not (paired or signed or (self.sensors.numbers(columns["current"]) < 0).any()):
+            cause = f"{columns['current'].name!r} is the only current, and may hold one direction alone"
+            self._notes["one way"] = f"{cause}; see --charge-current-column and --discharge-current-column"
+        return columns
 
     def _with_current_unit(self, column: Column) -> Column:
         unit = column.unit or (self.vendor.units.get("current") if self.vendor else None)

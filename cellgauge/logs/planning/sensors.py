@@ -43,10 +43,11 @@ class Sensors:
             return column._replace(unit=self.written_units[column.position])
         return column
 
-    def numbers(self, column: Column, batch: Batch | None = None) -> Floats:
-        """In the column's own unit, from the head unless a batch is given. A placeholder is NaN."""
+    def numbers(self, column: Column, batch: Batch | None = None, *, lenient: bool = False) -> Floats:
+        """In the column's own unit, from the head unless a batch is given. Placeholders are NaN."""
         batch = batch or self.head
-        numbers = values.numbers(batch.columns[column.position], batch.rows, column.name, self.decimal, column.unit)
+        text = batch.columns[column.position]
+        numbers = values.numbers(text, batch.rows, column.name, self.decimal, column.unit, lenient=lenient)
         placeholders = _PLACEHOLDERS_IN.get(column.unit, _WHOLE_PLACEHOLDERS)
         # Single precision, as some files hold no more.
         with np.errstate(over="ignore"):
@@ -62,22 +63,13 @@ class Sensors:
 
     def typical(self, column: Column) -> float:
         """The median of the readings that are not zero, in the column's unit; NaN for none, or for text."""
-        try:
-            numbers = self.numbers(column)
-        except LogError:
-            return np.nan
+        numbers = self.numbers(column, lenient=True)
         return values.typical(numbers[numbers != 0])
 
     def usable(self, columns: Sequence[Column]) -> list[Column]:
         """Without those that are known by their words alone and hold no numbers, unless that leaves none."""
-
-        def has_numbers(column: Column) -> bool:
-            try:
-                return bool(np.isfinite(self.numbers(column)).any())
-            except LogError:
-                return False
-
-        return [column for column in columns if column.rank < BY_WORDS or has_numbers(column)] or list(columns)
+        kept = [c for c in columns if c.rank < BY_WORDS or np.isfinite(self.numbers(c, lenient=True)).any()]
+        return kept or list(columns)
 
     def only(self, role: str, columns: Sequence[Column], kin: Column | None = None) -> Column:
         """The one best column, with the unit that the user or the file gives. `kin` is a sensor of the same device.

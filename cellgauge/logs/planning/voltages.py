@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from cellgauge.logs import values
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.naming.headers import Column, named_column, positions_of, shown
-from cellgauge.logs.naming.words import BY_WORDS, cell_families, kinship, may_be_a_cell
+from cellgauge.logs.naming.words import BY_WORDS, cell_families, is_numbered_cell, kinship, may_be_a_cell, parse
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.planning.sensors import Sensors
 from cellgauge.logs.table import Batch
@@ -21,6 +22,7 @@ _LEAST_MILLIVOLTS, _MOST_VOLTS, _MOST_MILLIVOLTS = 100, 1000, 1e6
 _SUM_TOLERANCE = 0.02
 """How far a pack's own sensor may be from its cells' sum, as a share. Gain errors and cables make up half of it."""
 _GAIN_TOLERANCE = 0.002
+_MOST_STRANGERS = 3  # more are another quantity, whose columns alternate with the cells
 _SIBLING_V = 0.3
 """A column that is named unlike the cells beside it is one of them only if it reads this close to them."""
 
@@ -52,12 +54,21 @@ def _span(text: str, names: Sequence[str]) -> list[int]:
 
 
 def neighbours(family: Sequence[Column], names: Sequence[str], options: ReadOptions) -> list[Column]:
-    """The columns among and beside a family that could be a cell's though they are named otherwise."""
+    """The columns that could be a cell's though named unlike `family`: those beside it, or called a cell's voltage."""
     taken = {column.position for column in family}
-    near = range(max(min(taken) - 1, 0), min(max(taken) + 2, len(names)))
-    others = [p for p in near if p not in taken and may_be_a_cell(names[p]) and not options.cell_voltage_columns]
-    # Among cells that alternate with other columns, a stranger says nothing.
-    return [named_column("voltage", position, names) for position in others] if len(others) <= 3 else []
+    others = [p for p, name in enumerate(names) if p not in taken and may_be_a_cell(name)]
+    near = [p for p in others if min(taken) - 1 <= p <= max(taken) + 1]
+    named = [p for p in others if {"cell", "voltage"} <= {*parse(names[p]).meanings} and not is_numbered_cell(names[p])]
+    positions = {p for each in (near, named) if len(each) <= _MOST_STRANGERS for p in each}
+    return [] if options.cell_voltage_columns else [named_column("voltage", p, names) for p in sorted(positions)]
+
+
+def _with_stranger(cells: list[Column], stranger: Column) -> list[Column]:
+    """The cells with one more, which takes its place by where its column stands."""
+    if cells == sorted(cells):
+        return sorted([*cells, stranger])
+    is_first = abs(stranger.position - cells[0].position) < abs(stranger.position - cells[-1].position)
+    return [stranger, *cells] if is_first else [*cells, stranger]
 
 
 class Voltages:
@@ -76,8 +87,11 @@ class Voltages:
     ) -> None:
         """`families` pairs each set of `cell_candidates` with its `neighbours`."""
         self._sensors, self._options, self._is_cycler = sensors, options, is_cycler
-        self.cells, beside = next(((cells, near) for each, near in families if (cells := self._live(each))), ([], []))
-        self.pack = self._pack(found)
+        live = [(cells, near) for each, near in families if (cells := self._live(each))]
+        self.cells = [column for cells, _ in live for column in cells]
+        self.pack = self._pack(found, len(live[0][0]) if live else 1)
+        kin = self.pack.name if self.pack else ""  # an export may hold several batteries
+        self.cells, beside = max(live, key=lambda family: kinship(family[0][0].name, kin), default=([], []))
         self.series, self._reason = options.series or 1, "as told" if options.series else ""
         self.lowest: Column | None = None
         self.highest: Column | None = None
@@ -156,7 +170,7 @@ class Voltages:
             for own, cell in zip(family, live, strict=True)
         ]
 
-    def _pack(self, found: dict[str, list[Column]]) -> Column | None:
+    def _pack(self, found: dict[str, list[Column]], count: int) -> Column | None:
         sensors, columns = self._sensors, found["voltage"]
         if self.cells and self._options.voltage_column is None:
             taken = {column.position for column in self.cells}
@@ -169,8 +183,7 @@ class Voltages:
         usual = sensors.typical(column)
         if column.unit or not usual > (_LEAST_MILLIVOLTS if self._is_cycler else _MOST_VOLTS):
             return column._replace(unit=column.unit or "V")
-        count = self._options.series or len(self.cells) or 1
-        if usual / count < HIGHEST_CELL_V:
+        if usual / (self._options.series or count) < HIGHEST_CELL_V:
             return column._replace(unit="V")
         if usual > _MOST_MILLIVOLTS:
             raise LogError(f"column {column.name!r} has no unit and is near {usual:.0f}; give --voltage-unit")
@@ -194,9 +207,8 @@ class Voltages:
             if column and abs(values.typical(self._cell_v(column)) - cell_v) < _SIBLING_V
         ]
         wired = self.cells[: self.cells.index(live[-1]) + 1]
-        in_order = wired == sorted(wired)
-        choices = [sorted([*wired, stranger]) for stranger in strangers if in_order]
-        choices += [sorted([*wired, *strangers])] if in_order and len(strangers) > 1 else []
+        choices = [_with_stranger(wired, stranger) for stranger in strangers]
+        choices += [reduce(_with_stranger, strangers, wired)] if len(strangers) > 1 else []
         choices = [self.cells] if self._options.cell_voltage_columns else [*choices, wired, live, self.cells]
         count = told or ratio
         self.cells = choices[0] if np.isnan(count) else min(choices, key=lambda cells: abs(len(cells) - count))
@@ -215,6 +227,9 @@ class Voltages:
                     f"{found} cells' voltages are logged, but the battery's voltage is that of {ratio:.1f} such cells"
                 )
                 raise LogError(f"{cause}; give --series, --cell-voltage-columns or --voltage-unit")
+            if abs(ratio - found) > 1 / 2:
+                cause = f"the battery's voltage is that of {ratio:.1f} of its {found} cells"
+                self._sensors.notes["series"] = f"{cause}; if one is not logged, give --series"
             self.series, self._reason = found, "as the cells' voltages show"
 
     def _count_by_extremes(self, found: dict[str, list[Column]]) -> None:

@@ -1,5 +1,6 @@
 """A long table, which has a row for each reading and a column that says of what: Home Assistant's, InfluxDB's."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -69,7 +70,9 @@ class LongTable(Joined):
         """The number of each row's series."""
         labels = [batch.columns[position].cast(pa.string()).fill_null("") for position in self._key_positions]
         encoded = pc.binary_join_element_wise(*labels, _JOINT).dictionary_encode()
-        keys = (text.split(_JOINT, len(labels) - 1) for text in encoded.dictionary.to_pylist())
+        keys = (
+            unicodedata.normalize("NFC", text).split(_JOINT, len(labels) - 1) for text in encoded.dictionary.to_pylist()
+        )
         numbers = [self._numbers.setdefault(tuple(map(str.strip, key)), len(self._numbers)) for key in keys]
         if len(self._numbers) > MAX_SERIES:
             raise LogError(f"the long table passes the limit of {MAX_SERIES:,} series; export fewer")
@@ -86,11 +89,18 @@ class LongTable(Joined):
                 self.units |= dict.fromkeys(
                     self._columns[np.unique(series[marked])].tolist(), values.project_unit(unit)
                 )
-            unread = np.flatnonzero(np.isnan(value))
-            for row in unread[np.asarray(values.tidy(text.take(unread)).is_valid())][:1]:
-                cause = f"{str(text[row])[:60]!r} in {self.names[self._columns[series[row]]]!r} is not a number"
-                self.notes.setdefault("no number", f"row {rows[row]}: {cause}; such values count as missing")
+            self._check_words(text, np.flatnonzero(np.isnan(value)), rows, series)
             yield readings_of(time_s[wanted], value, rows, self._columns[series], self._batteries[series])
+
+    def _check_words(self, text: pa.Array, unread: Ints, rows: Ints, series: Ints) -> None:
+        """A sensor may write a word for its state, but a number that cannot be read is a defect."""
+        words = values.tidy(text.take(unread))
+        garbled = unread[values.matches(words, r"\p{Nd}")]
+        for place in (garbled if len(garbled) else unread[np.asarray(words.is_valid())])[:1]:
+            cause = f"{str(text[place])[:60]!r} in {self.names[self._columns[series[place]]]!r} is not a number"
+            if len(garbled):
+                raise LogError(f"{cause} with decimal mark {self._decimal!r}", int(rows[place]))
+            self.notes.setdefault("no number", f"row {rows[place]}: {cause}; such words count as missing")
 
 
 def _series_names(headers: Sequence[str], keys: Sequence[Key], id_place: int | None) -> list[str]:

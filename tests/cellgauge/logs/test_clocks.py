@@ -125,3 +125,8 @@ def test_unix_ticks_are_read_by_their_size_unless_the_header_claims_seconds(writ
 def test_what_cannot_be_told_is_named(write, stamps, options, message):
     with pytest.raises(LogError, match=message):
         read_log(write(log_of(stamps)), ReadOptions(**options))
+
+
+def test_a_fast_loggers_seconds_are_no_serial_dates(write):
+    seconds = 0.01 * np.arange(50)
+    assert_allclose(elapsed(write(log_of(45_000 + seconds))), seconds, atol=1e-9)

@@ -147,6 +147,13 @@ def test_a_long_table_without_a_current_lists_its_series(write):
         read_log(write(history({"voltage": VOLTAGE, "power": CURRENT})))
 
 
+def test_a_word_is_a_missing_reading_and_a_garbled_number_a_defect(write):
+    readings = [(0, "voltage", 3.3), (0, "current", -2), (60, "current", "off")]
+    assert any("'off' in 'sensor.current'" in note for note in open_log(write(history(order=lambda _: readings))).notes)
+    with pytest.raises(LogError, match=r"row 5: '\(2\)' in 'sensor\.current' is not a number"):
+        read_log(write(history(order=lambda _: [*readings, (90, "current", "(2)")])))
+
+
 def test_a_clock_that_restarts_is_not_sorted_away(write):
     text = "seconds,signal,value\n" + "".join(f"{t},voltage,3.3\n{t},current,0\n" for t in (5, 6, 7, 8, 1))
     with pytest.raises(LogError, match="row 10: time goes back"):

@@ -97,6 +97,21 @@ def test_the_extremes_stand_in_for_the_packs_voltage_given_the_count(write):
     assert_array_equal([recording.voltage_v, recording.soc], [[52] * 4, [np.nan] * 4])
 
 
+def test_a_cell_named_unlike_the_rest_is_found_in_any_order_of_columns(write):
+    columns = LAYOUTS["one named unlike the rest"]
+    assert_pack(read_log(write(table(dict(reversed(columns.items()))))))
+
+
+def test_of_two_batteries_the_chosen_voltage_brings_its_own_cells(write):
+    columns = {"shed total voltage": 0.9 * PACK, **cells("shed cell {}", 0.9), "van total voltage": PACK}
+    assert_pack(read_log(write(table(columns | cells("van cell {}"))), ReadOptions(voltage_column="van total voltage")))
+
+
+def test_a_garbled_pack_voltage_is_named_and_not_replaced_by_the_sum(write):
+    with pytest.raises(LogError, match="row 3: 'about 15'"):
+        read_log(write(table({"Total Voltage": [15, "about 15", 15, 15], **cells("Cell {}")})))
+
+
 def test_a_cyclers_auxiliary_voltages_make_no_pack(write):
     recording = read_log(write(table({"Voltage(V)": 3.7, "V1(V)": 3.69, "V2(V)": 3.71})))
     assert (recording.cells_in_series, recording.cell_voltages_v) == (1, None)

@@ -75,6 +75,7 @@ STYLES = {
     "2024-03-31T01:01:00Z,3.75,1.5\n",
     "month names": 'Date,V,I\n31-Dec-23 23:59,3.7,0\n1 January 2024 0:00,3.65,-1.5\n"Jan 1, 2024 0:01",3.75,1.5\n',
     "serial dates": "timestamp,v,i\n45355,3.7,0\n45355.000694444,3.65,-1.5\n45355.001388889,3.75,1.5\n",
+    "serial times": "Time,v,i\n45355,3.7,0\n45355.000694444,3.65,-1.5\n45355.001388889,3.75,1.5\n",
     "json lines": "".join(
         json.dumps({"time_s": t, "voltage_v": v, "current_a": i}) + "\n"
         for t, v, i in zip(TIME, VOLTAGE, CURRENT, strict=True)
