@@ -46,7 +46,7 @@ class Audit:
         for cell, rows in chunk.by_cell():
             self._check_clock(chunk, cell, rows[np.abs(chunk.time_s[rows]) < _LONGEST_TIME_S])
             if self._options.current_sign is None and len(rows) > _LEAST_SIGN_ROWS:
-                self._evidence.add(chunk, rows)
+                self._evidence.add(chunk, rows, for_verdict=False)
         if self._evidence.unsigned:
             cause = "the current is unsigned: it has the same sign here, in discharge, as in charge"
             if self._evidence.negative:

@@ -97,8 +97,8 @@ class Evidence:
     positive: bool = False
     negative: bool = False
 
-    def add(self, chunk: Chunk, rows: Ints) -> None:
-        """Weigh these rows of one battery."""
+    def add(self, chunk: Chunk, rows: Ints, for_verdict: bool = True) -> None:
+        """Weigh these rows of one battery. Holds and trends cost time, and say nothing of an unsigned current."""
         voltage_v = chunk.voltage_v[rows]
         rows = rows[np.isfinite(chunk.current_a[rows]) & (voltage_v > 0) & (voltage_v < _ABSURD_V)]
         if len(rows) < 2 or not (scale := np.quantile(np.abs(chunk.current_a[rows]), _PEAK_QUANTILE)):
@@ -106,7 +106,7 @@ class Evidence:
         current, voltage_v = chunk.current_a[rows] / scale, chunk.voltage_v[rows] / chunk.cells_in_series
         if (usual_v := np.median(voltage_v)) > HIGHEST_CELL_V:  # a pack whose count is not known
             voltage_v = voltage_v * _USUAL_CELL_V / usual_v
-        else:
+        elif for_verdict:
             self.holds += _hold_vote(voltage_v, current)
         self.positive |= bool((current > _FLOWING).any())
         self.negative |= bool((current < -_FLOWING).any())
@@ -114,7 +114,7 @@ class Evidence:
         steps = (change * np.diff(voltage_v))[(np.abs(change) > _STEP) & ~_fading(current)]
         self.steps_for += int((steps > 0).sum())
         self.steps_against += int((steps < 0).sum())
-        self.trends += _trend_vote(chunk.time_s[rows], voltage_v, current)
+        self.trends += _trend_vote(chunk.time_s[rows], voltage_v, current) if for_verdict else 0
         size = np.abs(current[1:])
         starts, ends = _runs((np.abs(change) <= _STEADY_CHANGE * size) & (size > _STEADY_FLOWING))
         long_enough = ends - starts > _SHORTEST_LEG_ROWS
