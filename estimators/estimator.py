@@ -1,6 +1,7 @@
 """The one call that files and streams both make: `(model, states, samples) -> (states, estimates)`."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,19 @@ _COMMON_SIZE = _TRACKER.stop
 
 _FULL, _CONVERGING = int(Flag.FULL), int(Flag.CONVERGING)
 _TEMPERATURE_OUT_OF_RANGE, _RATE_OUT_OF_RANGE = int(Flag.TEMPERATURE_OUT_OF_RANGE), int(Flag.RATE_OUT_OF_RANGE)
+
+
+class Stepped(NamedTuple):
+    """All that one step found: the states and estimates, the screened samples, and three columns beside those."""
+
+    states: Floats
+    estimates: Estimates
+    steps: Steps
+    capacity_ah: Floats
+    """The capacity in use, of which SoC is a fraction."""
+    capacity_std_ah: Floats
+    family: Ints
+    """Which of the model's curves is the battery's, where it has several."""
 
 
 class Estimator:
@@ -119,6 +133,10 @@ class Estimator:
         Raises:
             StateError: `states` is not cells by `state_size`.
         """
+        return self.advance(states, samples)[:2]
+
+    def advance(self, states: Floats, samples: Samples) -> Stepped:
+        """As `step`, with the screened samples and the capacity in use, on which packs build."""
         if states.shape != (len(samples.bounds) - 1, self.state_size):
             raise StateError(
                 f"{self.name} needs states of shape {(len(samples.bounds) - 1, self.state_size)} "
@@ -126,14 +144,14 @@ class Estimator:
             )
         states = np.array(states, np.float64, order="C")
         steps, rows = self._screen.sort(states[:, _SCREEN], samples)
-        steps.capacity_ah[:] = self._tracker.advance(states[:, _TRACKER], steps)[0]
+        steps.capacity_ah[:], capacity_std_ah = self._tracker.advance(states[:, _TRACKER], steps)
         _begin_at_full(steps)
         own = np.ascontiguousarray(states[:, _COMMON_SIZE:])
         found = self._method.advance(own, steps)
         states[:, _COMMON_SIZE:] = own
         estimates = Estimates(np.empty(len(rows.flags)), np.empty(len(rows.flags)), rows.flags)
         _finish(states, self.model.envelope, self.model.capacity_ah, samples.bounds, steps, rows, found, estimates)
-        return states, estimates
+        return Stepped(states, estimates, steps, steps.capacity_ah, capacity_std_ah, np.zeros_like(steps.rows))
 
 
 def _begin_at_full(steps: Steps) -> None:

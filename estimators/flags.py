@@ -27,6 +27,7 @@ class Flag(IntFlag):
         VOLTAGE_DIP: The voltage fell further than the current explains. The sample is set aside.
         CURRENT_OFFSET: The current sensor has an offset, which is subtracted.
         RESTARTED: The current's sign or unit was found anew, so the estimator began afresh.
+        PACK_CHANGED: In the stream, the number of cells in series is another than before, so all began afresh.
     """
 
     CONVERGING = 1 << 0
@@ -48,6 +49,7 @@ class Flag(IntFlag):
     VOLTAGE_DIP = 1 << 16
     CURRENT_OFFSET = 1 << 17
     RESTARTED = 1 << 18
+    PACK_CHANGED = 1 << 24
 
 
 SENSOR_FAULTS = (

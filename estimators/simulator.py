@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.filtering.compiled import compiled
+from estimators.filtering.compiled import compiled, inlined
 from estimators.interface import SECONDS_PER_HOUR, Floats, Recording
 
 CAPACITY_AH = 2.5
 EMPTY_V, FULL_V = 2.8, 4.2
 
-_OCV_SOC = np.array([-0.05, 0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.05])
-_OCV_V = np.array([2.2, 2.9, 3.2, 3.38, 3.46, 3.54, 3.6, 3.65, 3.72, 3.81, 3.9, 3.99, 4.08, 4.19, 4.3])
-_SERIES_OHM, _QUICK_OHM, _QUICK_S, _SLOW_OHM, _SLOW_S = 0.03, 0.012, 10.0, 0.012, 90.0
+OCV_SOC = np.array([-0.05, 0.0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.05])
+OCV_V = np.array([2.2, 2.9, 3.2, 3.38, 3.46, 3.54, 3.6, 3.65, 3.72, 3.81, 3.9, 3.99, 4.08, 4.19, 4.3])
+SERIES_OHM, QUICK_OHM, QUICK_S, SLOW_OHM, SLOW_S = 0.03, 0.012, 10.0, 0.012, 90.0
 _ARRHENIUS_K = 2500.0
 _HEAT_CAPACITY_J_PER_K, _COOLING_W_PER_K = 45.0, 0.12
 _ZERO_CELSIUS_K, _ROOM_K = 273.15, 298.15
@@ -179,15 +179,15 @@ def _run(
         scale *= (1 + _RISE_PER_FADE * (first_soh - soh)) * (
             1 + _EMPTY_RISE * math.exp(-max(soc, 0.0) / _EMPTY_RISE_SOC)
         )
-        headroom_a = (FULL_V - _open_circuit_v(soc) - quick_v - slow_v) / (_SERIES_OHM * scale)
+        headroom_a = (FULL_V - open_circuit_v(OCV_SOC, OCV_V, soc) - quick_v - slow_v) / (SERIES_OHM * scale)
         current_a = min(wanted_a[second] if phase == _DRIVE else CAPACITY_AH * (phase == _CHARGE), max(headroom_a, 0.0))
         soc += current_a / SECONDS_PER_HOUR / (CAPACITY_AH * soh)
         soh = max(soh - fade * abs(current_a) / (2 * SECONDS_PER_HOUR) / CAPACITY_AH, _LEAST_SOH)
-        quick_v += (1 - math.exp(-1 / _QUICK_S)) * (_QUICK_OHM * scale * current_a - quick_v)
-        slow_v += (1 - math.exp(-1 / _SLOW_S)) * (_SLOW_OHM * scale * current_a - slow_v)
-        drop_v = _SERIES_OHM * scale * current_a + quick_v + slow_v
+        quick_v += (1 - math.exp(-1 / QUICK_S)) * (QUICK_OHM * scale * current_a - quick_v)
+        slow_v += (1 - math.exp(-1 / SLOW_S)) * (SLOW_OHM * scale * current_a - slow_v)
+        drop_v = SERIES_OHM * scale * current_a + quick_v + slow_v
         temperature_c += (current_a * drop_v - _COOLING_W_PER_K * (temperature_c - ambient_c)) / _HEAT_CAPACITY_J_PER_K
-        voltage_v = _open_circuit_v(soc) + drop_v
+        voltage_v = open_circuit_v(OCV_SOC, OCV_V, soc) + drop_v
         true.current_a[second], true.voltage_v[second], true.temperature_c[second] = current_a, voltage_v, temperature_c
         true.soc[second], true.soh[second] = soc, soh
         if phase == _DRIVE:
@@ -201,10 +201,11 @@ def _run(
             phase, rested_s = (phase + 1) % _PHASES, 0.0
 
 
-@compiled
-def _open_circuit_v(soc: float) -> float:
+@inlined
+def open_circuit_v(socs: Floats, curve_v: Floats, soc: float) -> float:
+    """A curve's voltage, in straight lines between its points and beyond its ends."""
     above = 1
-    while above < len(_OCV_SOC) - 1 and _OCV_SOC[above] < soc:
+    while above < len(socs) - 1 and socs[above] < soc:
         above += 1
-    share = (soc - _OCV_SOC[above - 1]) / (_OCV_SOC[above] - _OCV_SOC[above - 1])
-    return _OCV_V[above - 1] + share * (_OCV_V[above] - _OCV_V[above - 1])
+    share = (soc - socs[above - 1]) / (socs[above] - socs[above - 1])
+    return curve_v[above - 1] + share * (curve_v[above] - curve_v[above - 1])

@@ -95,7 +95,7 @@ async def following(
 ) -> AsyncIterator[Results]:
     """Follow the topics in `names`: from each partition's last `RECENT_MESSAGES`, or from its start.
 
-    Health is always read from the start, because a cell's newest figure may be days old.
+    Health, findings and packs are always read from the start, because a battery's newest may be days old.
     """
     embedded = (await connection.probe()).embedded
     consumer = AIOKafkaConsumer(
@@ -105,7 +105,8 @@ async def following(
         auto_offset_reset="earliest",
         fetch_max_wait_ms=_EMBEDDED_FETCH_WAIT_MS if embedded else int(_POLL_S * 1000),
     )
-    recent = {name: None if from_start or name == topics.soh else RECENT_MESSAGES for name in names}
+    seldom = (topics.soh, topics.findings, topics.packs)
+    recent = {name: None if from_start or name in seldom else RECENT_MESSAGES for name in names}
     try:
         await consumer.start()
         yield Results(consumer, connection, recent, embedded)

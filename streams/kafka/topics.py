@@ -49,6 +49,14 @@ class Topics:
         return f"{self.prefix}.soh"
 
     @property
+    def findings(self) -> str:
+        return f"{self.prefix}.findings"
+
+    @property
+    def packs(self) -> str:
+        return f"{self.prefix}.packs"
+
+    @property
     def rejected(self) -> str:
         return f"{self.prefix}.rejected"
 
@@ -74,7 +82,8 @@ class Topics:
         """Each topic with the settings that it is created with."""
         return {
             self.samples: {},
-            **dict.fromkeys((self.soc, self.window, self.soh, self.rejected), _OUTPUT_CONFIG),
+            **dict.fromkeys((self.soc, self.window, self.soh, self.findings, self.rejected), _OUTPUT_CONFIG),
+            self.packs: _STATE_CONFIG,
             **dict.fromkeys((self.soc_state, self.window_state), _STATE_CONFIG),
         }
 

@@ -63,11 +63,7 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
         raise Refusal("tombstone", "the message has no value")
     if len(value) > MAX_MESSAGE_BYTES:
         raise Refusal("too_large", f"the message has {len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
-    found: Any
-    try:
-        found = _decode(value)
-    except (msgspec.DecodeError, UnicodeError, RecursionError):
-        found = _decode_leniently(value)
+    found: Any = _decode_either(value)
     cell_id = found.cell_id
     if not 0 < len(cell_id) <= MAX_ID_LENGTH or (not cell_id.isprintable() and _NOT_TEXT.search(cell_id)):
         raise Refusal("bad_cell_id", f"cell_id must be 1 to {MAX_ID_LENGTH} characters, with no control characters")
@@ -112,6 +108,36 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
         highest,
     )
     return message
+
+
+def check_new_count(message: Sample | Frame, value: bytes, known: int) -> None:
+    """Raise `Refusal` unless the count of cells has really changed from `known`, in a message decoded from `value`.
+
+    It has if the message states it, or if its voltage is that of the new count. Else its array was only cut or padded.
+    """
+    if _decode_either(value).cells_in_series is not None:
+        return
+    frame: Any = message
+    count = frame.cells_in_series
+    samples = zip(frame.voltage_v, frame.cell_voltages_v, strict=True) if isinstance(message, Frame) else None
+    for voltage_v, cells_v in samples or [(frame.voltage_v, frame.cell_voltages_v)]:
+        if voltage_v is not None and (read_v := [each for each in cells_v or () if each is not None]):
+            cell_v = sum(read_v) / len(read_v)
+            if abs(voltage_v - count * cell_v) < abs(voltage_v - known * cell_v):
+                return
+            break
+    raise Refusal(
+        "unequal_lengths",
+        f"cell_voltages_v has {count} entries, but the pack has {known} cells and its voltage does not show a change; "
+        "if it has changed, state cells_in_series",
+    )
+
+
+def _decode_either(value: bytes) -> _Either:
+    try:
+        return _decode(value)
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return _decode_leniently(value)
 
 
 def _check_frame(columns: dict[str, Any]) -> None:

@@ -102,7 +102,7 @@ class OtherSeries(Struct, gc=False):
 
 
 class SocSeries(Struct, omit_defaults=True, gc=False):
-    """The measurements and estimates of each sample of a frame."""
+    """The measurements and estimates of each sample of a frame; the last six only where cells' voltages are logged."""
 
     time_s: list[float | None]
     voltage_v: list[float | None]
@@ -112,6 +112,12 @@ class SocSeries(Struct, omit_defaults=True, gc=False):
     soc_std: list[float]
     flags: list[tuple[str, ...]]
     others: dict[str, OtherSeries] | None = None
+    weakest_cell: list[int | None] | None = None
+    soc_min: list[float | None] | None = None
+    soc_max: list[float | None] | None = None
+    usable_ah: list[float | None] | None = None
+    energy_wh: list[float | None] | None = None
+    time_to_empty_s: list[float | None] | None = None
 
 
 class Soc(Struct, omit_defaults=True, gc=False):
@@ -136,6 +142,12 @@ class Soc(Struct, omit_defaults=True, gc=False):
     series: SocSeries | None = None
     cells_in_series: Series | None = None
     current_holds: bool = False
+    weakest_cell: int | None = None
+    soc_min: float | None = None
+    soc_max: float | None = None
+    usable_ah: float | None = None
+    energy_wh: float | None = None
+    time_to_empty_s: float | None = None
 
 
 class WindowSeries(Struct, gc=False):
@@ -188,6 +200,64 @@ class Soh(Struct, gc=False):
     rul_days: float | None = None
     rul_days_low: float | None = None
     rul_days_high: float | None = None
+
+
+class Finding(Struct, gc=False):
+    """A finding in a pack, as it is made. `cell` counts from 1, and is null where only extreme voltages are logged.
+
+    `source_index` is the place, within the input message, of the sample that made it. One sample may make several.
+    """
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    source_index: int
+    time_s: float | None
+    cell: int | None
+    finding: str
+    detail: str
+
+
+class PackCell(Struct, gc=False):
+    """One cell of a pack. Each `_std` is the standard deviation of the field before it."""
+
+    cell: int
+    soc: float
+    soc_std: float
+    capacity_ah: float
+    capacity_ah_std: float
+    resistance_ohm: float
+    resistance_ohm_std: float
+    leak_a: float
+    leak_a_std: float
+    soc_difference: float
+    soc_difference_std: float
+    capacity_ratio: float
+    capacity_ratio_std: float
+    resistance_ratio: float
+    resistance_ratio_std: float
+    findings: tuple[str, ...]
+
+
+class Pack(Struct, gc=False):
+    """A pack's cells after the input message at `source_offset`, and the `findings` that hold for any of them.
+
+    `cells` is empty where only the extreme voltages are logged.
+    """
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    time_s: float | None
+    cells_in_series: Series
+    weakest_cell: int | None
+    soc_min: float | None
+    soc_max: float | None
+    usable_ah: float | None
+    energy_wh: float | None
+    time_to_empty_s: float | None
+    findings: tuple[str, ...]
+    cells: list[PackCell]
 
 
 class Rejected(Struct, gc=False):

@@ -19,6 +19,7 @@ from estimators.errors import CellgaugeError
 from estimators.flags import flag_names
 from streams.messages.types import Reason
 from streams.metrics.fleet import FleetCollector
+from streams.metrics.packs import GRAVEST_FIRST, PackCollector
 from streams.stages.observer import Agent, BatchReport, Observer
 
 UNREADY_AFTER_S = 10.0
@@ -41,6 +42,7 @@ class Metrics(Observer, Collector):
     def __init__(self, max_cells: int = 200, clock: Callable[[], float] = time.monotonic) -> None:
         disable_created_metrics()
         self._clock, self._fleet = clock, FleetCollector(max_cells, clock)
+        self._packs = PackCollector(max_cells)
         self._began_s = clock()
         self._beat_s: float | None = None
         self._recovering = self._reachable = True
@@ -49,7 +51,7 @@ class Metrics(Observer, Collector):
         self._server: ThreadingHTTPServer | None = None
 
         self.registry = CollectorRegistry()
-        for collector in (self, self._fleet):
+        for collector in (self, self._fleet, self._packs):
             self.registry.register(collector)
         ProcessCollector(registry=self.registry)
         self._messages = self._by_agent(Counter, "messages_in", "Messages read.")
@@ -61,6 +63,7 @@ class Metrics(Observer, Collector):
         self._latency = self._by_agent(Histogram, "latency_seconds", "From a batch's first message to its results.")
         self._rejects = self._labelled(Counter, "rejected_messages", "Messages refused.", "reason", get_args(Reason))
         self._flags = self._labelled(Counter, "flagged_samples", "Samples with a flag.", "flag", flag_names(-1))
+        self._findings = self._labelled(Counter, "findings", "Findings made in packs.", "finding", GRAVEST_FIRST)
         self._retrains = self._metric(Counter, "retrains", "Retrainings of the sliding-window learner.")
         self._retrain_s = self._metric(Counter, "retrain_seconds", "Time in the sliding-window learner.")
         self._recovery = self._metric(Histogram, "recovery_seconds", "Pauses to join, rebalance and read state.")
@@ -130,7 +133,10 @@ class Metrics(Observer, Collector):
             self._rejects[reason].inc(count)
         for flag, count in report.flags.items():
             self._flags[flag].inc(count)
+        for made in report.findings:
+            self._findings[made.finding].inc()
         self._fleet.update(report.soc, report.soh)
+        self._packs.update(report.packs.values())
 
     def lag(self, agent: Agent, messages: Mapping[int, int]) -> None:
         self._lag[agent] = dict(messages)
@@ -141,6 +147,8 @@ class Metrics(Observer, Collector):
 
     def cells_dropped(self, agent: Agent, cell_ids: Collection[str]) -> None:
         self._fleet.drop(agent, cell_ids)
+        if agent == "soc":
+            self._packs.drop(cell_ids)
         self.cells_tracked(agent, max(self._tracked[agent] - len(cell_ids), 0))
 
     def input_lost(self, agent: Agent, messages: int) -> None:

@@ -123,8 +123,8 @@ class _Sender:
                 await self._flush()
                 await asyncio.sleep(due_s - time.monotonic())
             partition = self._partition(message.key)
-            if self._throttle and not self._throttle.take(partition, message.samples):
-                start_s += await self._wait_for_readers(self._throttle, partition, message.samples)
+            if self._throttle and not self._throttle.take(partition, message):
+                start_s += await self._wait_for_readers(self._throttle, partition, message)
             if not self._append(partition, message):
                 await self._flush()
                 self._append(partition, message)  # an empty batch takes a message of any size
@@ -155,11 +155,11 @@ class _Sender:
         self._sent.messages, self._sent.samples = self._messages, self._samples
         self._flushed_s = time.monotonic()
 
-    async def _wait_for_readers(self, throttle: Throttle, partition: int, samples: int) -> float:
+    async def _wait_for_readers(self, throttle: Throttle, partition: int, message: Message) -> float:
         await self._flush()
         began_s, told = time.monotonic(), False
         await _in_time(throttle.refresh())
-        while not throttle.take(partition, samples):
+        while not throttle.take(partition, message):
             if not told and time.monotonic() - began_s > _PATIENCE_S:
                 self._report("Waiting for a worker to catch up: the embedded broker would drop what is not read yet.")
                 told = True

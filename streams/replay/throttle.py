@@ -8,6 +8,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 
 from streams.kafka.embedded import PARTITION_BYTES
 from streams.kafka.topics import Topics
+from streams.replay.schedule import Message
 
 WATCHER_TIMEOUT_S = 15.0
 """A watcher commits with the time as metadata, and one that has not done so for this long is not waited for."""
@@ -24,12 +25,12 @@ class Throttle:
         self._samples = [TopicPartition(topics.samples, number) for number in range(partitions)]
         self._soc = [TopicPartition(topics.soc, number) for number in range(partitions)]
         self._unread: list[int] | None = None
-        self._largest = 1
+        self._largest_bytes = 0
 
-    def take(self, partition: int, samples: int) -> bool:
-        """Count one more message, if there is room for it."""
-        self._largest = max(self._largest, samples)
-        limit = PARTITION_BYTES // (_MESSAGE_BYTES + _SAMPLE_BYTES * self._largest)
+    def take(self, partition: int, message: Message) -> bool:
+        """Count one more message, if there is room for it. A large pack's is larger than any of its results."""
+        self._largest_bytes = max(self._largest_bytes, _SAMPLE_BYTES * message.samples, len(message.value))
+        limit = PARTITION_BYTES // (_MESSAGE_BYTES + self._largest_bytes)
         if self._unread is None or self._unread[partition] >= limit:
             return False
         self._unread[partition] += 1

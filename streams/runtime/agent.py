@@ -69,6 +69,9 @@ class BatchAgent:
         # In a backlog, a cell that seems idle may have samples waiting.
         if expire_after_s and self.lag.get(number) == 0 and (idle := shard.expire(time.time() - expire_after_s)):
             self._observer.cells_dropped(self.stage.name, idle)
+        # Before their state, so that a pack expires again if this worker ends in between.
+        for topic, records in self.stage.take_deletions(shard).items():
+            await self._publisher.send(topic, number, records)
         await self._log(number, shard.take_tombstones())
 
     def drop(self, number: int) -> None:

@@ -81,7 +81,9 @@ def _warm_up(soc: SocStage, window: WindowStage, topics: Topics, models: Mapping
     """Compile before joining the group, so that no partition waits for it."""
     for name, model in models.items():
         voltage_v = (model.envelope.min_voltage_v + model.envelope.max_voltage_v) / 2
-        frame = Frame("warm-up", [0.0, 1.0], [voltage_v] * 2, [0.0] * 2, model=name)
+        frame = Frame(
+            "warm-up", [0.0, 1.0], [2 * voltage_v] * 2, [0.0] * 2, model=name, cell_voltages_v=[[voltage_v] * 2] * 2
+        )
         key, value = b"warm-up", encode(frame)
         ((_, _, value),) = soc.process({0: Shard(0)}, {0: [_record(key, value)]}).outputs[topics.soc, 0]
         window.process({0: Shard(0)}, {0: [_record(key, value)]})

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from streams.messages.types import Soc, Soh
+from streams.messages.types import Finding, Pack, Soc, Soh
 
 Agent = Literal["soc", "window"]
 
@@ -35,6 +35,9 @@ class BatchReport:
     soc: Sequence[Soc] = ()
     """The newest result of each cell in the batch. Here and in `soh`, an unknown number may be NaN or None."""
     soh: Sequence[Soh] = ()
+    packs: dict[str, Pack] = field(default_factory=dict)
+    """The newest table of each pack that has a new one, or whose state was just restored."""
+    findings: list[Finding] = field(default_factory=list)
 
 
 class Observer:

@@ -45,6 +45,8 @@ class Run(Generic[Message]):
     messages: list[tuple[int, Message]]
     resumed: bool = False
     """Whether these are its first messages since its state was restored."""
+    afresh: bool = False
+    """Whether its first message is of another battery than those before, whose state is gone."""
 
 
 @dataclass
@@ -82,6 +84,10 @@ class Stage(ABC, Generic[Message]):
                 self._advance(model, chosen, outcome)
         return outcome
 
+    def take_deletions(self, shard: Shard) -> dict[str, list[KeyValue]]:
+        """For each compacted topic of results, the tombstones of the batteries that expired since the last call."""
+        return {}
+
     def _gather(
         self, shards: Mapping[int, Shard], partition: int, records: Sequence[ConsumerRecord], outcome: Outcome
     ) -> Iterable[Run[Message]]:
@@ -98,6 +104,7 @@ class Stage(ABC, Generic[Message]):
                         raise Refusal("too_many_cells", f"this worker holds its limit of {self._max_cells} cells")
                     cell = cells[cell_id] = Cell()
                     room -= 1
+                afresh = not cell.holds(offset) and self._is_another_battery(cell, message, record)
             except Refusal as refusal:
                 report.rejects = {**report.rejects, refusal.reason: report.rejects.get(refusal.reason, 0) + 1}
                 outcome.outputs[self._rejected, partition].append(_rejection(record, refusal))
@@ -109,12 +116,14 @@ class Stage(ABC, Generic[Message]):
             model = cell.model if cell.model and cell.model in self._parts else self._default_model
             report.samples_out += count
             run = runs.get(cell_id)
-            if run is not None and run.model == model:
+            if run is not None and run.model == model and not afresh:
                 run.messages.append((offset, message))
                 continue
-            if run is not None:  # the cell changes its model here, so what came before must be applied first
+            if run is not None:  # the cell changes here, so what came before must be applied first
                 self._advance(run.model, [run], outcome)
-            runs[cell_id] = Run(partition, cell_id, cell, model, [(offset, message)])
+            if afresh:
+                cell.layouts, cell.rows, cell.retrains, cell.pack_layout, cell.pack = (), (), 0, "", b""
+            runs[cell_id] = Run(partition, cell_id, cell, model, [(offset, message)], afresh=afresh)
         for cell_id in runs.keys() & shards[partition].unheard if shards[partition].unheard else ():
             runs[cell_id].resumed = True
             shards[partition].unheard.remove(cell_id)
@@ -124,6 +133,10 @@ class Stage(ABC, Generic[Message]):
     @abstractmethod
     def _read(self, record: ConsumerRecord) -> tuple[Message, str, int, str | None, int]:
         """The message, its cell, offset in the samples topic, model and number of samples; or raise `Refusal`."""
+
+    @abstractmethod
+    def _is_another_battery(self, cell: Cell, message: Message, record: ConsumerRecord) -> bool:
+        """Whether a new message shows that the cell's id has passed to a pack of another size; or raise `Refusal`."""
 
     @abstractmethod
     def _advance(self, model: str, runs: list[Run[Message]], outcome: Outcome) -> None:

@@ -46,6 +46,11 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     rows: tuple[bytes, ...] = ()
     """For each layout, a row of `STORED_FLOAT`."""
     retrains: int = 0
+    cells_in_series: int = 0
+    """The count that the battery's messages last stated or showed, or 0. Release 0.1.0 stored no field from here on."""
+    pack_layout: str = ""
+    pack: bytes = b""
+    """The state of a pack's cells, as a row."""
 
     def holds(self, offset: int) -> bool:
         """The check that keeps a message from being applied twice."""
@@ -81,7 +86,7 @@ def decode_cell(value: bytes) -> Cell:
     if (
         not cell.rows
         or len(cell.rows) != len(cell.layouts)
-        or any(len(row) % STORED_FLOAT.itemsize for row in cell.rows)
+        or any(len(row) % STORED_FLOAT.itemsize for row in (*cell.rows, cell.pack))
     ):
         raise StateError("its rows do not match its layouts")
     return cell
@@ -95,6 +100,8 @@ class Shard:
         self.changed: set[str] = set()
         self.unheard: set[str] = set()
         """The cells that came from the changelog and have had no message since."""
+        self.expired_packs: list[str] = []
+        """The packs that expired and whose tables are not yet deleted."""
         self.position = self.committed = position
         self.changelog_end: int | None = changelog_end
         """Where the changelog ends, as far as these cells account for all of it; None once another has written."""
@@ -133,7 +140,8 @@ class Shard:
         """Forget the cells that were last seen before that time, and give their ids."""
         idle = [cell_id for cell_id, cell in self.cells.items() if cell.seen_s < before_s]
         for cell_id in idle:
-            del self.cells[cell_id]
+            if self.cells.pop(cell_id).pack:
+                self.expired_packs.append(cell_id)
             self.changed.discard(cell_id)
             self.unheard.discard(cell_id)
             self._superseded += (self._key(cell_id), *self._inherited.pop(cell_id, ()))

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from aiokafka import ConsumerRecord
 
+from estimators.flags import Flag, flag_names
 from estimators.health import HealthEstimates, HealthEstimator, evidence_names, reason_text
 from estimators.health.estimates import ADDED_COLUMNS
 from estimators.interface import Floats
@@ -45,12 +46,14 @@ class _Labelled(msgspec.Struct, gc=False):
     temperature_c: float | None
     soc: float
     soc_std: float
+    flags: tuple[str, ...] = ()
     series: _Series | None = None
     cells_in_series: Series | None = None
     current_holds: bool = False
 
 
 _decode = msgspec.json.Decoder(_Labelled).decode
+(_PACK_CHANGED,) = flag_names(Flag.PACK_CHANGED)
 
 
 class WindowStage(Stage[_Labelled]):
@@ -73,6 +76,9 @@ class WindowStage(Stage[_Labelled]):
             raise Refusal("broken_json", f"not a worker's SoC message: {error}") from None
         count = len(message.series.soc) if message.series else 1
         return message, message.cell_id, message.source_offset, message.model, count
+
+    def _is_another_battery(self, cell: Cell, message: _Labelled, record: ConsumerRecord) -> bool:
+        return _PACK_CHANGED in message.flags
 
     def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
         (learner, health), saved = self._learners[model], saved_rows(cell)

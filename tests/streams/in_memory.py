@@ -12,7 +12,7 @@ from streams.stages.window import WindowStage
 from tests.streams.pipeline import assert_equal, offline
 
 TOPICS = Topics()
-KINDS = {"soc": TOPICS.soc, "window": TOPICS.window, "soh": TOPICS.soh}
+KINDS = {"soc": TOPICS.soc, "window": TOPICS.window, "soh": TOPICS.soh, "findings": TOPICS.findings}
 
 
 class Stages:

@@ -5,6 +5,7 @@ import json
 import math
 import zlib
 from collections import defaultdict
+from itertools import islice
 
 import confluent_kafka
 import numpy as np
@@ -15,6 +16,8 @@ from estimators.flags import flag_names
 from estimators.health import HealthEstimator
 from estimators.interface import Recording
 from estimators.methods.slm import WindowLearner
+from estimators.packs import PackEstimator
+from estimators.packs.simulator import Pack, simulate_pack
 from estimators.registry import DEFAULT
 from streams.kafka.connection import Connection
 from streams.kafka.topics import create_topics
@@ -34,9 +37,17 @@ def fleet(cells, samples, seed=0):
     return {f"cell-{k:04}": drives[k % len(drives)][start : start + samples] for k, start in enumerate(starts)}
 
 
+def pack(fault, periods=1, cells=8, seed=0, **settings):
+    """A simulated pack of the simulated cell, on a bench."""
+    simulated = simulate_pack(Pack(cells, duty="bench", step_s=10, faults=(fault,), **settings), seed, 0.95)
+    return Recording.joined([period.recording for period in islice(simulated, periods)])
+
+
 def message(cell_id, recording: Recording, rows, **extra):
     """The key and value of a sample if `rows` is an index, or of a frame if it is a slice."""
     fields = {name: getattr(recording, name)[rows].tolist() for name in MEASUREMENTS}
+    if recording.cell_voltages_v is not None:
+        fields["cell_voltages_v"] = recording.cell_voltages_v[rows].tolist()
     return cell_id.encode(), json.dumps({"cell_id": cell_id, **fields, **extra}).encode()
 
 
@@ -53,25 +64,34 @@ def messages(cells, seed=0, sizes=(1, 1, 1, 7, 30)):
 
 
 def offline(model, recording, estimator=DEFAULT, initial_soc=None):
-    """What the three output topics must say of one cell, from one call each on its whole log."""
+    """What the output topics must say of one cell, from one call each on its whole log."""
     method, learner, health = Estimator(model, estimator), WindowLearner(model), HealthEstimator(model)
-    _, soc = method.step(method.start(1, initial_soc), recording.samples)
+    stepped = method.advance(method.start(1, initial_soc), recording.samples)
+    soc = stepped.estimates
     _, window = learner.step(learner.start(1), recording.samples, soc.soc, soc.soc_std)
     _, soh = health.step(health.start(1), recording.samples)
     flags = [list(flag_names(int(bits))) for bits in soc.flags]
     measured = [getattr(recording, name) for name in MEASUREMENTS]
     learned = (recording.time_s, window.soc, window.soc_std, window.voltage_v, window.residual_v, window.retrains)
-    return {
+    topics = {
         "soc": dict(zip(SOC_FIELDS, (*measured, soc.soc, soc.soc_std, flags), strict=True)),
         "window": dict(zip(WINDOW_FIELDS, learned, strict=True)),
         "soh": {"time_s": recording.time_s[soh.updated], **{k: getattr(soh, k)[soh.updated] for k in SOH_FIELDS}},
     }
+    if recording.cell_voltages_v is not None:
+        packs = PackEstimator(model)
+        _, rows = packs.follow(packs.start(), recording.samples, stepped)
+        events, _ = packs.step(packs.start_pack(recording.cells_in_series), rows, recording.cell_voltages_v)
+        topics["soc"] |= packs.estimates(rows, recording.cells_in_series).rounded()._asdict()
+        topics["findings"] = {"time_s": [recording.time_s[event.row] for event in events]}
+        topics["findings"] |= {k: [getattr(event, k) for event in events] for k in ("cell", "finding", "detail")}
+    return topics
 
 
 def columns(results, fields):
     """One cell's messages as a list for each field, with a row for each sample."""
     return {
-        name: [value for each in results for value in (each["series"][name] if "series" in each else [each[name]])]
+        name: [value for each in results for value in (each["series"][name] if "series" in each else [each.get(name)])]
         for name in fields
     }
 
@@ -79,8 +99,8 @@ def columns(results, fields):
 def assert_equal(results, expected, what):
     for name, found in columns(results, expected).items():
         assert len(found) == len(expected[name]), f"{what} has {len(found)} rows, not {len(expected[name])}"
-        if name == "flags":
-            assert found == expected[name], f"{what}: flags"
+        if name in ("flags", "finding", "detail"):
+            assert found == expected[name], f"{what}: {name}"
         else:
             found = [math.nan if value is None else value for value in found]
             np.testing.assert_allclose(found, expected[name], rtol=1e-9, atol=1e-9, err_msg=f"{what}: {name}")
@@ -98,7 +118,9 @@ class Pipeline:
         self._consumer = confluent_kafka.Consumer(
             {**self._common, "group.id": topics.group, "enable.auto.commit": False, "fetch.wait.max.ms": 50}
         )
-        self._kinds = {topics.soc: "soc", topics.window: "window", topics.soh: "soh", topics.rejected: "rejected"}
+        self._kinds = {
+            getattr(topics, kind): kind for kind in ("soc", "window", "soh", "findings", "packs", "rejected")
+        }
         self._consumer.assign([each for topic in self._kinds for each in self.partitions_of(topic, 0)])
         self._seen = {}
         self.results = {kind: defaultdict(list) for kind in self._kinds.values()}
@@ -136,10 +158,14 @@ class Pipeline:
     def poll(self):
         while batch := self._consumer.consume(5000, 0.05):
             for record in batch:
-                if record.error():
-                    continue  # a broker is away, and the client tries again by itself
+                if record.error() or record.value() is None:
+                    continue  # a broker is away, and the client tries again by itself; or a pack has expired
                 kind, result = self._kinds[record.topic()], json.loads(record.value())
-                identity = (kind, record.partition(), result["source_offset"], result.get("source_index"))
+                identity = (
+                    kind,
+                    record.partition(),
+                    *map(result.get, ("source_offset", "source_index", "cell", "finding")),
+                )
                 if identity in self._seen:
                     assert self._seen[identity] == hash(record.value()), f"a repeat differs: {identity}"
                     self.repeats += 1
@@ -199,6 +225,8 @@ class Pipeline:
         expected = {cell_id: offline(model, recording, estimator) for cell_id, recording in cells.items()}
         updates = {cell_id: len(each["soh"]["time_s"]) for cell_id, each in expected.items()}
         self.wait_until(lambda: all(len(self.results["soh"][k]) >= n for k, n in updates.items()), "health", (), 30)
+        made = {cell_id: len(each["findings"]["cell"]) for cell_id, each in expected.items() if "findings" in each}
+        self.wait_until(lambda: all(len(self.results["findings"][k]) >= n for k, n in made.items()), "findings", (), 30)
         for cell_id, topics in expected.items():
             for kind, fields in topics.items():
                 assert_equal(self.results[kind][cell_id], fields, f"{kind} of {cell_id}")

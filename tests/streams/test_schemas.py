@@ -5,12 +5,13 @@ import json
 import jsonschema
 import pytest
 
+from estimators.packs.simulator import Fault
 from estimators.registry import DEFAULT
 from streams import schemas
 from streams.messages.decoding import Refusal, decode_input
 from tests.brokers import ROOT
 from tests.streams.in_memory import TOPICS, Stages
-from tests.streams.pipeline import message
+from tests.streams.pipeline import message, pack
 
 FOLDER = ROOT / "docs" / "schemas"
 GOOD = {"cell_id": "a", "time_s": 0, "voltage_v": 3.7, "current_a": -1}
@@ -53,9 +54,10 @@ def test_the_input_schemas_agree_with_the_worker(fields):
 def test_every_output_fits_its_schema(model, drive):
     records = [message("plain", drive, row) for row in range(60)]
     records += [message("framed", drive, slice(0, 50)), (b"a", b"\xff"), (None, None)]
+    records += [message("pack", pack(Fault(2, resistance=2)), slice(0, 200))]
     stages = Stages({"m": model}, (DEFAULT, "coulomb")).send(records)
-    for kind, least in {"soc": 61, "window": 61, "soh": 2, "rejected": 2}.items():
-        results, schema = stages.results(getattr(TOPICS, kind)), validator(kind)
+    for kind, least in {"soc": 61, "window": 61, "soh": 2, "rejected": 2, "findings": 1, "packs": 1}.items():
+        results, schema = stages.results(getattr(TOPICS, kind)), validator(kind.removesuffix("s"))
         assert len(results) >= least
         for result in results:
             schema.validate(result)

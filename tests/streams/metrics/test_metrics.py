@@ -6,10 +6,15 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from estimators.errors import CellgaugeError
+from estimators.packs import finding_names
+from estimators.packs.simulator import Fault
 from streams.metrics.fleet import SILENT_S
+from streams.metrics.packs import GRAVEST_FIRST
 from streams.metrics.worker import DEAD_AFTER_S, START_S, UNREADY_AFTER_S, Metrics
 from streams.stages.observer import BatchReport
 from tests.clients import get, soc, soh
+from tests.streams.in_memory import Stages
+from tests.streams.pipeline import message, pack
 
 
 class Clock:
@@ -135,3 +140,24 @@ def test_health_checks_tell_recovery_from_a_stall():
         assert [line for line in one.splitlines() if not line.startswith("#")] == ["cellgauge_retrains_total 0.0"]
         with pytest.raises(CellgaugeError, match=f"cannot serve metrics on 127.0.0.1:{port}"):
             Metrics().serve("127.0.0.1", port)
+
+
+def test_packs_have_as_many_series_whatever_their_size_and_the_worst_are_kept(model):
+    def scraped(cells):
+        packs = {"sound": pack(Fault(1), cells=cells), "faulty": pack(Fault(3, resistance=2), cells=cells)}
+        stages = Stages({"m": model}).send([message(name, each, slice(0, 200)) for name, each in packs.items()])
+        metrics = Metrics(max_cells=4)
+        metrics.batch(stages.reports[0])
+        return metrics, [sample for family in metrics.registry.collect() for sample in family.samples]
+
+    (metrics, small), (_, large) = scraped(6), scraped(96)
+    assert len(small) == len(large)
+    found = metrics.registry.get_sample_value
+    assert found("cellgauge_fleet_packs") == 2
+    assert found("cellgauge_findings_total", {"finding": "high_resistance"}) == 1
+    assert found("cellgauge_pack_findings", {"cell_id": "faulty", "finding": "high_resistance"}) == 1
+    assert found("cellgauge_pack_cell_resistance_ratio", {"cell_id": "faulty", "cell": "3"}) > 1.5
+    assert found("cellgauge_pack_concern", {"cell_id": "sound"}) is None
+    metrics.cells_dropped("soc", ["faulty"])
+    assert found("cellgauge_fleet_pack_findings", {"finding": "high_resistance"}) == 0
+    assert sorted(GRAVEST_FIRST) == sorted(finding_names(-1))

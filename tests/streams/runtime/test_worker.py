@@ -6,8 +6,9 @@ import pytest
 from click.testing import CliRunner
 
 from cellgauge.cli import cli
+from estimators.packs.simulator import Fault
 from rig.kafka import free_port
-from tests.streams.pipeline import Pipeline, fleet, message, messages
+from tests.streams.pipeline import Pipeline, fleet, message, messages, pack
 
 QUICK = ("--session-timeout", 3)
 
@@ -15,7 +16,8 @@ QUICK = ("--session-timeout", 3)
 def test_results_equal_the_offline_ones_across_a_kill_and_bad_messages(
     embedded, topics, start_worker, model, model_dir
 ):
-    cells = fleet(8, 300)
+    cells = fleet(7, 300) | {"pack": pack(Fault(3, resistance=1.8))[:300]}
+    cells["pack"].cell_voltages_v[90:, 5] -= 0.5
     records = messages(cells)
     with Pipeline(embedded, topics) as pipeline:
         first = start_worker(embedded, "--model", model_dir, *QUICK)
@@ -33,6 +35,9 @@ def test_results_equal_the_offline_ones_across_a_kill_and_bad_messages(
         assert second.stop() == 0
         assert pipeline.committed()
 
+    found = {(each["cell"], each["finding"]) for each in pipeline.results["findings"]["pack"]}
+    assert found >= {(3, "high_resistance"), (6, "abrupt_change")}
+    assert "abrupt_change" in pipeline.results["packs"]["pack"][-1]["cells"][5]["findings"]
     rejected = {each["reason"]: each for each in pipeline.results["rejected"][None]}
     assert base64.b64decode(rejected["broken_json"]["value"]) == b"{\xff"
     assert rejected["tombstone"]["value"] is None
@@ -43,9 +48,9 @@ def test_an_idle_cell_expires_and_frees_its_place(embedded, topics, start_worker
     with Pipeline(embedded, topics) as pipeline:
         options = ("--chemistry", "nmc", "--capacity", 2, "--max-cells", 1, "--expire-after", 1, "--also", "coulomb")
         worker = start_worker(embedded, *options, *QUICK)
-        pipeline.send([message("old", drive, 0)])
+        pipeline.send([message("old", pack(Fault(1)), 0)])
         pipeline.wait(worker)
-        for changelog in (topics.soc_state, topics.window_state):
+        for changelog in (topics.soc_state, topics.window_state, topics.packs):
             deleted = lambda name=changelog: list(dict(pipeline.read(name)).values()) == [None]  # noqa: E731
             pipeline.wait_until(deleted, "the state to be deleted", [worker])
         pipeline.send([message("new", drive, 0)])

@@ -1,0 +1,208 @@
+"""The calls that files and streams both make for packs, and for what any battery can still deliver."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimators.errors import DataError, StateError
+from estimators.estimator import Stepped
+from estimators.interface import MAX_CELLS_IN_SERIES, Floats, Ints, Samples, floats
+from estimators.model import Model
+from estimators.packs import loop, reserve
+from estimators.packs.findings import Finding
+from estimators.packs.prior import Prior
+from estimators.packs.state import BATTERY, CELL, HIGHEST, PACK, ROW, STATE_VERSION, Records, cells_of, pack_of
+from estimators.packs.table import CellTable, cell_table, detail
+
+_FLOAT_BYTES = 8
+_DECIMALS = 6  # far below any error
+
+
+class PackEstimates(NamedTuple):
+    """One row for each sample of a cell or a pack. What the log cannot show is NaN.
+
+    Attributes:
+        weakest_cell: The cell that would end a discharge first, from 1; 0 if that is not known.
+        soc_min: The lowest SoC among the cells, as a fraction.
+        soc_max: The highest.
+        usable_ah: The charge until the weakest cell meets the cut-off, in Ah: under the present discharge, or at C/5.
+        energy_wh: The energy that the whole battery delivers until then, in Wh.
+        time_to_empty_s: How long that takes, in s; NaN while no discharge is running.
+    """
+
+    weakest_cell: Ints
+    soc_min: Floats
+    soc_max: Floats
+    usable_ah: Floats
+    energy_wh: Floats
+    time_to_empty_s: Floats
+
+    def rounded(self) -> "PackEstimates":
+        """With the digits that files and messages carry."""
+        return PackEstimates._make(column.round(_DECIMALS) for column in self)
+
+
+class Event(NamedTuple):
+    """A finding, as it is made.
+
+    Attributes:
+        row: The sample that made it.
+        cell: The cell's number, from 1; None where only the lowest and highest voltages are logged.
+        finding: A `Finding`'s name, in lower case.
+        detail: The evidence, in words.
+    """
+
+    row: int
+    cell: int | None
+    finding: str
+    detail: str
+
+
+class PackEstimator:
+    """Each cell against its pack's mean cell, on one model. Results do not depend on how samples are batched.
+
+    It keeps nothing of any battery. `follow` takes the mean cells of many batteries from an `Estimator`; `step` adds
+    one pack's cell voltages; `estimates` gives the results of both.
+
+    Args:
+        model: The model of the mean cell's estimator.
+
+    Attributes:
+        layout: Of the states for `follow`. Equal layouts mean that a saved state can be used whole.
+        pack_layout: Of those for `step`; any other goes through `adopt_pack`.
+
+    Raises:
+        ModelError: The model's circuit is damaged.
+    """
+
+    state_size = BATTERY.itemsize // _FLOAT_BYTES
+
+    def __init__(self, model: Model) -> None:
+        self._prior = Prior.of(model)
+        self.layout = f"load/{STATE_VERSION}/{self.state_size}/{model.fingerprint}"
+        self.pack_layout = f"pack/{STATE_VERSION}/{model.fingerprint}"
+
+    def start(self, count: int = 1) -> Floats:
+        """The states of `count` new batteries, for `follow`."""
+        return np.zeros((count, self.state_size))
+
+    def follow(self, states: Floats, samples: Samples, stepped: Stepped) -> tuple[Floats, Records]:
+        """Follow the load of cells, or of packs' mean cells.
+
+        Args:
+            states: A row for each battery of `samples`. It is left unchanged.
+            samples: Their next samples.
+            stepped: What `Estimator.advance` made of those.
+
+        Returns:
+            The new states, and a record for each sample, to be given to `step` and `estimates`.
+
+        Raises:
+            StateError: `states` is not batteries by `state_size`.
+        """
+        if states.shape != (shape := (len(samples.bounds) - 1, self.state_size)):
+            raise StateError(f"these samples need states of shape {shape}, not {states.shape}")
+        states, rows = np.array(states, np.float64, order="C"), np.empty(len(samples.time_s), ROW)
+        reserve.follow(
+            self._prior, states.reshape(-1).view(BATTERY), samples.time_s, samples.voltage_v, samples.bounds,
+            stepped.steps, stepped.capacity_ah, stepped.capacity_std_ah, stepped.family, stepped.estimates, rows,
+        )  # fmt: skip
+        return states, rows
+
+    @staticmethod
+    def start_pack(cells: int | None) -> Floats:
+        """The state of a new pack, for `step`.
+
+        Args:
+            cells: How many cell voltages it logs; None if only the lowest and the highest.
+
+        Raises:
+            DataError: There are fewer than 2 cells, or more than 1,024.
+        """
+        if cells is not None and not 2 <= cells <= MAX_CELLS_IN_SERIES:
+            raise DataError(f"cells are compared in packs of 2 to {MAX_CELLS_IN_SERIES:,}, not {cells}")
+        state = np.zeros((PACK.itemsize + CELL.itemsize * (cells or HIGHEST + 1)) // _FLOAT_BYTES)
+        pack_of(state)["extremes"] = cells is None
+        return state
+
+    @staticmethod
+    def cell_count(state: Floats) -> int | None:
+        """What a pack's state was started with. Raises `StateError` if it is no such state."""
+        count, left = divmod(state.nbytes - PACK.itemsize, CELL.itemsize)
+        if state.ndim != 1 or left or count < 2 or (pack_of(state)["extremes"][0] and count != HIGHEST + 1):
+            raise StateError(f"no pack has a state of shape {state.shape}")
+        return None if pack_of(state)["extremes"][0] else count
+
+    def adopt_pack(self, state: Floats, layout: str) -> Floats:
+        """Carry a pack over from another model. It keeps its cells and findings, and learns its curve again.
+
+        Raises:
+            StateError: The state is of another version, or is none.
+        """
+        if layout.rpartition("/")[0] != self.pack_layout.rpartition("/")[0]:
+            raise StateError(f"this release cannot read a pack's state of layout {layout!r}")
+        self.cell_count(state)
+        adopted = state.copy()
+        pack = pack_of(adopted)
+        pack["curve_begun"] = pack["curve_family"] = pack["family"] = 0
+        return adopted
+
+    def step(
+        self, state: Floats, rows: Records, readings_v: ArrayLike, on_table: Callable[[int], None] | None = None
+    ) -> tuple[list[Event], bool]:
+        """Advance one pack. Faulty readings are set aside, and raise nothing.
+
+        Args:
+            state: From `start_pack` or an earlier step. It is advanced in place.
+            rows: This pack's part of what `follow` gave. What its cells show is added in place.
+            readings_v: For each row its cells' voltages, or else the lowest and the highest, in V; NaN where missing.
+            on_table: Called with the row, whenever a new table is due; `state` is then as of that row.
+
+        Returns:
+            The findings that were made, and whether a table fell due: at a change of findings, or after five minutes.
+
+        Raises:
+            DataError: `readings_v` is not rows by cells.
+            StateError: `state` is not a pack's.
+        """
+        readings_v, count = floats(readings_v), self.cell_count(state)
+        if readings_v.shape != (shape := (len(rows), count or 2)):
+            raise DataError(f"this pack needs cell voltages of shape {shape}, not {readings_v.shape}")
+        pack, cells, events, done, any_due = pack_of(state), cells_of(state), [], 0, False
+        while done < len(rows):
+            done, due = loop.run(self._prior, pack, cells, rows, readings_v, done, on_table is not None)
+            if not due:
+                continue
+            any_due = True
+            for number in np.flatnonzero(cells["fresh"]).tolist():
+                for finding in Finding(int(cells["fresh"][number])):
+                    words = detail(state, self._prior.rated_ah, number, finding.bit_length() - 1)
+                    events.append(Event(done - 1, count and number + 1, str(finding.name).lower(), words))
+            cells["fresh"] = 0
+            if on_table:
+                on_table(done - 1)
+        return events, any_due
+
+    def estimates(self, rows: Records, cells_in_series: ArrayLike, chosen: Ints | None = None) -> PackEstimates:
+        """The results for records from `follow` and `step`.
+
+        Args:
+            rows: The records.
+            cells_in_series: For all results, or for each.
+            chosen: The places of the rows that are wanted; None for all.
+        """
+        chosen = np.arange(len(rows)) if chosen is None else chosen
+        series = np.full(len(chosen), cells_in_series, np.int64)
+        shown = rows["weakest_cell"][chosen], rows["soc_min"][chosen], rows["soc_max"][chosen]
+        return PackEstimates(*shown, *reserve.deliverable(self._prior, rows, chosen, series))
+
+    def cells(self, state: Floats) -> CellTable:
+        """A pack's cells as of its newest sample; none before its first readings, or if it logs only extremes."""
+        return cell_table(state, self._prior.rated_ah)
+
+    @staticmethod
+    def findings(state: Floats) -> Finding:
+        """The findings that hold now, of any cell of a pack."""
+        return Finding(int(np.bitwise_or.reduce(cells_of(state)["findings"])))

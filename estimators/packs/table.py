@@ -1,0 +1,161 @@
+"""A pack's state as a table of its cells, and the words for a finding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.interface import PERCENT, Floats, Ints
+from estimators.packs import state as slots
+from estimators.packs.state import (
+    CELL_ORDER,
+    CHARGE,
+    HYSTERESIS,
+    KNOTS,
+    LEAK,
+    LOWEST,
+    RESISTANCE,
+    SWING,
+    Record,
+    cells_of,
+    pack_of,
+)
+from estimators.signals.counting import MOST_STD
+
+SCALE_ERROR = 0.15
+"""Of any difference, as a share: the error in the curve's slope that every cycle repeats, so that no filter sees it."""
+PACK_RESISTANCE_ERROR = 0.2  # likewise of the pack's resistance, which depends on SoC and on how long a load lasts
+_HOURS_PER_DAY = 24
+_MILLI = 1000
+_DECIMALS = 8  # keeps three digits of the leak of a small cell, and of the resistance of a large one
+_TRIANGLE = np.tril_indices(CELL_ORDER)
+
+
+class CellTable(NamedTuple):
+    """One row for each cell of a pack. Each `_std` is the standard deviation of the column before it.
+
+    Attributes:
+        cell: Its number, from 1.
+        soc: Its state of charge, as a fraction of its own capacity.
+        capacity_ah: Its capacity, in Ah.
+        resistance_ohm: Its resistance to a load of some minutes, in Ω, with any joint that its sense wires span.
+        leak_a: The current that it loses against the median cell, in A.
+        soc_difference: Its SoC less the mean cell's. Unlike `soc`, this and the ratios leave out the pack's own error.
+        capacity_ratio: Its capacity over the mean cell's.
+        resistance_ratio: Its resistance over the median cell's.
+        findings: The bits of `Finding` that hold now.
+    """
+
+    cell: Ints
+    soc: Floats
+    soc_std: Floats
+    capacity_ah: Floats
+    capacity_ah_std: Floats
+    resistance_ohm: Floats
+    resistance_ohm_std: Floats
+    leak_a: Floats
+    leak_a_std: Floats
+    soc_difference: Floats
+    soc_difference_std: Floats
+    capacity_ratio: Floats
+    capacity_ratio_std: Floats
+    resistance_ratio: Floats
+    resistance_ratio_std: Floats
+    findings: Ints
+
+    def rounded(self) -> "CellTable":
+        """With the digits that files and messages carry."""
+        return CellTable._make(column.round(_DECIMALS) for column in self)
+
+
+def cell_table(state: Floats, rated_ah: float) -> CellTable:
+    """The cells of a pack's state. It has no rows before the first readings, or where only extremes are logged."""
+    pack, cells = pack_of(state)[0], cells_of(state)
+    if pack["extremes"] or not pack["blocks"]:
+        return CellTable._make(
+            np.zeros(0, int if name in ("cell", "findings") else float) for name in CellTable._fields
+        )
+    mean, root = cells["mean"].astype(float), np.zeros((len(cells), CELL_ORDER, CELL_ORDER))
+    root[:, *_TRIANGLE] = cells["root"]
+    capacity, depth = pack["capacity"], (pack["soc"] - 1) * pack["capacity"]
+
+    def std(factor: Floats, value: Floats) -> Floats:
+        return np.sqrt((factor**2).sum(axis=1) + (SCALE_ERROR * value) ** 2)
+
+    charge = (mean[:, CHARGE] + depth * mean[:, SWING]) / capacity
+    charge_std = std((root[:, CHARGE] + depth * root[:, SWING]) / capacity, charge)
+    charge -= charge.mean()
+    ratio = 1 / (1 + mean[:, SWING])
+    ratio_std = ratio**2 * std(root[:, SWING], mean[:, SWING])
+    ratio /= ratio.mean()
+    resistance, resistance_std = 1 + mean[:, RESISTANCE], std(root[:, RESISTANCE], mean[:, RESISTANCE])
+    pack_ohm, pack_ohm_std = _resistance_ohm(pack, rated_ah)
+    leak_a = rated_ah / _HOURS_PER_DAY
+    return CellTable(
+        np.arange(1, len(cells) + 1),
+        (pack["soc"] + charge).clip(0, 1),
+        np.minimum(np.hypot(pack["soc_std"], charge_std), MOST_STD),
+        rated_ah * capacity * ratio,
+        rated_ah * np.hypot(pack["capacity_std"] * ratio, capacity * ratio_std),
+        pack_ohm * resistance,
+        np.hypot(pack_ohm_std * resistance, pack_ohm * resistance_std),
+        leak_a * mean[:, LEAK],
+        leak_a * std(root[:, LEAK], mean[:, LEAK]),
+        charge,
+        charge_std,
+        ratio,
+        ratio_std,
+        resistance,
+        resistance_std,
+        cells["findings"].astype(np.int64),
+    )
+
+
+def _resistance_ohm(pack: Record, rated_ah: float) -> tuple[float, float]:
+    """The median cell's, and its standard deviation."""
+    factor = np.zeros(slots.CURVE_ORDER)
+    for row in range(KNOTS, KNOTS + HYSTERESIS):
+        factor[: row + 1] += pack["curve_root"][row * (row + 1) // 2 :][: row + 1]
+    drop_v, per_v = pack["curve"][KNOTS : KNOTS + HYSTERESIS].sum(), pack["warmth"] / rated_ah
+    return per_v * drop_v, per_v * np.sqrt((factor**2).sum() + (PACK_RESISTANCE_ERROR * drop_v) ** 2)
+
+
+def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
+    """The evidence for a finding that was just made, of the cell at this place from 0."""
+    pack, cell = pack_of(state)[0], cells_of(state)[number]
+    mean, change = cell["mean"].astype(float), float(cell["change_v"])
+    name = f"the {'lowest' if number == LOWEST else 'highest'} cell" if pack["extremes"] else f"cell {number + 1}"
+    charge = mean[CHARGE] / pack["capacity"] + mean[SWING] * (pack["top_soc"] - 1)
+    match finding:
+        case slots.SELF_DISCHARGE:
+            lost = min(mean[LEAK] * cell["leak_days"] / pack["capacity"], -charge)
+            days, leak_ma = lost * pack["capacity"] / mean[LEAK], _MILLI * mean[LEAK] * rated_ah / _HOURS_PER_DAY
+            span = f"{days:.0f} days" if days >= 2 else f"{_HOURS_PER_DAY * days:.1f} hours"
+            return f"{name} has lost {PERCENT * lost:.1f} % against the pack in {span}, about {_rough(leak_ma)} mA"
+        case slots.LOW_CAPACITY:
+            ratio = 1 / (1 + mean[SWING])
+            less_ah = (1 - ratio) * pack["capacity"] * rated_ah
+            return f"{name} has {PERCENT * ratio:.0f} % of the median cell's capacity, about {_rough(less_ah)} Ah less"
+        case slots.HIGH_RESISTANCE:
+            more_mohm = _MILLI * mean[RESISTANCE] * _resistance_ohm(pack, rated_ah)[0]
+            return (
+                f"{name}, with its joints, has {PERCENT * mean[RESISTANCE]:.0f} % more resistance than the median "
+                f"cell, about {_rough(more_mohm)} milliohm more"
+            )
+        case slots.LOW_CHARGE | slots.HIGH_CHARGE:
+            side = "below" if finding == slots.LOW_CHARGE else "above"
+            where = f"where the pack was fullest, at {PERCENT * pack['top_soc']:.0f} %"
+            return f"{name} is {PERCENT * abs(charge):.1f} points of SoC {side} the pack {where}"
+        case slots.ABRUPT_CHANGE:
+            moved = f"{'fell' if change < 0 else 'rose'} by {_MILLI * abs(change):.0f} mV against the pack"
+            return f"{name} {moved}, to {cell['last_v']:.3f} V, which the load does not explain"
+    return {
+        slots.OPEN_WIRE: f"{name} reads {_MILLI * abs(change):.0f} mV {'low' if change < 0 else 'high'} and its "
+        "neighbour as far the other way, as with an open sense wire between them",
+        slots.NO_READING: f"{name} has given no possible reading in {cell['unheard_s'] / 60:.0f} minutes of logging",
+        slots.STUCK: f"{name} has read {cell['last_v']:.3f} V while others moved {_MILLI * change:.0f} mV in all",
+        slots.ERRATIC: f"the reading of {name} keeps leaping away and back, as with a loose contact",
+    }[cell["cause"]]
+
+
+def _rough(value: float) -> str:
+    return np.format_float_positional(value, 2, unique=False, fractional=False, trim="-")

@@ -1,0 +1,272 @@
+"""Every reading as it comes: which can be believed, and which has left its pack abruptly.
+
+Each cell's voltage is compared with its own baseline, a mean over the last minutes. What the median cell did in that
+time is taken off, and so is all that a resistance or the end of the curve could explain.
+"""
+
+import math
+
+from estimators.filtering.compiled import inlined, internal
+from estimators.interface import HIGHEST_CELL_V, Floats
+from estimators.packs import curve
+from estimators.packs.algebra import median, middle_pair
+from estimators.packs.prior import Prior
+from estimators.packs.state import (
+    ABRUPT_CHANGE,
+    ERRATIC,
+    HIGHEST,
+    LOWEST,
+    MEAN,
+    NO_READING,
+    OHMIC,
+    OPEN_WIRE,
+    RESISTANCE,
+    SENSOR_FAULT,
+    STUCK,
+    Record,
+    Records,
+)
+
+ZERO_V = 0.005  # monitors read zero while they wake, so a zero counts only if the pack's voltage bears it out
+LEAST_MILLIVOLTS, MILLIVOLTS = 1500.0, 1000.0  # from here up, most readings of a row can only be in mV
+DISCREPANCY_SMOOTHING = 0.05
+COARSEST_V = 0.02  # no monitor resolves worse; a larger first change says nothing of the resolution
+
+BASELINE_S = 180.0  # a change is abrupt if it comes within about this long
+MOST_BASELINE_SHARE = 0.15  # of one row, so that a change still stands out at its second sample in a sparse log
+LONGEST_STEP_S = 600.0  # no more of the time between two rows counts as logged
+
+ABRUPT_V = 0.08  # well above what balancing currents, hysteresis and sampling in turn do to a healthy cell
+CONFIRM_S = 15.0  # it must last this long, and for two rows,
+COLLAPSE_V, COLLAPSE_CONFIRM_S = 0.3, 3.0  # or, this much further out, for longer than one scan of the cells
+LOAD_MARGIN = 1.0  # a cell may answer a load not at all, or twice as much as the pack, if read at another moment
+UNTESTED_MARGIN = 40.0  # before the first load, a bad joint may have this many times a cell's resistance,
+MOST_LOAD_V = 0.6  # but no joint that still carries the load drops more than this
+JITTER_MARGIN, JITTER_SMOOTHING = 2.0, 0.1
+KNEE_MARGIN = 3.0  # on the curve's slope at a cell's own voltage, where it runs full or empty before the others
+DRIFT_V_PER_S = 0.05 / 86400  # a cell that sinks by less while parked is left to the findings of charge
+WIRE_SHARE = 0.25  # an open sense wire moves two neighbours apart, and leaves their sum within this share
+
+BACKLASH_V = 0.01  # movements of the pack's voltage below this may be noise
+STALE_V, STUCK_V = 0.03, 0.3  # a reading that has ignored this much movement is not used, and then is stuck
+UNHEARD_S, UNHEARD_ROWS = 600.0, 20  # a stuck or missing reading is a finding after both
+GLITCH_MEMORY_S, MOST_GLITCHES = 3600.0, 6.0  # so many leaps that did not last, within about this long, are a fault
+LARGEST_SCATTER_V = 0.05  # one cell's part in a row's scatter
+
+_SAME_V = 1e-6  # the last reading is kept in single precision
+_MOST_ROWS = 100  # counters of rows stop here, to fit a byte
+
+
+@internal
+def read(pack: Record, row: Record, readings: Floats, work: Records) -> int:
+    """Put the voltages that can be believed into `work`, and NaN for the rest. Gives their number."""
+    large = 0
+    for reading in readings:
+        large += LEAST_MILLIVOLTS < reading < MILLIVOLTS * HIGHEST_CELL_V
+    scale = 1 / MILLIVOLTS if 2 * large >= len(readings) else 1.0
+    count, zeros, zero, total_v = 0, 0, 0, 0.0
+    for index in range(len(readings)):
+        voltage_v, number = scale * readings[index], HIGHEST * index if pack.extremes else index
+        work[number].voltage_v = math.nan
+        if ZERO_V < voltage_v < HIGHEST_CELL_V:
+            work[number].voltage_v = voltage_v
+            count, total_v = count + 1, total_v + voltage_v
+        elif abs(voltage_v) < HIGHEST_CELL_V:
+            zeros, zero = zeros + 1, index
+    if pack.extremes:
+        mean_v = row.voltage_v if count and ZERO_V < row.voltage_v < HIGHEST_CELL_V else math.nan
+        mean_v = work[LOWEST].voltage_v if mean_v < work[LOWEST].voltage_v else mean_v
+        work[MEAN].voltage_v = work[HIGHEST].voltage_v if mean_v > work[HIGHEST].voltage_v else mean_v
+        return count + (not math.isnan(mean_v))
+    unexplained_v = len(readings) * row.voltage_v - total_v - pack.discrepancy_v
+    if count == len(readings) and abs(unexplained_v) < total_v / count:
+        pack.discrepancy_v += DISCREPANCY_SMOOTHING * unexplained_v
+    elif zeros == 1 and count == len(readings) - 1 and unexplained_v - scale * readings[zero] < total_v / count / 2:
+        work[zero].voltage_v = scale * readings[zero]
+        count += 1
+    return count
+
+
+@internal
+def begin(pack: Record, work: Records, values: Floats) -> None:
+    """Start the baselines from the first row that has readings."""
+    count = 0
+    for number in range(len(work)):
+        if not math.isnan(work[number].voltage_v):
+            values[count] = work[number].voltage_v
+            count += 1
+    pack.reference_v = pack.baseline_v = pack.backlash_v = median(values, count)
+    pack.baseline_rate, pack.baseline_count = pack.rates[OHMIC], pack.count
+    pack.untested, pack.resolution_v = 1.0, 0.0
+
+
+@internal
+def watch(prior: Prior, pack: Record, cells: Records, work: Records, values: Floats, dt_s: float) -> float:
+    """Check a row's voltages, and set those aside that must not reach the filters. Makes findings.
+
+    Gives the scatter of the cells' changes since the row before, in V, which shows how much a row can be trusted.
+    """
+    pack.baseline_age_s += dt_s
+    logged_s, shared_v = min(dt_s, LONGEST_STEP_S), _shared_change(pack, cells, work, values)
+    step_v = pack.baseline_v + shared_v - pack.reference_v
+    pack.reference_v += step_v
+    pack.jitter_v += JITTER_SMOOTHING * (min(abs(step_v), ABRUPT_V) - pack.jitter_v)
+    scatter_v = _check_sensors(pack, cells, work, logged_s, step_v)
+
+    any_suspect = False
+    for number in range(len(cells)):
+        cell, own = cells[number], work[number]
+        own.excess_v = 0.0
+        if math.isnan(own.voltage_v):
+            continue
+        if not cell.seen:
+            cell.seen, cell.baseline_v = 1, own.voltage_v - shared_v
+        # Moving towards the pack is no fault, so any difference between none and the baseline's is in order.
+        difference_v, usual_v = own.voltage_v - pack.reference_v, cell.baseline_v - pack.baseline_v
+        own.excess_v = difference_v - min(max(difference_v, min(usual_v, 0.0)), max(usual_v, 0.0))
+        if abs(own.excess_v) > ABRUPT_V:
+            any_suspect = True
+        elif cell.suspect_rows:
+            _end_leap(pack, cell)
+    for number in range(len(cells) if any_suspect else 0):
+        if abs(work[number].excess_v) > ABRUPT_V:
+            _weigh_leap(prior, pack, cells, work, number, shared_v, logged_s)
+
+    share = min(dt_s / (dt_s + BASELINE_S), MOST_BASELINE_SHARE)
+    for number in range(len(cells)):
+        cell, own = cells[number], work[number]
+        unconfirmed = cell.suspect_rows != 0 and not cell.findings & 1 << ABRUPT_CHANGE
+        unused = math.isnan(own.voltage_v) or (unconfirmed and abs(cell.suspect_rows) == 1)
+        cell.baseline_v += share * (shared_v if unused else own.voltage_v - cell.baseline_v)
+        if unconfirmed and not cell.findings & 1 << SENSOR_FAULT:
+            own.voltage_v = math.nan
+    pack.baseline_v += share * shared_v
+    pack.baseline_rate += share * (pack.rates[OHMIC] - pack.baseline_rate)
+    pack.baseline_count += share * (pack.count - pack.baseline_count)
+    pack.baseline_age_s *= 1 - share
+    return scatter_v
+
+
+@internal
+def _shared_change(pack: Record, cells: Records, work: Records, values: Floats) -> float:
+    """The median cell's change from its baseline. Of two in the middle, the one that moved less is the sound one."""
+    count = 0
+    for number in range(len(cells)):
+        if cells[number].seen and not math.isnan(work[number].voltage_v):
+            values[count] = work[number].voltage_v - cells[number].baseline_v
+            count += 1
+    if pack.extremes and cells[MEAN].seen and count == HIGHEST:  # the mean is the sound one
+        return work[MEAN].voltage_v - cells[MEAN].baseline_v if not math.isnan(work[MEAN].voltage_v) else values[1]
+    lower_v, upper_v = middle_pair(values, count)
+    return lower_v if abs(lower_v) < abs(upper_v) else upper_v
+
+
+@internal
+def _check_sensors(pack: Record, cells: Records, work: Records, logged_s: float, step_v: float) -> float:
+    """Notice readings that are missing or stand still. Gives the row's scatter."""
+    followed_v = min(max(pack.backlash_v, pack.reference_v - BACKLASH_V), pack.reference_v + BACKLASH_V)
+    moved_v, pack.backlash_v = abs(followed_v - pack.backlash_v), followed_v
+    total_v, count, finest_v = 0.0, 0, COARSEST_V
+    for number in range(len(cells)):
+        cell, own = cells[number], work[number]
+        change_v = own.voltage_v - cell.last_v
+        if abs(change_v) > _SAME_V:
+            if cell.seen:
+                finest_v = min(finest_v, abs(change_v))
+            cell.last_v, cell.unanswered_v, cell.unheard_s, cell.unheard_rows = own.voltage_v, 0.0, 0.0, 0
+        elif not pack.extremes and not cell.findings & 1 << ABRUPT_CHANGE:
+            missing = math.isnan(change_v)
+            cell.unanswered_v += 0.0 if missing else moved_v
+            if missing or cell.unanswered_v > STALE_V:
+                own.voltage_v = math.nan
+                cell.unheard_s += logged_s
+                cell.unheard_rows = min(cell.unheard_rows + 1, _MOST_ROWS)
+                lasting = cell.unheard_s >= UNHEARD_S and cell.unheard_rows >= UNHEARD_ROWS
+                if lasting and (missing or cell.unanswered_v > STUCK_V):
+                    blame_sensor(pack, cell, NO_READING if missing else STUCK, cell.unanswered_v, math.inf)
+            else:
+                cell.unheard_s, cell.unheard_rows = 0.0, 0
+        if cell.seen and not math.isnan(own.voltage_v):
+            total_v, count = total_v + min(abs(change_v - step_v), LARGEST_SCATTER_V), count + 1
+    if finest_v < COARSEST_V:
+        pack.resolution_v = min(pack.resolution_v, finest_v) if pack.resolution_v else finest_v
+    return total_v / max(count, 1)
+
+
+@internal
+def _end_leap(pack: Record, cell: Record) -> None:
+    """The cell is back at its baseline."""
+    if not cell.findings & 1 << ABRUPT_CHANGE and not pack.extremes and cell.suspect_s < CONFIRM_S:
+        cell.glitches += 1
+        if cell.glitches >= MOST_GLITCHES:
+            blame_sensor(pack, cell, ERRATIC, cell.glitches, math.inf)
+    cell.suspect_rows, cell.suspect_s = 0, 0.0
+
+
+@internal
+def _weigh_leap(
+    prior: Prior, pack: Record, cells: Records, work: Records, number: int, shared_v: float, logged_s: float
+) -> None:
+    """A cell is far from its baseline. A row in which that has an explanation counts neither way."""
+    cell, excess_v = cells[number], work[number].excess_v
+    beyond_v = abs(excess_v) - ABRUPT_V - _explained_v(prior, pack, cell, work[number].voltage_v, shared_v, excess_v)
+    if cell.suspect_rows * excess_v < 0:
+        _end_leap(pack, cell)
+    if cell.suspect_rows:
+        cell.suspect_s += logged_s
+    if beyond_v <= 0:
+        return
+    cell.suspect_rows = min(abs(cell.suspect_rows) + 1, _MOST_ROWS) * (1 if excess_v > 0 else -1)
+    needed_s = COLLAPSE_CONFIRM_S if beyond_v > COLLAPSE_V else CONFIRM_S
+    if abs(cell.suspect_rows) < 2 or cell.suspect_s < needed_s or cell.findings & 1 << SENSOR_FAULT:
+        return
+    before_v = abs(cell.baseline_v - pack.baseline_v)
+    for other in (number - 1, number + 1):
+        if not pack.extremes and 0 <= other < len(cells) and opposite(excess_v, work[other].excess_v):
+            blame_sensor(pack, cell, OPEN_WIRE, excess_v, before_v)
+            return
+    cell.calm_s = 0.0
+    if not cell.findings & 1 << ABRUPT_CHANGE:
+        cell.change_v, cell.before_v = excess_v, min(before_v, abs(excess_v) / 2)
+        cell.block_sum_v = cell.block_square = cell.block_weight = 0.0
+        make_finding(pack, cell, ABRUPT_CHANGE)
+
+
+@internal
+def _explained_v(prior: Prior, pack: Record, cell: Record, voltage_v: float, shared_v: float, excess_v: float) -> float:
+    """How far a healthy cell may have moved against the pack, since the baselines."""
+    ohmic_v = curve.drop_v(pack) / pack.warmth * (pack.rates[OHMIC] - pack.baseline_rate)
+    load_v = (LOAD_MARGIN + abs(cell.mean[RESISTANCE])) * max(abs(shared_v), abs(ohmic_v))
+    if shared_v * excess_v > 0:
+        load_v = max(load_v, min(pack.untested * UNTESTED_MARGIN * min(abs(shared_v), abs(ohmic_v)), MOST_LOAD_V))
+    pack_slope_v = curve.slope_v(prior, pack, pack.baseline_v, pack.reference_v)
+    charge = pack.count - pack.baseline_count
+    if pack.baseline_age_s > LONGEST_STEP_S:  # the charge of a gap was not counted
+        charge += shared_v / pack_slope_v
+    knee_v = 0.0
+    if charge * excess_v > 0:
+        knee_v = max(curve.slope_v(prior, pack, float(cell.baseline_v), voltage_v) - pack_slope_v, 0.0) * abs(charge)
+    return load_v + KNEE_MARGIN * knee_v + JITTER_MARGIN * pack.jitter_v + DRIFT_V_PER_S * pack.baseline_age_s
+
+
+@inlined
+def opposite(first_v: float, second_v: float) -> bool:
+    """Whether two neighbours have moved apart as the wire between them would make them."""
+    return abs(first_v + second_v) < WIRE_SHARE * abs(first_v)
+
+
+@internal
+def blame_sensor(pack: Record, cell: Record, cause: int, evidence: float, before_v: float) -> None:
+    """Find a sensor at fault, or renew that finding."""
+    cell.calm_s = 0.0
+    if not cell.findings & 1 << SENSOR_FAULT:
+        cell.cause, cell.change_v, cell.before_v = cause, evidence, before_v
+        make_finding(pack, cell, SENSOR_FAULT)
+
+
+@internal
+def make_finding(pack: Record, cell: Record, finding: int) -> None:
+    """Set a finding, to be reported after this row."""
+    cell.findings |= 1 << finding
+    cell.fresh |= 1 << finding
+    pack.news = 1

@@ -1,0 +1,91 @@
+"""The SoC agent's work on a pack's cells: its state, and the messages on the findings and packs topics."""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimators.errors import StateError
+from estimators.interface import Floats
+from estimators.packs import CellTable, Event, PackEstimator, finding_names
+from estimators.packs.state import Records
+from streams.messages.types import Frame, PackCell, Sample
+from streams.stages.stage import Run
+from streams.stages.state import STORED_FLOAT, Cell
+
+log = logging.getLogger(__name__)
+
+
+class News(NamedTuple):
+    """What one message brought for a pack. `cells` is None unless a table is due, or the metrics lack one."""
+
+    events: list[Event]
+    findings: tuple[str, ...]
+    cells: list[PackCell] | None
+    publish: bool
+
+
+def has_cells(message: Sample | Frame) -> bool:
+    """Whether a message has voltages of cells that can be compared."""
+    logged = message.cell_voltages_v is not None or message.min_cell_v is not None or message.max_cell_v is not None
+    return logged and (message.cells_in_series or 1) > 1
+
+
+def advance_pack(estimator: PackEstimator, run: Run[Sample | Frame], rows: Records) -> dict[int, News]:
+    """Advance a battery's cells by its run, whose samples `rows` describe. Gives the news by the messages' offsets.
+
+    Each message is a step of its own, so that a table shows the state after that message, however they are batched.
+    """
+    state, found, end = _restore(estimator, run.cell_id, run.cell), {}, 0
+    count = None if state is None else estimator.cell_count(state)
+    for offset, message in run.messages:
+        size = len(message.time_s) if isinstance(message, Frame) else 1
+        own = rows[end : (end := end + size)]
+        if has_cells(message) and (state is None or (count is None and message.cell_voltages_v is not None)):
+            count = None if message.cell_voltages_v is None else message.cells_in_series
+            state = estimator.start_pack(count)
+        if state is not None:
+            events, due = estimator.step(state, own, _readings_v(message, size, count))
+            if due or (run.resumed and offset == run.messages[-1][0]):
+                found[offset] = News(
+                    events, finding_names(estimator.findings(state)), _cells(estimator.cells(state)), due
+                )
+            else:
+                found[offset] = News(events, (), None, False)
+    if state is not None:
+        run.cell.pack_layout, run.cell.pack = estimator.pack_layout, state.astype(STORED_FLOAT, copy=False).tobytes()
+    return found
+
+
+def _restore(estimator: PackEstimator, cell_id: str, cell: Cell) -> Floats | None:
+    if not cell.pack:
+        return None
+    state = np.frombuffer(cell.pack, STORED_FLOAT).copy()
+    try:
+        if estimator.cell_count(state) not in (None, cell.cells_in_series):
+            raise StateError(f"its state is not of {cell.cells_in_series} cells")
+        return state if cell.pack_layout == estimator.pack_layout else estimator.adopt_pack(state, cell.pack_layout)
+    except StateError as error:  # one pack must not hold up its partition
+        log.error("The cells of %r start afresh: %s", cell_id, error)
+        cell.pack_layout, cell.pack = "", b""
+        return None
+
+
+def _readings_v(message: Any, size: int, count: int | None) -> Floats:
+    """Samples by cells; or by lowest and highest, if `count` is None."""
+    if count is None:
+        readings_v = np.empty((size, 2))
+        for side, column in enumerate((message.min_cell_v, message.max_cell_v)):
+            readings_v[:, side] = np.array(column, np.float64)
+        return readings_v
+    if message.cell_voltages_v is None:
+        return np.full((size, count), math.nan)
+    if isinstance(message, Sample):
+        return np.array([message.cell_voltages_v], np.float64)
+    return np.array([each or [None] * count for each in message.cell_voltages_v], np.float64)
+
+
+def _cells(table: CellTable) -> list[PackCell]:
+    *figures, findings = (column.tolist() for column in table.rounded())
+    return list(map(PackCell, *figures, map(finding_names, findings)))
