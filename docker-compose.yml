@@ -71,6 +71,7 @@ services:
     environment:
       CELLGAUGE_BROKER: kafka:29092
       CELLGAUGE_CELLS: ${FLEET_CELLS:-30}
+      CELLGAUGE_PACKS: ${FLEET_PACKS:-4}
       CELLGAUGE_SPEED: ${FLEET_SPEED:-20}
       CELLGAUGE_FRAME_SIZE: "20"
     depends_on:

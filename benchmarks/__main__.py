@@ -13,6 +13,7 @@ NAMES = (
     "speed.entropy",
     "speed.startup",
     "stream.cost",
+    "stream.packs",
     "stream.scale",
 )
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cellgauge.estimation import estimate as estimate
+    from cellgauge.estimation import estimate_pack as estimate_pack
     from cellgauge.forecasting import Forecasts as Forecasts
     from cellgauge.forecasting import HistoryOptions as HistoryOptions
     from cellgauge.forecasting import add_peers as add_peers
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from cellgauge.logs import read_cells as read_cells
     from cellgauge.logs import read_log as read_log
     from cellgauge.output.forecast_plot import plot_forecasts as plot_forecasts
+    from cellgauge.output.pack_plot import plot_pack as plot_pack
     from cellgauge.output.plots import plot_estimates as plot_estimates
     from estimators.errors import CellgaugeError as CellgaugeError
     from estimators.estimator import Estimator as Estimator
@@ -30,14 +32,17 @@ if TYPE_CHECKING:
     from estimators.models.starter import starter_model as starter_model
     from estimators.models.store import load_model as load_model
     from estimators.models.store import save_model as save_model
+    from estimators.packs import Finding as Finding
+    from estimators.packs import finding_names as finding_names
     from estimators.simulator import simulate as simulate
     from estimators.training import fit as fit
 
 _NAMES = {
-    "cellgauge.estimation": ("estimate",),
+    "cellgauge.estimation": ("estimate", "estimate_pack"),
     "cellgauge.forecasting": ("Forecasts", "HistoryOptions", "add_peers", "forecast"),
     "cellgauge.logs": ("ReadOptions", "read_cells", "read_log"),
     "cellgauge.output.forecast_plot": ("plot_forecasts",),
+    "cellgauge.output.pack_plot": ("plot_pack",),
     "cellgauge.output.plots": ("plot_estimates",),
     "estimators.errors": ("CellgaugeError",),
     "estimators.estimator": ("Estimator",),
@@ -45,6 +50,7 @@ _NAMES = {
     "estimators.health": ("HealthEstimates", "HealthEstimator"),
     "estimators.interface": ("Estimates", "Recording", "Samples"),
     "estimators.model": ("Model",),
+    "estimators.packs": ("Finding", "finding_names"),
     "estimators.simulator": ("simulate",),
     "estimators.models.starter": ("starter_model",),
     "estimators.models.store": ("load_model", "save_model"),

@@ -1,18 +1,21 @@
 """Estimate logs: a whole recording at once, or a file of any length chunk by chunk."""
 
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
 from cellgauge.logs import Chunk
+from cellgauge.packs import PackLog
 from estimators.estimator import Estimator
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Estimates, Ints, Recording, Samples
 from estimators.model import Model
 from estimators.models.series import checked_mean_cell
+from estimators.packs import PackEstimates, PackEstimator
 from estimators.registry import DEFAULT
 
-Columns = TypeVar("Columns", Estimates, HealthEstimates)
+Columns = TypeVar("Columns", Estimates, HealthEstimates, PackEstimates)
 
 
 def estimate(
@@ -37,26 +40,69 @@ def estimate(
     return chosen.step(chosen.start(initial_soc=initial_soc), checked_mean_cell(recording).samples)[1]
 
 
-class LogEstimation:
-    """SoC and health for the chunks of one log, whose rows may belong to many cells in any order."""
+def estimate_pack(
+    recording: Recording, model: Model, estimator: str = DEFAULT, initial_soc: float | None = None
+) -> tuple[Estimates, PackEstimates, PackLog]:
+    """As `estimate`, with what the battery can still deliver and, for a pack, each cell against the others.
 
-    def __init__(self, estimator: Estimator, health: HealthEstimator, initial_soc: float | None) -> None:
+    Args:
+        recording: The measurements, with `cell_voltages_v`, or `min_cell_v` and `max_cell_v`, where there are any.
+        model: A fitted or starter model of the cell type.
+        estimator: The mean cell's, from `estimators.registry.REGISTRY`.
+        initial_soc: The mean cell's SoC at the first row, from 0 to 1: a strong hint.
+
+    Returns:
+        The mean cell's estimates and the pack's, for every row; and the pack's `cells`, `events` and `findings`.
+
+    Raises:
+        DataError: As for `estimate`.
+        ModelError: Likewise.
+    """
+    chosen, packs, samples = Estimator(model, estimator), PackEstimator(model), checked_mean_cell(recording).samples
+    stepped = chosen.advance(chosen.start(initial_soc=initial_soc), samples)
+    (_, rows), pack = packs.follow(packs.start(), samples, stepped), PackLog(packs, keep_history=True)
+    pack.add(recording, rows)
+    return stepped.estimates, packs.estimates(rows, recording.cells_in_series), pack
+
+
+class LogEstimation:
+    """SoC, health and reserve for the chunks of one log, whose rows may belong to many batteries in any order.
+
+    Attributes:
+        packs: Each pack so far, by its id; by None in a log without ids.
+    """
+
+    def __init__(
+        self, estimator: Estimator, health: HealthEstimator, initial_soc: float | None, keep_history: bool = False
+    ) -> None:
         self._estimator, self._health, self._initial_soc = estimator, health, initial_soc
+        self._packs, self._keep_history = PackEstimator(estimator.model), keep_history
         self._numbers: dict[str, int] = {}
         self._soc_states, self._health_states = estimator.start(0), health.start(0)
+        self._load_states = self._packs.start(0)
+        self.packs: dict[str | None, PackLog] = {}
 
-    def step(self, chunk: Chunk) -> tuple[Estimates, HealthEstimates]:
+    def step(self, chunk: Chunk) -> tuple[Estimates, HealthEstimates, PackEstimates]:
         """One row for each of the chunk's, in its order."""
         numbers = self._cell_numbers(chunk)
         order = np.argsort(numbers, kind="stable")
         cells, lengths = np.unique(numbers, return_counts=True)
-        *columns, _ = chunk.recording("").samples
+        recording = chunk.recording("")
+        *columns, _ = recording.samples
         time_s, voltage_v, current_a, temperature_c = (column[order] for column in columns)
         samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths, chunk.current_holds)
-        self._soc_states[cells], estimates = self._estimator.step(self._soc_states[cells], samples)
+        stepped = self._estimator.advance(self._soc_states[cells], samples)
+        self._soc_states[cells] = stepped.states
         self._health_states[cells], health = self._health.step(self._health_states[cells], samples)
+        self._load_states[cells], described = self._packs.follow(self._load_states[cells], samples, stepped)
+        for first, end in pairwise(samples.bounds) if chunk.cells_in_series > 1 else ():
+            name = None if chunk.cell_ids is None else chunk.cell_ids[order[first]]
+            if name not in self.packs:
+                self.packs[name] = PackLog(self._packs, self._keep_history)
+            self.packs[name].add(recording if name is None else recording[order[first:end]], described[first:end])
         back = np.argsort(order, kind="stable")
-        return rows_of(estimates, back), rows_of(health, back)
+        reserve = self._packs.estimates(described, chunk.cells_in_series, back)
+        return rows_of(stepped.estimates, back), rows_of(health, back), reserve
 
     def _cell_numbers(self, chunk: Chunk) -> Ints:
         if chunk.cell_ids is None:
@@ -68,6 +114,7 @@ class LogEstimation:
         if (new := max(len(self._numbers), 1) - len(self._soc_states)) > 0:
             self._soc_states = np.concatenate((self._soc_states, self._estimator.start(new, self._initial_soc)))
             self._health_states = np.concatenate((self._health_states, self._health.start(new)))
+            self._load_states = np.concatenate((self._load_states, self._packs.start(new)))
         return numbers
 
 

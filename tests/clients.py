@@ -11,7 +11,7 @@ import confluent_kafka
 import msgspec
 from aiokafka import ConsumerRecord
 
-from streams.messages.types import Soc, Soh
+from streams.messages.types import Finding, Pack, PackCell, Soc, Soh
 from tests.brokers import wait_for
 
 CELLGAUGE = (sys.executable, "-m", "cellgauge")
@@ -29,8 +29,20 @@ def soh(cell_id, value=0.9, offset=0, life=200.0):
     )
 
 
+def pack(cell_id, findings=(), offset=0, count=96):
+    """A table whose cell 7 has the findings, and is the weakest."""
+    figures = (0.5, 0.01, 100.0, 2.0, 0.001, 0.0002, 0.0, 0.0005, 0.0, 0.002, 1.0, 0.003, 1.0, 0.02)
+    cells = [PackCell(number, *figures, ()) for number in range(1, count + 1)]
+    cells[6] = msgspec.structs.replace(cells[6], soc_difference=-0.04, findings=findings)
+    return Pack(1, cell_id, offset, float(offset), count, 7, 0.46, 0.5, 46.0, 16000.0, None, findings, cells)
+
+
+def finding(cell_id, name, offset=0, detail="cell 7 is odd"):
+    return Finding(1, cell_id, offset, 0, float(offset), 7, name, detail)
+
+
 def topic_of(topics, message):
-    return topics.soc if isinstance(message, Soc) else topics.soh
+    return {Soc: topics.soc, Soh: topics.soh, Pack: topics.packs, Finding: topics.findings}[type(message)]
 
 
 def record(topics, message, age_s=0.0):
@@ -41,7 +53,7 @@ def record(topics, message, age_s=0.0):
 def publish(broker, topics, messages):
     """Stand in for a worker."""
     producer = confluent_kafka.Producer({"bootstrap.servers": broker})
-    for name in (topics.soc, topics.soh, topics.rejected):
+    for name in (topics.soc, topics.soh, topics.packs, topics.findings, topics.rejected):
         producer.list_topics(name, timeout=60)
     for message in messages:
         producer.produce(topic_of(topics, message), msgspec.json.encode(message), message.cell_id)

@@ -15,6 +15,7 @@ from cellgauge.commands.model_options import (
 if TYPE_CHECKING:
     from cellgauge.estimation import LogEstimation
     from cellgauge.logs import LogFile, ReadOptions
+    from cellgauge.output.files import PackPaths
 
 
 @click.command("estimate")
@@ -27,12 +28,12 @@ if TYPE_CHECKING:
     required=True,
     metavar="DIR",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Gets NAME.csv for each log.",
+    help="Gets NAME.csv for each log, and for a pack NAME.cells.csv and NAME.events.csv.",
 )
 @estimator_option
 @initial_soc_option
 @end_of_life_option
-@click.option("--plot", is_flag=True, help="Also draw each log as NAME.png.")
+@click.option("--plot", is_flag=True, help="Also draw each log as NAME.png, and a pack's cells as NAME.cells.png.")
 @log_options
 def command(
     logs: tuple[Path, ...],
@@ -46,7 +47,7 @@ def command(
     plot: bool,
     read_options: "ReadOptions",
 ) -> None:
-    """Estimate SoC and health for every row of each log.
+    """Estimate SoC, health and reserve for every row of each log, and compare a pack's cells.
 
     A log that cannot be read is reported, the others are still estimated, and the exit status is 1.
     """
@@ -54,17 +55,21 @@ def command(
 
     from cellgauge.estimation import LogEstimation
     from cellgauge.logs import LogError, open_log
-    from cellgauge.output.files import result_paths
+    from cellgauge.output.files import pack_paths, result_paths
     from estimators.estimator import Estimator
     from estimators.health import HealthEstimator
 
     soc, health = Estimator(model, estimator), HealthEstimator(model, end_of_life)
     pictures: list[Path | None] = [*result_paths(logs, out, ".png")] if plot else [None] * len(logs)
-    failed = False
-    for path, table, picture in zip(logs, result_paths(logs, out), pictures, strict=True):
+    tables, failed = result_paths(logs, out), False
+    for path, table, picture in zip(logs, tables, pictures, strict=True):
         try:
             log = open_log(path, read_options).for_estimation()
-            _estimate_log(log, LogEstimation(soc, health, initial_soc), table, picture)
+            beside = pack_paths(table, logs, tables) if log.cells_in_series > 1 else None
+            estimation = LogEstimation(soc, health, initial_soc, keep_history=plot and not log.has_cell_ids)
+            _estimate_log(log, estimation, table, picture)
+            if beside:
+                _write_pack(log, estimation, beside)
         except LogError as error:
             click.ClickException(str(error)).show()
             failed = True
@@ -84,7 +89,7 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
             found = estimation.step(chunk)
             results.add(chunk, *found)
             if sketch:
-                sketch.add(chunk, *found)
+                sketch.add(chunk, *found[:2])
             show(log.share_read)
     report_log(log)
     click.echo("\n  ".join([f"{click.format_filename(table)}: {results.rows:,} rows", *results.summary()]))
@@ -96,3 +101,20 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
         click.echo(click.format_filename(picture))
     elif picture:
         click.echo("  no plot: the log holds a fleet; `cellgauge demo LOG --web` shows each of its cells", err=True)
+
+
+def _write_pack(log: "LogFile", estimation: "LogEstimation", paths: "PackPaths") -> None:
+    from cellgauge.output.files import atomic_write
+    from cellgauge.output.pack_files import findings_summary, write_cells, write_events
+
+    for path, write in ((paths.cells, write_cells), (paths.events, write_events)):
+        with atomic_write(path) as file:
+            write(file, estimation.packs, log.has_cell_ids)
+    names = f"{click.format_filename(paths.cells)}, {click.format_filename(paths.events)}"
+    click.echo("\n  ".join([names, *findings_summary(estimation.packs)]))
+    if (pack := estimation.packs.get(None)) and pack.history:
+        from cellgauge.output.pack_plot import plot_pack
+
+        with atomic_write(paths.picture) as file:
+            plot_pack(pack, log.name).savefig(file, format="png", dpi=110)
+        click.echo(click.format_filename(paths.picture))

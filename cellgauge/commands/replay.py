@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     metavar="N",
     help="Fan the logs out into N cells, named LOG-0001 and so on.  [default: one a log; 30 if simulated]",
 )
+@click.option(
+    "--packs", type=click.IntRange(0, 100), default=0, metavar="N", help="With --simulated: also N packs of 16 cells."
+)
 @initial_soc_option
 @click.option("--model-name", metavar="NAME", help="Which of the worker's models these cells use.")
 @kafka_options
@@ -40,6 +43,7 @@ def command(
     speed: float,
     frame_size: int | None,
     cells: int | None,
+    packs: int,
     initial_soc: float | None,
     model_name: str | None,
     connection: "Connection",
@@ -52,11 +56,13 @@ def command(
     """
     if bool(logs) == simulated:
         raise click.UsageError("give either logs or --simulated")
+    if packs and not simulated:
+        raise click.UsageError("--packs goes with --simulated; a log of a pack needs no flag")
 
     from cellgauge.interruption import run_until_signal
     from cellgauge.output.progress import progress_bar, report_log
     from cellgauge.sources import playlist
-    from streams.replay.schedule import Framing, Message
+    from streams.replay.schedule import Framing, Message, merged, schedule
     from streams.replay.sending import Sent, replay
 
     framing, sent = Framing(frame_size or (1 if speed else 100), initial_soc, model_name), Sent()
@@ -67,11 +73,13 @@ def command(
         )
 
     if simulated:
-        from cellgauge.sources.simulated_fleet import endless_fleet
+        from cellgauge.sources.simulated_fleet import endless_fleet, endless_packs
 
         feeds = endless_fleet(cells or 30)
-        click.echo(f"Sending {cells or 30} simulated cells to {topics.samples} until stopped.", err=True)
-        send(playlist.messages(feeds, framing, cells, together=True))
+        fleet = f"{cells or 30} simulated cells" + f" and {packs} packs" * bool(packs)
+        click.echo(f"Sending {fleet} to {topics.samples} until stopped.", err=True)
+        of_packs = [schedule(feed, framing) for feed in endless_packs(packs)]
+        send(merged([playlist.messages(feeds, framing, cells, together=True), *of_packs]))
         status = 0  # being stopped is how it ends
     else:
         chosen = playlist.Playlist(logs, read_options)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.option(
     "--topic",
     "kinds",
-    type=click.Choice(["soc", "window", "soh", "rejected"]),
+    type=click.Choice(["soc", "window", "soh", "findings", "packs", "rejected"]),
     multiple=True,
     help="Print this topic as JSON Lines; may be repeated.  [default: soc, soh]",
 )

@@ -21,6 +21,7 @@ def prepare(folder: Path, estimator_name: str) -> None:
     from estimators.health import HealthEstimator
     from estimators.interface import Samples
     from estimators.models.store import load_model, save_model
+    from estimators.packs import PackEstimator
 
     if not folder.exists():
         from estimators import simulator, training
@@ -28,8 +29,11 @@ def prepare(folder: Path, estimator_name: str) -> None:
         save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [estimator_name]), folder)
     print(FITTED, flush=True)
     model = load_model(folder)
-    for part in (HealthEstimator(model), Estimator(model, estimator_name)):
-        part.step(part.start(), Samples.of(0.0, 3.5, 0.0))
+    samples, health, packs = Samples.of(0.0, 3.5, 0.0), HealthEstimator(model), PackEstimator(model)
+    health.step(health.start(), samples)
+    estimator = Estimator(model, estimator_name)
+    _, rows = packs.follow(packs.start(), samples, estimator.advance(estimator.start(), samples))
+    packs.estimates(rows, 1)
 
 
 def work(folder: Path, estimator_name: str, options: list[str], prepared: threading.Event) -> None:
@@ -39,6 +43,8 @@ def work(folder: Path, estimator_name: str, options: list[str], prepared: thread
     from estimators.interface import Samples, Steps
     from estimators.methods.slm import WindowLearner
     from estimators.models.starter import starter_model
+    from estimators.packs import PackEstimator
+    from estimators.packs.state import ROW
     from estimators.registry import method_class
 
     # Compiled code depends on types alone, so any model will do while ours is being fitted. The method's loop takes
@@ -52,6 +58,8 @@ def work(folder: Path, estimator_name: str, options: list[str], prepared: thread
         )
     learner = WindowLearner(model)
     learner.step(learner.start(), Samples.of(0.0, 3.5, 0.0), [0.5])
+    packs = PackEstimator(model)
+    packs.step(packs.start_pack(2), np.zeros(1, ROW), np.full((1, 2), np.nan))
     import_module("streams.runtime.launch")
     prepared.wait()
     cli(["worker", "--model", f"demo={folder}", "--estimator", estimator_name, *options], prog_name="cellgauge")

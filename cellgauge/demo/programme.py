@@ -11,6 +11,7 @@ import numpy as np
 from cellgauge.output.intervals import Z_95
 from cellgauge.sources.simulated_fleet import cycles
 from estimators.interface import Floats, Recording
+from estimators.packs.simulator import Fault, Pack, simulate_pack
 from estimators.simulator import Cell
 from streams.messages.types import Soc
 from streams.replay.schedule import Feed, Framing, Message, merged, schedule
@@ -28,6 +29,9 @@ _SIMULATED = {
     "ageing-fast": (Cell(fade_per_cycle=0.01), 1.0, 11.25),
     "ageing-faster": (Cell(fade_per_cycle=0.02), 1.0, 14.15),
 }
+# Packs of that cell, on a bench for 16 hours. In the second, one cell is small and another has a soft short of 6 mA.
+_PACKS = {"pack-sound": (), "pack-faulty": (Fault(3, capacity=0.92), Fault(8, leak=1.8))}
+_PACK_CELLS, _PACK_STEP_S, _PACK_CYCLES = 12, 10, 6
 
 
 @dataclass
@@ -46,6 +50,11 @@ def simulated_programme() -> Programme:
         end = int(count % 1 * len(last.soh))
         feeds.append([*([cycle.recording] for cycle in whole), [last.recording[:end]]])
         true_soh[name] = float(last.soh[end])
+    for seed, (name, faults) in enumerate(_PACKS.items()):
+        pack = Pack(_PACK_CELLS, duty="bench", step_s=_PACK_STEP_S, faults=faults)
+        periods = list(islice(simulate_pack(pack, seed, name=name), _PACK_CYCLES))
+        feeds.append([[period.recording] for period in periods])
+        true_soh[name] = float(periods[-1].capacity_ah.mean() / pack.capacity_ah)
     return Programme(lambda: feeds, true_soh)
 
 

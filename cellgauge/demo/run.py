@@ -48,7 +48,7 @@ class Demo:
 
     async def run(self) -> None:
         plan, screen = self._plan, self._screen
-        source = "Your logs" if plan.playlist else "Simulated cells"
+        source = "Your logs" if plan.playlist else "Simulated cells and packs"
         async with AsyncExitStack() as stack:
             stack.callback(lambda: screen.summarise(self._true_soh, self._whole))
             stack.enter_context(screen)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from estimators.errors import CellgaugeError
 
@@ -50,6 +50,24 @@ def result_paths(logs: Sequence[Path], folder: Path, suffix: str = ".csv") -> li
         taken.add(unique.casefold())
         paths.append(folder / (unique + suffix))
         refuse_overwrite(paths[-1], logs)
+    return paths
+
+
+class PackPaths(NamedTuple):
+    """Where a pack's results go, beside its table of rows."""
+
+    cells: Path
+    events: Path
+    picture: Path
+
+
+def pack_paths(table: Path, logs: Sequence[Path], tables: Sequence[Path]) -> PackPaths:
+    """The paths beside `table`. Raises `OutputError` if one is an input, or the table of another log."""
+    paths = PackPaths(*(table.with_suffix(suffix) for suffix in (".cells.csv", ".events.csv", ".cells.png")))
+    for path in paths:
+        refuse_overwrite(path, logs)
+        if any(path.name.casefold() == other.name.casefold() for other in tables):
+            raise OutputError(f"{path} would be a result of two logs; rename one of them")
     return paths
 
 

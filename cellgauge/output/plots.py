@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from estimators.health import HealthEstimates
 
 _SOC, _HEALTH, _REFERENCE = "#0b66b3", "#1b7f4b", "#1c1c1c"
-_WIDTH_INCHES = 11.0
+WIDTH_INCHES = 11.0
 _HOUR_S, _DAY_S = 3600, 86400
 _HOURS_FROM_S, _DAYS_FROM_S = 1e4, 3e5  # the time axis takes a larger unit once it spans about three of it
 _LARGEST_TIME_S = 1e15  # beyond any clock, and small enough that sums cannot overflow
@@ -25,7 +25,9 @@ _LARGEST_TIME_S = 1e15  # beyond any clock, and small enough that sums cannot ov
 _GAPS_PER_WIDTH, _GAP_STEPS = 200, 100
 
 
-class _Clock(NamedTuple):
+class Clock(NamedTuple):
+    """A log's time as it is drawn."""
+
     times: Floats
     label: str
     stretch: Ints
@@ -51,10 +53,10 @@ def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEs
     Raises:
         ValueError: The estimates do not have as many rows as the recording.
     """
-    clock, trace = _clock(recording.time_s), Trace.of(recording, estimates)
+    clock, trace = clock_of(recording.time_s), Trace.of(recording, estimates)
     has_reference = bool(np.isfinite(recording.soc).any())
     heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]
-    figure = Figure((_WIDTH_INCHES, sum(heights) + 0.8), layout="constrained")
+    figure = Figure((WIDTH_INCHES, sum(heights) + 0.8), layout="constrained")
     panels = list(figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0])
     figure.suptitle(drawable(recording.name), parse_math=False)
     _draw_soc(panels[0], clock, recording, trace)
@@ -72,9 +74,9 @@ def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEs
 
 def plot_comparison(recording: Recording, traces: Mapping[str, Trace]) -> Figure:
     """A row for each estimator: its SoC and, where the log has a reference, its error."""
-    clock, has_reference = _clock(recording.time_s), bool(np.isfinite(recording.soc).any())
+    clock, has_reference = clock_of(recording.time_s), bool(np.isfinite(recording.soc).any())
     height = 1.9 * len(traces) + 0.5
-    figure = Figure((_WIDTH_INCHES, height))
+    figure = Figure((WIDTH_INCHES, height))
     # Set by hand, as laying out two dozen panels by constraints takes seconds.
     figure.subplots_adjust(0.065, 0.5 / height, 0.99, 1 - 0.35 / height, wspace=0.16, hspace=0.3)
     grid = figure.subplots(len(traces), 1 + has_reference, squeeze=False, sharex=True)
@@ -93,7 +95,7 @@ def plot_health(recording: Recording, health: "HealthEstimates") -> Figure | Non
     """SoH and remaining life, as far as they are known; None if neither is."""
     if not (count := _health_panels(health)):
         return None
-    clock, figure = _clock(recording.time_s), Figure((_WIDTH_INCHES, 2.2 * count + 0.5), layout="constrained")
+    clock, figure = clock_of(recording.time_s), Figure((WIDTH_INCHES, 2.2 * count + 0.5), layout="constrained")
     panels = list(figure.subplots(count, squeeze=False, sharex=True)[:, 0])
     _draw_health(panels, clock, health)
     panels[-1].set_xlabel(clock.label)
@@ -101,7 +103,7 @@ def plot_health(recording: Recording, health: "HealthEstimates") -> Figure | Non
     return figure
 
 
-def _draw_soc(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
+def _draw_soc(panel: Axes, clock: Clock, recording: Recording, trace: Trace) -> None:
     times, soc, half, reference = clock.broken(
         trace.rows, 100 * trace.soc, Z_95_POINTS * trace.soc_std, 100 * recording.soc[trace.rows]
     )
@@ -110,10 +112,10 @@ def _draw_soc(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) ->
     if np.isfinite(recording.soc).any():
         panel.plot(times, reference, "--", color=_REFERENCE, linewidth=0.9, label="reference")
     panel.set_ylim(-4, 104)
-    _dress(panel, "SoC, %")
+    dress(panel, "SoC, %")
 
 
-def _draw_error(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) -> None:
+def _draw_error(panel: Axes, clock: Clock, recording: Recording, trace: Trace) -> None:
     times, error, half = clock.broken(
         trace.rows, 100 * (trace.soc - recording.soc[trace.rows]), Z_95_POINTS * trace.soc_std
     )
@@ -123,10 +125,10 @@ def _draw_error(panel: Axes, clock: _Clock, recording: Recording, trace: Trace) 
     # The first moments of a cold start would flatten all the rest.
     reach = 1.2 * max(np.percentile(np.nan_to_num(np.abs(error)), 99), np.nanpercentile(half, 75), 0.5)
     panel.set_ylim(-reach, reach)
-    _dress(panel, "Error, points")
+    dress(panel, "Error, points")
 
 
-def _draw_measurement(panel: Axes, clock: _Clock, values: Floats, label: str) -> None:
+def _draw_measurement(panel: Axes, clock: Clock, values: Floats, label: str) -> None:
     """A reading far beyond all others is left out, or it would set the scale."""
     if np.isfinite(values).any():
         low, high = np.percentile(values[np.isfinite(values)], [0.5, 99.5], method="nearest")
@@ -134,7 +136,7 @@ def _draw_measurement(panel: Axes, clock: _Clock, values: Floats, label: str) ->
             values = np.where(np.abs(values - (low + high) / 2) <= min(3 * (high - low) + 2, 1e12), values, np.nan)
         rows = telling_rows(values)
         panel.plot(*clock.broken(rows, values[rows]), color="#555555", linewidth=0.7)
-    _dress(panel, label)
+    dress(panel, label)
 
 
 def _health_panels(health: "HealthEstimates | None") -> int:
@@ -143,7 +145,7 @@ def _health_panels(health: "HealthEstimates | None") -> int:
     return 1 + bool(np.isfinite(health.rul_cycles).any())
 
 
-def _draw_health(panels: list[Axes], clock: _Clock, health: "HealthEstimates") -> None:
+def _draw_health(panels: list[Axes], clock: Clock, health: "HealthEstimates") -> None:
     soh, half = 100 * health.soh, Z_95_POINTS * health.soh_std
     series = (
         (soh, soh - half, soh + half, "SoH, %", "95 % interval"),
@@ -155,7 +157,7 @@ def _draw_health(panels: list[Axes], clock: _Clock, health: "HealthEstimates") -
         panel.plot(clock.times[rows], middle[rows], color=_HEALTH, marker="o", markersize=4, markevery=[len(rows) - 1])
         _draw_band(panel, clock.times[rows], low[rows], high[rows], _HEALTH, band)
         panel.legend(loc="lower left", frameon=False)
-        _dress(panel, label)
+        dress(panel, label)
     if len(panels) > 1:  # the first forecasts are all but unbounded
         panels[1].set_ylim(0, max(2 * np.nanpercentile(health.rul_cycles, 90), 1))
 
@@ -164,14 +166,15 @@ def _draw_band(panel: Axes, times: Floats, low: Floats, high: Floats, colour: st
     panel.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0, label=label)
 
 
-def _dress(panel: Axes, label: str) -> None:
+def dress(panel: Axes, label: str) -> None:
+    """Label a panel, and give it the look of all the others."""
     panel.set_ylabel(label)
     panel.grid(alpha=0.25)
     panel.margins(x=0.005)
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def _clock(time_s: Floats) -> _Clock:
+def clock_of(time_s: Floats) -> Clock:
     """Time since the start, in a unit that suits. It stands still where the log's is missing, stray or set back."""
     steps_s, timed = np.zeros(len(time_s)), np.flatnonzero(np.abs(time_s) < _LARGEST_TIME_S)
     steps_s[timed[1:]] = np.diff(median_filter(time_s[timed], 3, mode="nearest")).clip(0)
@@ -180,7 +183,7 @@ def _clock(time_s: Floats) -> _Clock:
         ("days", _DAY_S) if span_s > _DAYS_FROM_S else ("h", _HOUR_S) if span_s > _HOURS_FROM_S else ("min", 60)
     )
     gaps = steps_s > max(span_s / _GAPS_PER_WIDTH, _GAP_STEPS * np.median(steps_s) if span_s else 0)
-    return _Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
+    return Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
 
 
 def drawable(text: str) -> str:

@@ -15,9 +15,11 @@ from cellgauge.output.intervals import Z_95_POINTS
 from estimators.flags import flag_names
 from estimators.health import HealthEstimates, evidence_names, reason_text
 from estimators.health.estimates import ADDED_COLUMNS
-from estimators.interface import Estimates, Floats, Ints, Recording
+from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Ints, Recording
+from estimators.packs import PackEstimates
 
 _SOC_DECIMALS, _HEALTH_DECIMALS = 9, 6  # far below any error, and half the length of a float's every digit
+_WHOLE_WH = 100  # from here up, a summary gives no decimals
 _HEALTH_COLUMNS = (
     "soh",
     "soh_std",
@@ -37,11 +39,12 @@ class ResultFile:
         self._file = file
         self.rows = 0
         self.flagged: Counter[str] = Counter()
-        self.last: tuple[Estimates, HealthEstimates] | None = None
+        self.last: tuple[Estimates, HealthEstimates, PackEstimates] | None = None
         header = [*["cell_id"] * has_cell_ids, "time_s", "soc", "soc_std", "flags", *_HEALTH_COLUMNS, "evidence"]
-        file.write(",".join([*header, *ADDED_COLUMNS]).encode() + b"\n")
+        file.write(",".join([*header, *ADDED_COLUMNS, *PackEstimates._fields]).encode() + b"\n")
 
-    def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
+    def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates, pack: PackEstimates) -> None:
+        weakest_cell, *reserve = pack.rounded()
         columns = [
             _numbers(chunk.time_s),
             _numbers(estimates.soc.round(_SOC_DECIMALS)),
@@ -50,6 +53,8 @@ class ResultFile:
             *(_numbers(getattr(health, name).round(_HEALTH_DECIMALS)) for name in _HEALTH_COLUMNS),
             _names(health.evidence, evidence_names),
             *(_numbers(getattr(health, name).round(_HEALTH_DECIMALS)) for name in ADDED_COLUMNS),
+            pa.array(weakest_cell, mask=weakest_cell == 0),
+            *map(_numbers, reserve),
         ]
         if chunk.cell_ids is not None:
             ids = pa.array(chunk.cell_ids, pa.string()).dictionary_encode()
@@ -61,14 +66,16 @@ class ResultFile:
         self.rows += len(chunk)
         for bits, count in zip(*np.unique(estimates.flags, return_counts=True), strict=True):
             self.flagged.update(dict.fromkeys(flag_names(int(bits)), int(count)))
-        self.last = rows_of(estimates, slice(-1, None)), rows_of(health, slice(-1, None))
+        last = slice(-1, None)
+        self.last = rows_of(estimates, last), rows_of(health, last), rows_of(pack, last)
 
     def summary(self) -> list[str]:
         """The last row's figures, and how many rows carry each flag."""
         if self.last is None:
             return []
-        estimates, health = self.last
+        estimates, health, pack = self.last
         lines = [f"last SoC {estimates.soc[0]:.1%} ± {Z_95_POINTS * estimates.soc_std[0]:.1f} points (95 % interval)"]
+        lines += _reserve_lines(pack)
         reason = reason_text(int(health.reason[0]))
         lines.append(
             f"SoH: {reason}"
@@ -111,6 +118,17 @@ class Sketch:
         columns = self._columns
         health = HealthEstimates.of(dict(zip((*HealthEstimates._fields, *ADDED_COLUMNS), columns[8:], strict=True)))
         return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), health
+
+
+def _reserve_lines(pack: PackEstimates) -> list[str]:
+    weakest_cell, soc_min, soc_max, usable_ah, energy_wh, time_to_empty_s = (column[0] for column in pack)
+    lines = [f"left to the cut-off: {usable_ah:,.4g} Ah, {energy_wh:,.{0 if energy_wh >= _WHOLE_WH else 2}f} Wh"]
+    if np.isfinite(time_to_empty_s):
+        lines[0] += f", {time_to_empty_s / SECONDS_PER_HOUR:.1f} h at the present load"
+    if np.isfinite(soc_min):
+        weakest = f"; cell {weakest_cell} is the weakest" if weakest_cell else ""
+        lines.append(f"cells from {soc_min:.1%} to {soc_max:.1%}{weakest}")
+    return lines
 
 
 def _numbers(values: Floats) -> pa.Array:

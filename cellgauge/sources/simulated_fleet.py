@@ -1,4 +1,4 @@
-"""Simulated cells that cycle and age without end."""
+"""Simulated cells that cycle and age without end, and packs of them."""
 
 import time
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimators.packs.simulator import Fault, Pack, simulate_pack
 from estimators.simulator import Cell, Simulation, simulate
 from streams.replay.schedule import Feed
 
@@ -15,6 +16,9 @@ MOST_CELLS = 100
 _REST_S = 900
 _LONGEST_CYCLE_S = 20_000
 _LOWEST_SOH = 0.6
+_PACK_CELLS, _PACK_STEP_S = 16, 5
+_FAULTS = ((Fault(5, resistance=1.6), Fault(11, capacity=0.92)), (), (Fault(9, leak=0.3),), ())
+"""Those of each pack in turn."""
 
 
 def cycles(name: str, cell: Cell, seed: int, soc: float, start_s: float = 0.0) -> Iterator[Simulation]:
@@ -43,3 +47,15 @@ def endless_fleet(count: int) -> list[Feed]:
         life = cycles(f"simulated-{number:03}", cell.varied(number), number << 32, soc, now_s)
         fleet.append([cycle.recording] for cycle in life)
     return fleet
+
+
+def endless_packs(count: int) -> list[Feed]:
+    """Packs of the simulated cell, whose clocks start now. Every other one has a fault."""
+    now_s = float(int(time.time()))
+
+    def feed(number: int) -> Feed:
+        pack = Pack(_PACK_CELLS, duty="bench", step_s=_PACK_STEP_S, faults=_FAULTS[number % len(_FAULTS)])
+        for period in simulate_pack(pack, number, name=f"simulated-pack-{number + 1}"):
+            yield [replace(period.recording, time_s=period.recording.time_s + now_s)]
+
+    return list(map(feed, range(count)))

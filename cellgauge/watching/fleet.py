@@ -11,30 +11,46 @@ import msgspec
 from aiokafka import ConsumerRecord
 
 from streams.kafka.topics import Topics
-from streams.messages.types import Soc, Soh
+from streams.messages.types import Finding, Pack, Soc, Soh
 from streams.metrics.fleet import FAULTS, SILENT_S
+from streams.metrics.packs import GRAVEST_FIRST, concern
 
 LOW_SOC = 0.1
 """Below this fraction a cell is about to end a discharge."""
 WORN_SOH = 0.75
 """Below this fraction a cell is within five points of the default end of life."""
-STATUSES = ("sensor fault", "silent", "low charge", "worn", "ok")
+STATUSES = ("finding", "sensor fault", "silent", "low charge", "worn", "ok")
 """Worst first."""
-_SENSOR_FAULT, _SILENT, _LOW_CHARGE, _WORN, _OK = range(len(STATUSES))
+_FINDING, _SENSOR_FAULT, _SILENT, _LOW_CHARGE, _WORN, _OK = range(len(STATUSES))
 
 TRACE = ("time_s", "soc", "soc_std", "voltage_v", "current_a")
 # All traces together stay near 80 MB up to 10,000 cells.
 _FLEET_POINTS, _FEWEST_POINTS, _MOST_POINTS = 2_000_000, 50, 2000
 _POINTS_PER_FRAME = 5  # about; a long frame would else push all earlier ones out of the trace
 _HEALTH_POINTS = 60  # over a cell's whole life, which is enough for a smooth curve
+_KEPT_FINDINGS = 50  # the newest of each pack; the topic has all
+PACKS = "packs"
+"""The search that lists the packs."""
 
 _decode_soc, _decode_soh = msgspec.json.Decoder(Soc).decode, msgspec.json.Decoder(Soh).decode
+_decode_pack, _decode_finding = msgspec.json.Decoder(Pack).decode, msgspec.json.Decoder(Finding).decode
 
 
 class Cell:
     """A cell's newest results and a bounded trace of the earlier ones."""
 
-    __slots__ = ("cell_id", "charge", "flags_seen", "health", "health_trace", "heard_s", "trace")
+    __slots__ = (
+        "cell_id",
+        "charge",
+        "findings",
+        "flags_seen",
+        "health",
+        "health_trace",
+        "heard_s",
+        "pack",
+        "table",
+        "trace",
+    )
 
     def __init__(self, cell_id: str, heard_s: float) -> None:
         self.cell_id, self.heard_s = cell_id, heard_s
@@ -46,9 +62,26 @@ class Cell:
         """Rows of `TRACE`, end to end."""
         self.health_trace: list[tuple[float, float, float]] = []
         """Equivalent cycles, SoH and its standard deviation."""
+        self.pack: Pack | None = None
+        """The newest table's head, without its cells."""
+        self.table = b""
+        """That table as it came, which is several times smaller than decoded."""
+        self.findings: list[Finding] = []
+
+    def whole_pack(self) -> Pack | None:
+        """With its cells."""
+        return _decode_pack(self.table) if self.pack else None
+
+    def status_text(self, now_s: float) -> str:
+        """The status, or a pack's gravest finding."""
+        held = self.pack.findings if self.pack else ()
+        gravest = next((name.replace("_", " ") for name in GRAVEST_FIRST if name in held), None)
+        return f"cell: {gravest}" if gravest else STATUSES[self.status(now_s)]
 
     def status(self, now_s: float) -> int:
         """An index into `STATUSES`."""
+        if self.pack and self.pack.findings:
+            return _FINDING
         if self.charge and self.charge.flags and not FAULTS.isdisjoint(self.charge.flags):
             return _SENSOR_FAULT
         if now_s - self.heard_s > SILENT_S:
@@ -79,10 +112,10 @@ class Fleet:
 
     @property
     def sources(self) -> tuple[str, ...]:
-        return self._topics.soc, self._topics.soh, self._topics.rejected
+        return self._topics.soc, self._topics.soh, self._topics.packs, self._topics.findings, self._topics.rejected
 
     def take(self, records: Iterable[ConsumerRecord]) -> None:
-        soc_topic, soh_topic, _ = self.sources
+        soc_topic, soh_topic, packs_topic, findings_topic, _ = self.sources
         limit = len(TRACE) * min(max(_FLEET_POINTS // (len(self.cells) + 1), _FEWEST_POINTS), _MOST_POINTS)
         for record in records:
             try:
@@ -90,6 +123,10 @@ class Fleet:
                     self._take_soc(_decode_soc(record.value or b""), record.timestamp / 1000, limit)
                 elif record.topic == soh_topic:
                     self._take_soh(_decode_soh(record.value or b""))
+                elif record.topic == packs_topic:
+                    self._take_pack(record.key, record.value)
+                elif record.topic == findings_topic:
+                    self._take_finding(_decode_finding(record.value or b""))
                 else:
                     self.rejected += 1
             except (ValueError, RecursionError):  # not a worker's message
@@ -100,7 +137,11 @@ class Fleet:
         now_s, cells = time.time(), list(self.cells.values())
         if search := search.casefold():
             named = {number for number, status in enumerate(STATUSES) if status == search}
-            cells = [cell for cell in cells if search in cell.cell_id.casefold() or cell.status(now_s) in named]
+            cells = [
+                cell
+                for cell in cells
+                if search in cell.cell_id.casefold() or cell.status(now_s) in named or (search == PACKS and cell.pack)
+            ]
         if sort == "status":
             return sorted(cells, key=lambda cell: _urgency(cell, now_s), reverse=descending)
         key = SORT_KEYS[sort]
@@ -140,6 +181,23 @@ class Fleet:
         cell.charge, cell.heard_s = message, heard_s
         self.samples += count
 
+    def _take_pack(self, key: bytes | None, value: bytes | None) -> None:
+        if value is None:  # the pack has expired
+            if cell := self.cells.get((key or b"").decode()):
+                cell.pack, cell.table, cell.findings = None, b"", []
+            return
+        message = _decode_pack(value)
+        cell = self._cell(message.cell_id)
+        if not cell.pack or message.source_offset > cell.pack.source_offset:
+            message.cells = []
+            cell.pack, cell.table = message, value
+
+    def _take_finding(self, message: Finding) -> None:
+        findings = self._cell(message.cell_id).findings
+        if message not in findings and (not findings or message.source_offset >= findings[-1].source_offset):
+            findings.append(message)
+            del findings[:-_KEPT_FINDINGS]
+
     def _take_soh(self, message: Soh) -> None:
         cell = self._cell(message.cell_id)
         place = (message.source_offset, message.source_index)
@@ -159,6 +217,8 @@ class Fleet:
 
 def _urgency(cell: Cell, now_s: float) -> tuple[int, float]:
     status = cell.status(now_s)
+    if status == _FINDING and cell.pack:
+        return status, -concern(cell.pack)
     if status == _WORN:
         return status, SORT_KEYS["soh"](cell)
     return status, cell.charge.soc if cell.charge else math.inf

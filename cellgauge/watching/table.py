@@ -9,12 +9,12 @@ from rich.table import Table
 from rich.text import Text
 
 from cellgauge.output.intervals import Z_95_POINTS
-from cellgauge.watching.fleet import STATUSES, Cell, Fleet
+from cellgauge.watching.fleet import Cell, Fleet
 from streams.runtime.logs import printable
 
 Columns = Mapping[str, Callable[[Cell], str]]
 UNKNOWN = "-"
-_STYLES = ("bold red", "magenta", "yellow", "yellow", "green")
+_STYLES = ("bold red", "bold red", "magenta", "yellow", "yellow", "green")
 _OTHER_LINES = 8  # of the screen, kept for the heading, the totals, any trouble and the prompt
 
 
@@ -55,7 +55,7 @@ def fleet_table(fleet: Fleet, cells: Sequence[Cell], columns: Columns, height: i
     for cell in shown:
         status = cell.status(now_s)
         figures = (Text(figure(cell)) for figure in columns.values())
-        table.add_row(Text(printable(cell.cell_id)), *figures, Text(STATUSES[status], _STYLES[status]))
+        table.add_row(Text(printable(cell.cell_id)), *figures, Text(cell.status_text(now_s), _STYLES[status]))
     totals = {"cells": len(fleet.cells), "not shown": len(cells) - len(shown), "samples": fleet.samples}
     totals |= {"rejected": fleet.rejected, "unreadable": fleet.unreadable}
     line = ", ".join(f"{name}: {count:,}" for name, count in totals.items() if count or name == "cells")

@@ -13,6 +13,7 @@ from aiohttp.typedefs import Handler
 
 from cellgauge.watching.fleet import SORT_KEYS, STATUSES, TRACE, Cell, Fleet
 from estimators.errors import CellgaugeError
+from streams.metrics.packs import worst_cells
 
 PAGE_ROWS = 50
 _FILES = {
@@ -20,6 +21,8 @@ _FILES = {
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
     "/charts.js": ("charts.js", "text/javascript"),
+    "/pack.js": ("pack.js", "text/javascript"),
+    "/text.js": ("text.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
 _HEADERS = {
@@ -79,6 +82,7 @@ class _Site:
             caption=self._caption,
             trouble=fleet.trouble,
             cells=len(fleet.cells),
+            packs=sum(cell.pack is not None for cell in fleet.cells.values()),
             statuses=fleet.counts(),
             rejected=fleet.rejected,
             matches=len(cells),
@@ -91,7 +95,10 @@ class _Site:
         if (cell := self._fleet.cells.get(request.query.get("id", ""))) is None:
             return _json(cell_id=None)
         trace = {name: cell.trace[column :: len(TRACE)].tolist() for column, name in enumerate(TRACE)}
-        return _json(**_row(cell), trace=trace, health_trace=cell.health_trace, flags_seen=cell.flags_seen)
+        pack = cell.whole_pack()
+        worst = [each.cell for each in worst_cells(pack, len(pack.cells))] if pack else []
+        history = {"trace": trace, "health_trace": cell.health_trace, "flags_seen": cell.flags_seen}
+        return _json(**_row(cell), **history, pack=pack, worst=worst, findings=cell.findings)
 
 
 def _row(cell: Cell) -> dict[str, Any]:
@@ -99,6 +106,7 @@ def _row(cell: Cell) -> dict[str, Any]:
     return {
         "cell_id": cell.cell_id,
         "status": STATUSES[cell.status(now_s)],
+        "status_text": cell.status_text(now_s),
         "silent_s": max(now_s - cell.heard_s, 0),
         "charge": cell.charge,
         "health": cell.health,

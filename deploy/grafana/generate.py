@@ -63,13 +63,17 @@ def distribution(title: str, metric: str) -> bargauge.Panel:
     return sized(panel.min(0).reduce_options(newest()).thresholds(colours("blue")), title, "short", 12, 8)
 
 
+def bars(expression: str, legend: str) -> bargauge.Panel:
+    panel = bargauge.Panel().with_target(query(expression, legend).instant())
+    return panel.orientation(styles.VizOrientation.HORIZONTAL).reduce_options(newest())
+
+
 def lowest(title: str, metric: str, unit: str, thresholds: dashboard.ThresholdsConfig) -> bargauge.Panel:
-    cells = query(f"sort(bottomk(10, min by (cell_id) ({metric})))", "{{cell_id}}").instant()
     link = dashboard.DashboardLink("This cell").url(
         "/d/cellgauge-cell?var-cell=${__field.labels.cell_id:percentencode}"
     )
-    panel = bargauge.Panel().with_target(cells).orientation(styles.VizOrientation.HORIZONTAL).data_links([link])
-    return sized(panel.min(0).reduce_options(newest()).thresholds(thresholds), title, unit, 8, 10)
+    panel = bars(f"sort(bottomk(10, min by (cell_id) ({metric})))", "{{cell_id}}").data_links([link])
+    return sized(panel.min(0).thresholds(thresholds), title, unit, 8, 10)
 
 
 def rate(metric: str, by: str) -> str:
@@ -138,6 +142,69 @@ def one_cell() -> dashboard.Dashboard:
     ).with_variable(choice.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED))
 
 
+def pack_fleet() -> dashboard.Dashboard:
+    def worst(title: str, expression: str, unit: str, thresholds: dashboard.ThresholdsConfig) -> bargauge.Panel:
+        link = dashboard.DashboardLink("This pack").url(
+            "/d/cellgauge-pack?var-pack=${__field.labels.cell_id:percentencode}"
+        )
+        ranked = f"sort_desc(topk(20, max by (cell_id) ({expression})))"
+        return sized(bars(ranked, "{{cell_id}}").data_links([link]).thresholds(thresholds).min(0), title, unit, 12, 12)
+
+    def having(finding: str) -> stat.Panel:
+        expression = f'sum(cellgauge_fleet_pack_findings{{finding=~"{finding}"}})'
+        return figure(finding.replace("_", " ").replace("|", " or ").capitalize(), expression, trouble=True)
+
+    grave = ("abrupt_change", "self_discharge", "high_resistance", "low_capacity", "sensor_fault")
+    return board(
+        "packs",
+        "Packs",
+        figure("Packs", "sum(cellgauge_fleet_packs)"),
+        *map(having, grave),
+        worst(
+            "Worst first: 0 has no finding, 7 an abrupt change",
+            "cellgauge_pack_concern",
+            "short",
+            colours("green", (1, "yellow"), (3, "red")),
+        ).max(8),
+        worst("Widest range of SoC", "cellgauge_pack_soc_max - cellgauge_pack_soc_min", FRACTION, colours("blue")),
+        graph("Packs with each finding", "short", {"{{finding}}": "sum by (finding) (cellgauge_fleet_pack_findings)"}),
+        graph(
+            "Findings made in an hour",
+            "short",
+            {"{{finding}}": "sum by (finding) (increase(cellgauge_findings_total[1h]))"},
+        ),
+    )
+
+
+def one_pack() -> dashboard.Dashboard:
+    def pack(name: str, by: str = "cell_id") -> str:
+        return f'max by ({by}) (cellgauge_pack_{name}{{cell_id="$pack"}})'
+
+    def cells(title: str, unit: str, name: str) -> timeseries.Panel:
+        panel = graph(title, unit, {"cell {{cell}}": pack(f"cell_{name}", "cell")})
+        return panel.description("The four worst cells. The live page and the packs topic have all.")
+
+    choice = dashboard.QueryVariable("pack").label("Pack").datasource(SOURCE)
+    choice.query("label_values(cellgauge_pack_concern, cell_id)").sort(models.VariableSort.ALPHABETICAL_ASC)
+    findings = bars(pack("findings", "finding"), "{{finding}}").thresholds(colours("green", (1, "red"))).min(0)
+    return board(
+        "pack",
+        "One pack",
+        figure("Weakest cell", pack("weakest_cell")),
+        figure("Lowest SoC", pack("soc_min"), FRACTION),
+        figure("Highest SoC", pack("soc_max"), FRACTION),
+        figure("Usable charge", pack("usable_ampere_hours"), "amph"),
+        figure("Energy", pack("energy_watt_hours"), "watth"),
+        figure("Time to empty", pack("time_to_empty_seconds"), "s"),
+        sized(findings, "Cells with each finding", "short", 12, 8),
+        graph("State of charge", FRACTION, {"lowest cell": pack("soc_min"), "highest cell": pack("soc_max")}),
+        cells("SoC against the pack", FRACTION, "soc_difference"),
+        cells("Capacity against the pack", FRACTION, "capacity_ratio"),
+        cells("Resistance against the pack", FRACTION, "resistance_ratio"),
+        cells("Leak", "amp", "leak_amperes"),
+    ).with_variable(choice.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED))
+
+
 def pipeline_health() -> dashboard.Dashboard:
     def mean(metric: str) -> str:
         return f"sum(cellgauge_{metric}_sum) / sum(cellgauge_{metric}_count)"
@@ -171,7 +238,13 @@ def pipeline_health() -> dashboard.Dashboard:
 
 
 def documents() -> dict[str, str]:
-    boards = {"fleet": fleet_overview(), "cell": one_cell(), "pipeline": pipeline_health()}
+    boards = {
+        "fleet": fleet_overview(),
+        "cell": one_cell(),
+        "packs": pack_fleet(),
+        "pack": one_pack(),
+        "pipeline": pipeline_health(),
+    }
     return {
         f"{name}.json": json.dumps(made.build(), cls=JSONEncoder, indent=1, ensure_ascii=False) + "\n"
         for name, made in boards.items()

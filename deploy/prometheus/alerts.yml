@@ -28,6 +28,28 @@ groups:
         annotations:
           summary: "Cells that have sent nothing for 10 minutes: {{ $value }}."
 
+  # A finding has waited for its evidence already, so these do not wait again. They are no safety device.
+  - name: packs
+    rules:
+      - alert: PackAbruptChange
+        expr: max by (cell_id) (cellgauge_pack_findings{finding="abrupt_change"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A cell's voltage has left the others' abruptly in pack {{ $labels.cell_id }}."
+      - alert: PackFinding
+        expr: max by (cell_id, finding) (cellgauge_pack_findings{finding!="abrupt_change"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Cells with {{ $labels.finding }} in pack {{ $labels.cell_id }}: {{ $value }}."
+      - alert: PackFindingsNotListed
+        expr: >
+          sum by (finding) (cellgauge_fleet_pack_findings)
+          - (count by (finding) (cellgauge_pack_findings > 0) or 0 * sum by (finding) (cellgauge_fleet_pack_findings)) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Packs with {{ $labels.finding }} that are beyond --metrics-cells: {{ $value }}."
+
   - name: pipeline
     rules:
       - alert: WorkersLagging

@@ -23,7 +23,7 @@ SLOPE_STD = 0.5  # of g: makes of one chemistry differ in local slope by a facto
 SLOPE_SPAN = 2.0  # knots over which that difference is correlated
 TERM_STD = 0.6  # of θ, as a share of the model's ohmic drop; for hysteresis, of its own term
 LEAST_HYSTERESIS_V = 0.003  # that a model may have missed
-SLOPE_DRIFT, TERM_DRIFT = 0.003, 0.01  # random walks, for each step: the first for wear, the second for temperature
+SLOPE_DRIFT, TERM_DRIFT = 0.003, 0.005  # random walks, for each step: the first for wear, the second for temperature
 MOST_LOG_FACTOR = 2.5  # a slope stays within a factor of 12 of the model's
 LEAST_OHMIC_SHARE = 0.05  # of the model's: no cell is without resistance
 
@@ -31,6 +31,7 @@ STEP_CHARGE, STEP_LOAD_V = 0.015, 0.01  # a step is measured once either has mov
 LONGEST_STEP_S = 6 * SECONDS_PER_HOUR  # over more, a sensor's offset may have counted most of it
 OFFSET_RATE = 0.002  # the standard deviation of that offset, in C
 STEP_NOISE_V, STEP_NOISE_SHARE = 0.002, 0.2  # the error of a step, and as a share of each of its two parts
+KNEE_SLOPE_V = 2.0  # a steeper curve is at one of its ends, where the resistance rises too
 MOST_INNOVATION = 2.0  # in standard deviations; a larger one counts as this
 ANOTHER_KIND_V = 0.15  # at half charge, the layered oxides lie within this of each other
 SECANT_STEP_V, MOST_SECANT_STEPS = 0.015, 40
@@ -149,7 +150,7 @@ def _measure(prior: Prior, pack: Record, gaussian: Record, charge: float, load_c
         covariance[(KNOTS + term) * (CURVE_ORDER + 1)] += (TERM_DRIFT * _scale_v(terms_v, pack.family, term)) ** 2
     miscounted = OFFSET_RATE * (pack.block_s - pack.anchor_s) / SECONDS_PER_HOUR
     noise = STEP_NOISE_V**2 + pack.anchor_variance + 1 / pack.block_weight + (slope * miscounted) ** 2
-    noise += STEP_NOISE_SHARE**2 * ((slope * charge) ** 2 + load_change_v**2)
+    noise += STEP_NOISE_SHARE**2 * ((slope * charge) ** 2 + (load_change_v * max(slope / KNEE_SLOPE_V, 1.0)) ** 2)
     innovation_variance = project(covariance, jacobian, noise, gaussian.cross, CURVE_ORDER)
     limit_v = MOST_INNOVATION * math.sqrt(innovation_variance)
     innovation_v = min(max(second_v - first_v - slope * charge, -limit_v), limit_v)

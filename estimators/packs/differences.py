@@ -41,26 +41,29 @@ CHARGE_STD, CHARGE_DRIFT = 0.08, 2e-4  # balancing moves charge by a few tenths 
 SWING_STD, SWING_DRIFT = 0.04, 3e-4
 LEAK_STD, LEAK_DRIFT = 0.003, 5e-5  # with the drift of charge, a new leak is followed in about a week
 RESISTANCE_STD, RESISTANCE_DRIFT = 0.3, 0.01
-OFFSET_STD_V, MOST_OFFSET_STDS = 0.0015, 2.0  # cell monitors are specified to 2 or 3 mV
-MEAN_OFFSET_STD_V = 0.008  # that of a pack's voltmeter, for each cell, where extremes are compared with its reading
+OFFSET_STD_V, MOST_OFFSET_V = 0.0015, 0.003  # cell monitors are specified to 2 or 3 mV
 
 # The bias.
 BIAS_V = 0.0007  # the entropic voltage of a few degrees, and the drift of a voltmeter
 BIAS_HYSTERESIS_SHARE = 0.15  # cells stand at different places in their hysteresis
 BIAS_LOAD_SHARE, BIAS_RESISTANCE_SHARE = 0.03, 0.25  # of the pack's overpotential, and of the cell's difference in it
-LEAST_SLOPE_ERROR, MOST_SLOPE_ERROR = 0.1, 0.35  # as shares
+LEAST_SLOPE_ERROR, MOST_SLOPE_ERROR = 0.1, 0.3  # as shares
+BEND_ERROR = 0.5  # and more where the curve bends between two cells, for each factor of e in its slope
+KNEE_ERROR, MOST_KNEE_SHARE = 2.5, 0.35
+"""A cell goes further into the curve's ends than its pack, whose slope there may be several times the learned one. So
+the error is this many times the predicted difference, up to this share of the measured one."""
 FLAT_SLOPE_V = 0.06  # a slope's error in V for each capacity, which on a plateau is as large as the slope
 VOLTAGE_ERROR_V = 0.015  # of the open-circuit voltage at which the slope is looked up
 BIAS_CHARGE_PER_SLOPE, MOST_BIAS_CHARGE = 0.001, 0.006  # the steeper its curve, the less alike in shape are two cells'
 BIAS_SOC, BIAS_SPAN_V, BIAS_DAYS = 0.15, 0.15, 2.0  # the bias is correlated over this much SoC or voltage, this long
 WHITE_V, WHITE_LOAD_SHARE = 0.0005, 0.02  # a block's own error, and as a share of the change in overpotential
-PLAUSIBLE_STDS = 3.0
 EXTREME_STDS = 2.5  # how far out the highest of a hundred readings lies
 
 # A block beyond the gate is left out. Several in a row show a jump, of charge or of resistance in proportion to these.
 GATE_STDS, JUMP_BLOCKS = 4.0, 3
 JUMP_CHARGE, JUMP_RESISTANCE = 0.01, 0.7
-JUMP_DAYS = 2.0  # charge that jumped may have leaked over this long, so the leak is opened too
+LEAST_JUMP_LOAD_V = 0.01  # under a smaller load, resistance is not suspected
+SHORTEST_LEAK_DAYS = 0.25  # charge that falls again may have leaked since it last did, but in no less than this
 MOST_SWING, MOST_LEAK, MOST_RESISTANCE = 3.0, 5.0, 100.0  # far beyond any working cell; they keep the figures finite
 LEAST_SWING, LEAST_RESISTANCE = -0.6, -0.9
 
@@ -68,17 +71,13 @@ FEWEST_FOR_SCATTER = 6  # cells, for their median innovation to say anything of 
 
 
 @internal
-def begin(pack: Record, cells: Records) -> None:
+def begin(cells: Records) -> None:
     """Give every cell the prior."""
-    stds = (CHARGE_STD, SWING_STD, LEAK_STD, RESISTANCE_STD, _offset_std_v(pack), 1.0)
+    stds = (CHARGE_STD, SWING_STD, LEAK_STD, RESISTANCE_STD, OFFSET_STD_V, 1.0)
     for number in range(len(cells)):
+        cells[number].fell = 1.0
         for state in range(CELL_ORDER):
             cells[number].root[state * (state + 3) // 2] = stds[state]
-
-
-@inlined
-def _offset_std_v(pack: Record) -> float:
-    return MEAN_OFFSET_STD_V if pack.extremes else OFFSET_STD_V
 
 
 @inlined
@@ -115,6 +114,7 @@ def advance(
     kept = math.exp(-travel - days / BIAS_DAYS)
     for number in range(len(cells)):
         cells[number].mean[CHARGE] -= cells[number].mean[LEAK] * days
+        cells[number].steady_days += days
     scatter_v = _innovations(prior, pack, cells, work, values, rest_v)
 
     slope = curve.slope_v(prior, pack, rest_v, rest_v)
@@ -133,9 +133,10 @@ def advance(
         load(gaussian, cell.root, CELL_ORDER)
         _predict_covariance(gaussian.covariance, days)
         _fade_bias(cell, gaussian.covariance, kept)
+        own.filtered = False
         if trusted(cell):
-            bend = math.log(own.slope_v / slope) / 2
-            error = min(slope_variance + bend**2, MOST_SLOPE_ERROR**2) + (FLAT_SLOPE_V / own.slope_v) ** 2
+            error = min(slope_variance, MOST_SLOPE_ERROR**2) + (FLAT_SLOPE_V / own.slope_v) ** 2
+            error += min(BEND_ERROR * abs(math.log(own.slope_v / slope)), MOST_SLOPE_ERROR) ** 2
             within = cell.block_square / cell.block_weight - (cell.block_sum_v / cell.block_weight) ** 2
             noise = white_variance + 1 / cell.block_weight + max(within, 0.0) / pack.block_rows
             noise += (BIAS_RESISTANCE_SHARE * cell.mean[RESISTANCE] * load_change_v) ** 2
@@ -207,11 +208,13 @@ def _correct(
     bias_variance += (slope_v * pack.soc_std) ** 2 * (mean[SWING] ** 2 + covariance[SWING * (CELL_ORDER + 1)])
     innovation_v = innovation_variance = 0.0
     for attempt in range(2):
-        # The slope's error is a share of the difference: of the measured one, as far as that is plausible.
+        # The slope's error is a share of the difference, which may lie off the predicted one, up to the measured.
         jacobian[BIAS] = jacobian[RESISTANCE] = jacobian[OFFSET] = 0.0
-        plausible_v = predicted_v + PLAUSIBLE_STDS * math.sqrt(project(covariance, jacobian, 0.0, cross, CELL_ORDER))
-        size_v = max(predicted_v, min(abs(own.voltage_v), plausible_v))
-        bias_std_v = math.sqrt(bias_variance + slope_error_variance * size_v**2)
+        off_square = min(project(covariance, jacobian, 0.0, cross, CELL_ORDER), own.innovation_v**2)
+        bias_std_v = math.sqrt(bias_variance + slope_error_variance * (predicted_v**2 + off_square))
+        if slope_v > curve.KNEE_SLOPE_V:
+            knee_v = KNEE_ERROR * (predicted_v + slope_v * MOST_BIAS_CHARGE)
+            bias_std_v = max(bias_std_v, min(knee_v, MOST_KNEE_SHARE * abs(own.voltage_v)))
         # As far as the bias changes in size, it has another cause.
         _fade_bias(cell, covariance, min(bias_std_v, cell.bias_std_v) / max(bias_std_v, cell.bias_std_v))
         jacobian[RESISTANCE], jacobian[OFFSET], jacobian[BIAS], cell.bias_std_v = load_v, 1.0, bias_std_v, bias_std_v
@@ -219,16 +222,18 @@ def _correct(
         innovation_variance = project(covariance, jacobian, noise, cross, CELL_ORDER)
         if attempt or innovation_v**2 <= GATE_STDS**2 * innovation_variance:
             break
-        side = 1 if innovation_v > 0 else -1
-        cell.surprises = max(cell.surprises * side, 0) * side + side
-        if abs(cell.surprises) < JUMP_BLOCKS and not cell.findings & 1 << ABRUPT_CHANGE:
+        if not _has_jumped(cell, innovation_v, load_v):
             return
-        _allow_jump(covariance, slope_v, load_v, cell.fitted_load_v, innovation_v)
-    cell.surprises, cell.fitted_load_v = 0, load_v
+        _allow_jump(cell, covariance, slope_v, load_v, innovation_v)
+        cell.surprises = 0
+    if abs(load_v) + BIAS_V >= abs(cell.surprise_load_v) / 2:  # a rest cannot refute what a load showed
+        cell.surprises = 0
+    cell.fitted_load_v, own.filtered = load_v, True
     update_by_reciprocal(mean, covariance, cross, innovation_variance, innovation_v, CELL_ORDER)
     # Errors that every cycle repeats would pass for an offset, so it is projected back to what a voltmeter can have.
-    most_v = MOST_OFFSET_STDS * _offset_std_v(pack)
-    excess = (mean[OFFSET] - min(max(mean[OFFSET], -most_v), most_v)) / covariance[OFFSET * (CELL_ORDER + 1)]
+    excess = (mean[OFFSET] - min(max(mean[OFFSET], -MOST_OFFSET_V), MOST_OFFSET_V)) / covariance[
+        OFFSET * (CELL_ORDER + 1)
+    ]
     for state in range(CELL_ORDER):
         mean[state] -= excess * covariance[OFFSET * CELL_ORDER + state]
     mean[SWING] = min(max(mean[SWING], LEAST_SWING), MOST_SWING)
@@ -237,12 +242,25 @@ def _correct(
 
 
 @internal
-def _allow_jump(covariance: Floats, slope_v: float, load_v: float, before_v: float, innovation_v: float) -> None:
+def _has_jumped(cell: Record, innovation_v: float, load_v: float) -> bool:
+    """Count a block beyond the gate. It bears out the one before if it has its sign, or changed sign with the load."""
+    side = 1 if innovation_v > 0 else -1
+    alike = cell.surprises * side > 0 or cell.surprise_load_v * load_v < 0
+    cell.surprises, cell.surprise_load_v = side * (abs(cell.surprises) + 1 if alike else 1), load_v
+    return abs(cell.surprises) >= JUMP_BLOCKS or cell.findings & 1 << ABRUPT_CHANGE != 0
+
+
+@internal
+def _allow_jump(cell: Record, covariance: Floats, slope_v: float, load_v: float, innovation_v: float) -> None:
     """Widen the states that can have jumped. Resistance is suspected as far as a load has just come on."""
-    new_load_v = min(abs(load_v), abs(load_v - before_v)) if innovation_v * load_v > 0 else 0.0
+    new_load_v = min(abs(load_v), abs(load_v - cell.fitted_load_v))
+    if innovation_v * load_v < 0 or new_load_v < LEAST_JUMP_LOAD_V:
+        new_load_v = 0.0
     scale = innovation_v**2 / ((slope_v * JUMP_CHARGE) ** 2 + (new_load_v * JUMP_RESISTANCE) ** 2)
     covariance[CHARGE * (CELL_ORDER + 1)] += scale * JUMP_CHARGE**2
-    covariance[LEAK * (CELL_ORDER + 1)] += scale * (JUMP_CHARGE / JUMP_DAYS) ** 2
+    if innovation_v < 0 and cell.fell:
+        covariance[LEAK * (CELL_ORDER + 1)] += scale * (JUMP_CHARGE / max(cell.steady_days, SHORTEST_LEAK_DAYS)) ** 2
+    cell.steady_days, cell.fell = 0.0, innovation_v < 0
     if new_load_v:
         covariance[RESISTANCE * (CELL_ORDER + 1)] += scale * (JUMP_RESISTANCE * new_load_v / load_v) ** 2
 

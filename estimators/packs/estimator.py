@@ -40,8 +40,10 @@ class PackEstimates(NamedTuple):
     time_to_empty_s: Floats
 
     def rounded(self) -> "PackEstimates":
-        """With the digits that files and messages carry."""
-        return PackEstimates._make(column.round(_DECIMALS) for column in self)
+        """With the digits that files and messages carry. The range of SoC is rounded outward."""
+        scale = 10.0**_DECIMALS
+        outward = np.floor(scale * self.soc_min) / scale, np.ceil(scale * self.soc_max) / scale
+        return PackEstimates(self.weakest_cell, *outward, *(column.round(_DECIMALS) for column in self[3:]))
 
 
 class Event(NamedTuple):

@@ -14,7 +14,7 @@ from estimators.filtering.compiled import inlined, internal
 from estimators.interface import Floats
 from estimators.packs import curve, state, watch
 from estimators.packs.algebra import select, variance, variance_of
-from estimators.packs.differences import RESISTANCE_STD, charge_at, depth, trusted
+from estimators.packs.differences import RESISTANCE_STD, charge_at, depth
 from estimators.packs.prior import Prior
 from estimators.packs.state import (
     ABRUPT_CHANGE,
@@ -77,7 +77,7 @@ LEAST = np.array(
     [
         0.01 / 30,  # a leak of 1 % a month; healthy cells differ by a few tenths of that
         0.04,  # of capacity; new cells are matched to 1 or 2 %
-        0.22,  # of resistance; a busbar, or an end of the pack that is 5 °C colder, adds up to 15 %
+        0.25,  # of resistance; a busbar in an end of the pack that is 5 °C colder adds about 20 %
         0.02,  # of charge, low
         0.02,  # and high; balancers hold cells within 1 %
     ]
@@ -90,6 +90,7 @@ PEER_SHARES, PEER_FACTORS = np.array([1 / 4, 1 / 4, 1 / 8, 1 / 4, 1 / 4]), np.ar
 FEWEST_FOR_PEERS = 6  # in a smaller pack that rank is the median's neighbour, which says nothing of the scatter
 EXTREME_FACTOR = 2.0  # the lowest and highest of many healthy cells lie further out than any one is expected to
 
+JOINT_STDS = 5.0  # a bad joint lies far outside the prior, and under a steady load it passes for a difference in charge
 LEAST_LOSS = 0.01  # a leak must have left the cell this far under the pack, where no balancer would bleed it
 END_SHARE = 0.6  # a finding ends below this share of the least difference
 MAKING_BLOCKS, ENDING_BLOCKS = 3, 24  # in a row
@@ -111,7 +112,8 @@ def measure(pack: Record, cell: Record, finding: int) -> tuple[float, float]:
         return cell.mean[RESISTANCE], math.sqrt(variance(cell.root, RESISTANCE))
     charge = charge_at(pack, cell, pack.top_soc) / pack.capacity
     std = math.sqrt(variance_of(cell.root, CHARGE, SWING, depth(pack, pack.top_soc))) / pack.capacity
-    return -charge if finding == LOW_CHARGE else charge, std
+    side = -1 if finding == LOW_CHARGE else 1
+    return min(side * charge, side * cell.mean[CHARGE] / pack.capacity), std  # less what its capacity explains
 
 
 @inlined
@@ -143,8 +145,8 @@ def judge(prior: Prior, pack: Record, cells: Records, work: Records, values: Flo
             threshold = max(least, PEER_FACTORS[finding] * select(values, len(cells), rank))
         for number in range(len(cells)):
             cell = cells[number]
-            if trusted(cell) and not cell.surprises and (not pack.extremes or _shown_by_extreme(number, finding)):
-                _vote(pack, cell, finding, work[number].value, least, threshold)
+            if work[number].filtered and (not pack.extremes or _shown_by_extreme(number, finding)):
+                _vote(pack, cell, finding, work[number], least, threshold)
 
 
 @inlined
@@ -156,12 +158,15 @@ def _shown_by_extreme(number: int, finding: int) -> bool:
 
 
 @internal
-def _vote(pack: Record, cell: Record, finding: int, value: float, least: float, threshold: float) -> None:
-    made = cell.findings & 1 << finding
+def _vote(pack: Record, cell: Record, finding: int, own: Record, least: float, threshold: float) -> None:
+    made, value = cell.findings & 1 << finding, own.value
     if made:
         speaks = value < END_SHARE * least
     else:
-        speaks = value > threshold and value - CLEAR_STDS[finding] * measure(pack, cell, finding)[1] > least / 2
+        margin = CLEAR_STDS[finding] * measure(pack, cell, finding)[1]
+        if finding in (LOW_CHARGE, HIGH_CHARGE):
+            margin += JOINT_STDS * math.sqrt(variance(cell.root, RESISTANCE)) * abs(pack.block_load_v) / own.slope_v
+        speaks = value > threshold and value - margin > least / 2
         if finding == SELF_DISCHARGE:
             speaks = speaks and loss(pack, cell) > LEAST_LOSS * least / LEAST[finding]
         elif finding in (LOW_CAPACITY, HIGH_RESISTANCE) and cell.findings & 1 << ABRUPT_CHANGE:

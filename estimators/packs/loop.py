@@ -90,7 +90,7 @@ def _advance(
         return
     if not pack.begun:
         watch.begin(pack, work, values)
-        differences.begin(pack, cells)
+        differences.begin(cells)
         pack.begun, pack.block_limit_s, pack.filtered_s = 1, 0.0, pack.elapsed_s
         pack.reported_s = pack.elapsed_s - REPORT_S
     scatter_v = watch.watch(prior, pack, cells, work, values, row.dt_s)
@@ -160,6 +160,7 @@ def _add_to_block(pack: Record, cells: Records, work: Records, weight: float) ->
 @internal
 def _close_block(prior: Prior, pack: Record, cells: Records, work: Records, values: Floats, gaussian: Record) -> None:
     _scale_block(pack, 1 / pack.block_weight)
+    _centre_block(pack, cells, values)
     days = max(pack.block_s - pack.filtered_s, 0.0) / SECONDS_PER_DAY
     differences.advance(prior, pack, cells, work, values, gaussian, days)
     findings.judge(prior, pack, cells, work, values, days)
@@ -182,10 +183,25 @@ def _close_block(prior: Prior, pack: Record, cells: Records, work: Records, valu
     ) - pack.baseline_v
     pack.baseline_v += drift_v
     pack.reference_v += drift_v
-    pack.anchor_v += drift_v
     _scale_block(pack, 0.0)
     pack.block_rows, pack.block_weight = 0, 0.0
     pack.block_limit_s = min(max(BLOCK_GROWTH * pack.block_limit_s, FIRST_BLOCK_S), LONGEST_BLOCK_S)
+
+
+@internal
+def _centre_block(pack: Record, cells: Records, values: Floats) -> None:
+    """Measure from the median of the cells' means, which is finer than the rows' medians where readings are coarse."""
+    count = 0
+    for number in range(0 if pack.extremes else len(cells)):
+        if differences.trusted(cells[number]):
+            values[count] = cells[number].block_sum_v / cells[number].block_weight
+            count += 1
+    centre_v = median(values, count)
+    pack.block_v += centre_v
+    for number in range(len(cells)):
+        cell = cells[number]
+        cell.block_square += centre_v * (centre_v * cell.block_weight - 2 * cell.block_sum_v)
+        cell.block_sum_v -= centre_v * cell.block_weight
 
 
 @internal

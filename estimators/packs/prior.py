@@ -19,7 +19,7 @@ QUICK_S, SLOW_S = 60.0, 900.0
 _BRANCH_EDGES_S = (15.0, 300.0)  # a circuit's branch joins the nearest term; telemetry cannot see the quickest settle
 _BLUR_V = 0.012  # an open-circuit voltage is found under load to about this, which blurs the curve's features
 _END_SOC = 0.02  # beyond empty and full, the curve goes on with its slope over this much
-_LEAST_END_SLOPE_V, _MOST_SLOPE_V = 0.5, 30.0
+_LEAST_END_SLOPES_V, _MOST_SLOPE_V = (10.0, 0.5), 30.0  # but no less steeply than this: every cell plunges when empty
 TYPICAL_SOC = 0.5  # the SoC at which resistance and hysteresis are typical
 
 # For a model with no circuit: a straight curve through the upper part of its voltages, and a usual resistance.
@@ -120,7 +120,7 @@ def _soc_by_voltage(curve_v: Floats) -> Floats:
     inside = (SOC_GRID > -SOC_STEP / 2) & (SOC_GRID < 1 + SOC_STEP / 2)
     empty_v, low_v, high_v, full_v = np.interp([0, _END_SOC, 1 - _END_SOC, 1], SOC_GRID, curve_v)
     below_v, above_v = np.clip(
-        np.array([low_v - empty_v, full_v - high_v]) / _END_SOC, _LEAST_END_SLOPE_V, _MOST_SLOPE_V
+        np.array([low_v - empty_v, full_v - high_v]) / _END_SOC, _LEAST_END_SLOPES_V, _MOST_SLOPE_V
     )
     soc = np.interp(_VOLTAGES, np.maximum.accumulate(curve_v[inside]), SOC_GRID[inside])
     soc += np.minimum(_VOLTAGES - empty_v, 0) / below_v + np.maximum(_VOLTAGES - full_v, 0) / above_v

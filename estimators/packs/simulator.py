@@ -90,6 +90,7 @@ class Pack:
             and a household. A "bench" drives, rests and charges without a pause, at room temperature.
         step_s: The time between rows, in s.
         resolution_v: Of the cell voltages, in V.
+        balancing: Whether cells are bled at C/1000 during a charge, while over 10 mV above the lowest.
         faults: Of any of its cells.
     """
 
@@ -99,6 +100,7 @@ class Pack:
     duty: Literal["vehicle", "storage", "bench"] = "vehicle"
     step_s: int = 30
     resolution_v: float = 0.001
+    balancing: bool = True
     faults: tuple[Fault, ...] = ()
 
 
@@ -149,6 +151,9 @@ def simulate_pack(pack: Pack, seed: int = 0, initial_soc: float = 0.8, name: str
     offset_v = random.normal(0, _OFFSET_STD_V, size) + _ENTROPIC_V_PER_C * warmer_c
     turn = place // _MODULE_CELLS / math.ceil(size / _MODULE_CELLS)
     soc, slow_v, hysteresis = 1 + charge + (initial_soc - 1) / capacity, np.zeros(size), np.zeros(size)
+    chemistry = _CHEMISTRIES[pack.chemistry]
+    if not pack.balancing:
+        chemistry = chemistry._replace(balancing_v=math.inf)
     start_s, last_s, offset_rate = 0.0, 0.0, random.normal(0, _CURRENT_OFFSET_RATE)
     for number in count():
         offsets_s, wanted, length_s = _duty(pack, random, float(soc.mean()))
@@ -163,7 +168,7 @@ def simulate_pack(pack: Pack, seed: int = 0, initial_soc: float = 0.8, name: str
         cells = _Cells(soc, slow_v, hysteresis, capacity, factors, busbar * (_QUICK_V + _SLOW_V), leaks, offset_v, turn)
         time_s = start_s + offsets_s
         rate, mean_soc, true_v, read_v = _run(
-            _CHEMISTRIES[pack.chemistry], cells, np.diff(time_s, prepend=last_s if number else time_s[0]), wanted
+            chemistry, cells, np.diff(time_s, prepend=last_s if number else time_s[0]), wanted
         )
         awake = (pack.duty != "vehicle") | (rate != 0) | (wanted != _CHARGE_RATE)
         rows = int(awake.sum())

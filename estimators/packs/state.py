@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-STATE_VERSION = 1
+STATE_VERSION = 1  # raise it when `PACK` or `CELL` changes; a saved pack then starts afresh
 
 Record = Any
 """One element of a numpy record array. Compiled code reads its fields as attributes."""
@@ -53,6 +53,7 @@ CELL = np.dtype(
         ("block_weight", "<f4"),
         ("fitted_load_v", "<f4"),  # the overpotential in the last block that its filter took in
         ("bias_std_v", "<f4"),  # and the size of its bias there
+        ("surprise_load_v", "<f4"),  # the overpotential in the last block beyond the gate
         ("last_v", "<f4"),
         ("baseline_v", "<f4"),  # its voltage over the last minutes
         ("unanswered_v", "<f4"),  # how far the pack's voltage has moved since this reading last did
@@ -63,15 +64,16 @@ CELL = np.dtype(
         ("before_v", "<f4"),  # the size of its difference before that
         ("calm_s", "<f4"),  # how long it has been back
         ("leak_days", "<f4"),  # since it was last known not to leak
+        ("steady_days", "<f4"),  # since its charge last jumped, or the start
+        ("fell", "<f4"),  # 1 unless that jump was upward
         ("votes", "u1", (SLOW_FINDINGS,)),  # blocks in a row that speak for making or ending each finding
-        ("surprises", "i1"),  # blocks in a row beyond the gate, with their sign
+        ("surprises", "i1"),  # such blocks that no other has refuted, with the last one's sign
         ("suspect_rows", "i1"),  # rows in that leap, with its sign
         ("unheard_rows", "u1"),
         ("seen", "u1"),
         ("findings", "u1"),
         ("fresh", "u1"),  # findings that are not yet reported
         ("cause", "u1"),
-        ("spare", "<f4"),  # makes a whole number of float64
     ],
     align=True,
 )
@@ -201,7 +203,7 @@ GAUSSIAN = np.dtype(
 )
 """The working copy of a filter."""
 
-WORK = np.dtype([(name, "f8") for name in ("voltage_v", "excess_v", "slope_v", "innovation_v", "value")])
+WORK = np.dtype([(name, "f8") for name in ("voltage_v", "excess_v", "slope_v", "innovation_v", "filtered", "value")])
 """What is worked out for a cell within one row or block."""
 
 

@@ -83,10 +83,10 @@ def cell_table(state: Floats, rated_ah: float) -> CellTable:
 
     charge = (mean[:, CHARGE] + depth * mean[:, SWING]) / capacity
     charge_std = std((root[:, CHARGE] + depth * root[:, SWING]) / capacity, charge)
-    charge -= charge.mean()
+    charge, charge_std = charge - charge.mean(), _against_mean(charge_std)
     ratio = 1 / (1 + mean[:, SWING])
     ratio_std = ratio**2 * std(root[:, SWING], mean[:, SWING])
-    ratio /= ratio.mean()
+    ratio, ratio_std = ratio / ratio.mean(), _against_mean(ratio_std)
     resistance, resistance_std = 1 + mean[:, RESISTANCE], std(root[:, RESISTANCE], mean[:, RESISTANCE])
     pack_ohm, pack_ohm_std = _resistance_ohm(pack, rated_ah)
     leak_a = rated_ah / _HOURS_PER_DAY
@@ -108,6 +108,11 @@ def cell_table(state: Floats, rated_ah: float) -> CellTable:
         resistance_std,
         cells["findings"].astype(np.int64),
     )
+
+
+def _against_mean(std: Floats) -> Floats:
+    """With the uncertainty of the cells' mean, which in a small pack one cell can rule."""
+    return np.sqrt(std**2 + (std**2).sum() / len(std) ** 2)
 
 
 def _resistance_ohm(pack: Record, rated_ah: float) -> tuple[float, float]:

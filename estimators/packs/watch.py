@@ -6,6 +6,8 @@ time is taken off, and so is all that a resistance or the end of the curve could
 
 import math
 
+import numpy as np
+
 from estimators.filtering.compiled import inlined, internal
 from estimators.interface import HIGHEST_CELL_V, Floats
 from estimators.packs import curve
@@ -37,6 +39,7 @@ MOST_BASELINE_SHARE = 0.15  # of one row, so that a change still stands out at i
 LONGEST_STEP_S = 600.0  # no more of the time between two rows counts as logged
 
 ABRUPT_V = 0.08  # well above what balancing currents, hysteresis and sampling in turn do to a healthy cell
+HELD_SHARE = 0.7  # the baseline follows a leap, so once it has begun this share of that will do
 CONFIRM_S = 15.0  # it must last this long, and for two rows,
 COLLAPSE_V, COLLAPSE_CONFIRM_S = 0.3, 3.0  # or, this much further out, for longer than one scan of the cells
 LOAD_MARGIN = 1.0  # a cell may answer a load not at all, or twice as much as the pack, if read at another moment
@@ -44,6 +47,7 @@ UNTESTED_MARGIN = 40.0  # before the first load, a bad joint may have this many 
 MOST_LOAD_V = 0.6  # but no joint that still carries the load drops more than this
 JITTER_MARGIN, JITTER_SMOOTHING = 2.0, 0.1
 KNEE_MARGIN = 3.0  # on the curve's slope at a cell's own voltage, where it runs full or empty before the others
+STEEPEST_V, MOST_KNEE_V = 40.0, 0.8  # once there, its slope may be this, all the way to the cut-off
 DRIFT_V_PER_S = 0.05 / 86400  # a cell that sinks by less while parked is left to the findings of charge
 WIRE_SHARE = 0.25  # an open sense wire moves two neighbours apart, and leaves their sum within this share
 
@@ -124,12 +128,12 @@ def watch(prior: Prior, pack: Record, cells: Records, work: Records, values: Flo
         # Moving towards the pack is no fault, so any difference between none and the baseline's is in order.
         difference_v, usual_v = own.voltage_v - pack.reference_v, cell.baseline_v - pack.baseline_v
         own.excess_v = difference_v - min(max(difference_v, min(usual_v, 0.0)), max(usual_v, 0.0))
-        if abs(own.excess_v) > ABRUPT_V:
+        if abs(own.excess_v) > _least_leap_v(cell):
             any_suspect = True
         elif cell.suspect_rows:
             _end_leap(pack, cell)
     for number in range(len(cells) if any_suspect else 0):
-        if abs(work[number].excess_v) > ABRUPT_V:
+        if abs(work[number].excess_v) > _least_leap_v(cells[number]):
             _weigh_leap(prior, pack, cells, work, number, shared_v, logged_s)
 
     share = min(dt_s / (dt_s + BASELINE_S), MOST_BASELINE_SHARE)
@@ -145,6 +149,11 @@ def watch(prior: Prior, pack: Record, cells: Records, work: Records, values: Flo
     pack.baseline_count += share * (pack.count - pack.baseline_count)
     pack.baseline_age_s *= 1 - share
     return scatter_v
+
+
+@inlined
+def _least_leap_v(cell: Record) -> float:
+    return HELD_SHARE * ABRUPT_V if cell.suspect_rows else ABRUPT_V
 
 
 @internal
@@ -209,7 +218,11 @@ def _weigh_leap(
 ) -> None:
     """A cell is far from its baseline. A row in which that has an explanation counts neither way."""
     cell, excess_v = cells[number], work[number].excess_v
-    beyond_v = abs(excess_v) - ABRUPT_V - _explained_v(prior, pack, cell, work[number].voltage_v, shared_v, excess_v)
+    beyond_v = (
+        abs(excess_v)
+        - _least_leap_v(cell)
+        - _explained_v(prior, pack, cell, work[number].voltage_v, shared_v, excess_v)
+    )
     if cell.suspect_rows * excess_v < 0:
         _end_leap(pack, cell)
     if cell.suspect_rows:
@@ -238,15 +251,20 @@ def _explained_v(prior: Prior, pack: Record, cell: Record, voltage_v: float, sha
     ohmic_v = curve.drop_v(pack) / pack.warmth * (pack.rates[OHMIC] - pack.baseline_rate)
     load_v = (LOAD_MARGIN + abs(cell.mean[RESISTANCE])) * max(abs(shared_v), abs(ohmic_v))
     if shared_v * excess_v > 0:
-        load_v = max(load_v, min(pack.untested * UNTESTED_MARGIN * min(abs(shared_v), abs(ohmic_v)), MOST_LOAD_V))
+        untested = 1.0 if cell.surprises and cell.surprise_load_v * shared_v > 0 else pack.untested
+        load_v = max(load_v, min(untested * UNTESTED_MARGIN * min(abs(shared_v), abs(ohmic_v)), MOST_LOAD_V))
     pack_slope_v = curve.slope_v(prior, pack, pack.baseline_v, pack.reference_v)
     charge = pack.count - pack.baseline_count
     if pack.baseline_age_s > LONGEST_STEP_S:  # the charge of a gap was not counted
         charge += shared_v / pack_slope_v
     knee_v = 0.0
     if charge * excess_v > 0:
-        knee_v = max(curve.slope_v(prior, pack, float(cell.baseline_v), voltage_v) - pack_slope_v, 0.0) * abs(charge)
-    return load_v + KNEE_MARGIN * knee_v + JITTER_MARGIN * pack.jitter_v + DRIFT_V_PER_S * pack.baseline_age_s
+        baseline_v = np.float64(cell.baseline_v)
+        slope_v = KNEE_MARGIN * max(curve.slope_v(prior, pack, baseline_v, voltage_v) - pack_slope_v, 0.0)
+        if curve.slope_v(prior, pack, baseline_v, baseline_v) > curve.KNEE_SLOPE_V:
+            slope_v = max(slope_v, STEEPEST_V)
+        knee_v = min(slope_v * abs(charge), MOST_KNEE_V)
+    return load_v + knee_v + JITTER_MARGIN * pack.jitter_v + DRIFT_V_PER_S * pack.baseline_age_s
 
 
 @inlined

@@ -56,6 +56,9 @@ def test_the_simulated_fleet_is_tracked_and_ages(demo):
     assert true_soh < 85
     assert soh == pytest.approx(true_soh, abs=3)
     assert life < 20
+    assert "pack-faulty, self discharge: cell 8 has lost" in summary
+    assert "pack-faulty, low capacity: cell 3 has" in summary
+    assert "pack-sound," not in summary
 
 
 def test_a_log_gets_the_error_that_it_has_offline(demo, drive, model, model_dir, tmp_path):

@@ -16,6 +16,35 @@ tests:
           - exp_labels: {cell_id: low, severity: warning}
             exp_annotations: {summary: Cell low is at 5% charge.}
 
+  - name: findings fire at once for the packs that have series, and are counted for the rest
+    interval: 1m
+    input_series:
+      - {series: 'cellgauge_pack_findings{cell_id="bus", finding="abrupt_change"}', values: 0 1 1 1 1}
+      - {series: 'cellgauge_pack_findings{cell_id="bus", finding="low_charge"}', values: 0 2 2 2 2}
+      - {series: 'cellgauge_pack_findings{cell_id="van", finding="low_charge"}', values: 0x4}
+      - {series: 'cellgauge_fleet_pack_findings{finding="abrupt_change"}', values: 0 1 1 1 1}
+      - {series: 'cellgauge_fleet_pack_findings{finding="low_charge"}', values: 0 1 1 1 1}
+      - {series: 'cellgauge_fleet_pack_findings{finding="high_charge"}', values: 0 3 3 3 3}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: PackAbruptChange}
+      - {eval_time: 0m, alertname: PackFinding}
+      - {eval_time: 2m, alertname: PackFindingsNotListed}
+      - eval_time: 1m
+        alertname: PackAbruptChange
+        exp_alerts:
+          - exp_labels: {cell_id: bus, severity: critical}
+            exp_annotations: {summary: A cell's voltage has left the others' abruptly in pack bus.}
+      - eval_time: 1m
+        alertname: PackFinding
+        exp_alerts:
+          - exp_labels: {cell_id: bus, finding: low_charge, severity: warning}
+            exp_annotations: {summary: "Cells with low_charge in pack bus: 2."}
+      - eval_time: 4m
+        alertname: PackFindingsNotListed
+        exp_alerts:
+          - exp_labels: {finding: high_charge, severity: warning}
+            exp_annotations: {summary: "Packs with high_charge that are beyond --metrics-cells: 3."}
+
   - name: end of life
     interval: 1m
     input_series:

@@ -9,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from streams.kafka.embedded import embedded_broker
 from streams.kafka.topics import Topics
 from tests.brokers import wait_for
-from tests.clients import CELLGAUGE, get, publish, running, soc, soh
+from tests.clients import CELLGAUGE, finding, get, pack, publish, running, soc, soh
 from tests.deploy.tools import needed
 
 pytestmark = pytest.mark.deploy
@@ -94,6 +94,22 @@ def test_a_chosen_cell_stays_live_and_survives_a_reload(page, site):
     expect(page.locator("#cell-id")).to_have_text("cell-0007")
     first_cell(page).click()
     expect(page.locator("#cell-id")).to_have_text(MARKUP)
+
+
+def test_a_pack_with_a_finding_comes_first_and_opens_to_its_cells(page, site):
+    made = [finding("cell-0042", "low_charge", 1), finding("cell-0042", "self_discharge", 2, MARKUP)]
+    publish(site[0], TOPICS, [pack("cell-0042", ("self_discharge",), 2), *made])
+    expect(first_cell(page)).to_have_text("cell-0042")
+    page.get_by_role("button", name="1 packs").click()
+    expect(page.locator("#rows tr")).to_have_count(1)
+    first_cell(page).click()
+    expect(page.locator("#pack-findings li")).to_contain_text([MARKUP, "ended"])
+    expect(page.locator("#pack-rows tr")).to_have_count(96)
+    expect(page.locator("#pack-rows tr").first).to_contain_text("7 weakest-4.0")
+    assert page.locator("#pack-soc .bars.marked").last.evaluate("shape => shape.getBBox().height") > 30
+    assert page.locator("main img").count() == 0
+    publish(site[0], TOPICS, [pack("cell-0042", (), 3)])
+    expect(page.locator("#cell-status")).to_have_text("ok")
 
 
 def test_it_says_when_it_is_no_longer_live(page):

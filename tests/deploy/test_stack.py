@@ -19,7 +19,7 @@ from tests.deploy.stack import Image, Service, kafka_settings
 from tests.deploy.tools import needed
 
 pytestmark = [pytest.mark.deploy, pytest.mark.timeout(1800)]
-CELLS = 6
+PACKS, CELLS = 2, 8  # the packs are among the cells
 
 
 def start_prometheus(stack, program, folder, workers):
@@ -59,7 +59,7 @@ def stack(kafka_jars, tmp_path_factory):
 
         page, first = start("page"), start("worker")
         first.wait_until_healthy("Ready")
-        replay = start("replay", FLEET_CELLS=CELLS, FLEET_SPEED=1200)
+        replay = start("replay", FLEET_CELLS=CELLS - PACKS, FLEET_PACKS=PACKS, FLEET_SPEED=1200)
         wait_for(
             lambda: "cellgauge_cell_soc{" in get(f"http://127.0.0.1:{first.port}/metrics")[1],
             lambda: replay.process.output,
@@ -90,23 +90,23 @@ def test_the_page_shows_the_fleet(stack):
     assert stack.replay.process.poll() is None, stack.replay.process.output
 
 
-@pytest.mark.parametrize("name", ["fleet", "cell", "pipeline"])
+@pytest.mark.parametrize("name", ["fleet", "cell", "packs", "pack", "pipeline"])
 def test_every_dashboard_query_returns_data(stack, name):
     dashboard = json.loads((ROOT / "deploy" / "grafana" / "dashboards" / f"{name}.json").read_text())
-    cell = "simulated-001"
+    cell = "simulated-pack-1" if name == "pack" else "simulated-001"
     for variable in dashboard["templating"].get("list", ()):
         metric, label = variable["query"].removeprefix("label_values(").removesuffix(")").split(", ")
         wait_for(lambda: cell in stack.ask(f"label/{label}/values", **{"match[]": metric}), "the variable")  # noqa: B023
 
     def has_data(target):
-        expression = target["expr"].replace("$__rate_interval", "1m").replace("$cell", cell)
+        expression = target["expr"].replace("$__rate_interval", "1m").replace("$cell", cell).replace("$pack", cell)
         if target["instant"]:
             return any(map(math.isfinite, values(stack, expression)))
         found = stack.ask("query_range", query=expression, start=time.time() - 300, end=time.time(), step=2)["result"]
         return any(math.isfinite(float(value)) for series in found for _, value in series["values"])
 
     targets = [target for panel in dashboard["panels"] for target in panel["targets"]]
-    assert len(targets) >= 12
+    assert len(targets) >= 10
     for target in targets:
         wait_for(lambda: has_data(target), f"data for {target['expr']}")  # noqa: B023
 

@@ -70,3 +70,29 @@ export function draw(svg, points, { xLabel, smallestSpan, forecast, empty = "no 
   add(svg, "path", { class: "line", d: path.join("") });
   add(svg, "circle", { class: "newest", cx: x(known.at(-1).x), cy: y(known.at(-1).y), r: 3 });
 }
+
+/** A bar from zero for each of a pack's `cells` of {value, half, marked}, in the string's order, with its interval. */
+export function drawCells(svg, cells, smallestSpan) {
+  svg.replaceChildren();
+  const { width, height } = svg.getBoundingClientRect();
+  const halves = cells.map(({ half }) => half).sort((a, b) => a - b);
+  const usual = halves[halves.length >> 1];
+  const [bottom, top] = extent([-usual, usual, ...cells.map(({ value }) => value)], 0.1, smallestSpan);
+  const [floor, edge] = [height - MARGIN.bottom, width - MARGIN.right];
+  const pitch = (edge - MARGIN.left) / cells.length;
+  const x = (number) => MARGIN.left + (number - 0.5) * pitch;
+  const y = (value) => floor - ((Math.min(Math.max(value, bottom), top) - bottom) / (top - bottom)) * (floor - MARGIN.top);
+  for (const value of ticks(bottom, top, height / 30)) {
+    add(svg, "line", { class: "grid", x1: MARGIN.left, x2: edge, y1: y(value), y2: y(value) });
+    add(svg, "text", { x: MARGIN.left - 6, y: y(value) + 4, "text-anchor": "end" }, value);
+  }
+  for (const number of ticks(1, cells.length, width / 60).filter(Number.isInteger)) {
+    add(svg, "text", { x: x(number), y: height - 4, "text-anchor": "middle" }, number);
+  }
+  const bars = (marked, from, to) => cells.map((cell, index) => (cell.marked === marked ? `M${x(index + 1)},${y(from(cell))}V${y(to(cell))}` : "")).join("");
+  for (const marked of [false, true]) {
+    const [kind, thick] = [marked ? "bars marked" : "bars", Math.max(0.7 * pitch, marked ? 2 : 0.3)];
+    add(svg, "path", { class: `${kind} interval`, "stroke-width": thick, d: bars(marked, (c) => c.value - c.half, (c) => c.value + c.half) });
+    add(svg, "path", { class: kind, "stroke-width": thick / 2, d: bars(marked, () => 0, (c) => c.value) });
+  }
+}

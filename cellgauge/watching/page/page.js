@@ -1,23 +1,15 @@
 // Cell ids and flags come from outside, so they only ever reach the page as text nodes.
 
 import { draw } from "./charts.js";
+import { showPack } from "./pack.js";
+import { $, UNKNOWN, Z_95, ago, element, fixed, unitOf } from "./text.js";
 
 const REFRESH_MS = 1000;
-const Z_95 = 1.96;
-const UNKNOWN = "–";
 const view = { sort: "status", descending: false, search: "", page: 0 };
-const $ = (id) => document.getElementById(id);
 let selected = new URLSearchParams(location.hash.slice(1)).get("cell");
 let timer;
 let newest = 0;
 
-function element(name, className, ...children) {
-  const made = Object.assign(document.createElement(name), { className });
-  made.append(...children);
-  return made;
-}
-
-const fixed = (value, digits) => (value == null ? UNKNOWN : Number(value.toFixed(digits)).toFixed(digits)); // never -0.00
 const count = (value) => value.toLocaleString("en");
 
 function interval(value, std, unit = "") {
@@ -31,14 +23,12 @@ function life(health) {
   return [`${fixed(health.rul_cycles, 0)} `, element("small", "", bounds)];
 }
 
-/** The unit in which a span of time reads best, and its length in seconds. */
-function unitOf(seconds) {
-  return [["d", 86400], ["h", 3600], ["min", 60]].find(([, length]) => seconds >= 2 * length) ?? ["s", 1];
-}
-
-function ago(seconds) {
-  const [unit, length] = unitOf(seconds);
-  return `${Math.round(seconds / length)} ${unit} ago`;
+function reserve(charge) {
+  if (charge?.energy_wh == null) return [UNKNOWN];
+  const energy = charge.energy_wh < 1000 ? `${fixed(charge.energy_wh, 1)} Wh ` : `${fixed(charge.energy_wh / 1000, 1)} kWh `;
+  if (charge.time_to_empty_s == null) return [energy];
+  const [unit, length] = unitOf(charge.time_to_empty_s);
+  return [energy, element("small", "", `${Math.round(charge.time_to_empty_s / length)} ${unit}`)];
 }
 
 // Buttons and rows are kept from one refresh to the next, so that focus and a click in progress survive it.
@@ -48,7 +38,7 @@ function resize(parent, length, make) {
 }
 
 function showStatuses(fleet) {
-  const chips = [["", fleet.cells], ...Object.entries(fleet.statuses)];
+  const chips = [["", fleet.cells], ...(fleet.packs ? [["packs", fleet.packs]] : []), ...Object.entries(fleet.statuses)];
   resize($("statuses"), chips.length, () => element("button", ""));
   chips.forEach(([status, cells], index) => {
     const chip = $("statuses").children[index];
@@ -77,10 +67,10 @@ function showFleet(fleet) {
     button.parentNode.ariaSort = button.dataset.sort !== view.sort ? null : view.descending ? "descending" : "ascending";
   }
   resize($("rows"), fleet.rows.length, newRow);
-  fleet.rows.forEach(({ cell_id, status, charge, health }, index) => {
+  fleet.rows.forEach(({ cell_id, status, status_text, charge, health }, index) => {
     const row = $("rows").children[index];
     const contents = [
-      [cell_id], [status], interval(charge?.soc, charge?.soc_std), [fixed(charge?.voltage_v, 3)],
+      [cell_id], [status_text], interval(charge?.soc, charge?.soc_std), [fixed(charge?.voltage_v, 3)],
       [fixed(charge?.current_a, 2)], interval(health?.soh, health?.soh_std), life(health),
     ];
     contents.forEach((content, column) => row.cells[column].replaceChildren(...content));
@@ -140,7 +130,8 @@ function showCell(cell) {
   if ($("cell").hidden) return;
   const { charge, health } = cell;
   $("cell-id").textContent = cell.cell_id;
-  $("cell-status").textContent = $("cell-status").dataset.status = cell.status;
+  $("cell-status").textContent = cell.status_text;
+  $("cell-status").dataset.status = cell.status;
   $("cell-source").textContent = charge
     ? `model ${charge.model}, estimator ${charge.estimator}, last heard ${ago(cell.silent_s)}`
     : "no recent samples";
@@ -148,7 +139,9 @@ function showCell(cell) {
   $("cell-soh").replaceChildren(...interval(health?.soh, health?.soh_std, " %"));
   $("cell-life").replaceChildren(...life(health));
   $("cell-temperature").textContent = charge?.temperature_c == null ? UNKNOWN : `${fixed(charge.temperature_c, 1)} °C`;
+  $("cell-reserve").replaceChildren(...reserve(charge));
   showFlags(cell);
+  showPack(cell);
   showTrace(cell.trace);
   showHealth(cell);
 }

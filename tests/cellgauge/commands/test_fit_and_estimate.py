@@ -92,7 +92,7 @@ def test_a_long_log_is_sketched_evenly_across_chunks(model, drive, monkeypatch):
     for first in range(0, len(drive), 333):
         part = drive[first : first + 333]
         chunk = Chunk(*part.samples[:4], part.soc, None, np.arange(len(part)))
-        sketch.add(chunk, *estimation.step(chunk))
+        sketch.add(chunk, *estimation.step(chunk)[:2])
     recording, estimates, _ = sketch.parts("drive")
     np.testing.assert_array_equal(recording.time_s, drive.time_s[::8])
     np.testing.assert_array_equal(estimates.soc, cellgauge.estimate(drive, model).soc[::8])

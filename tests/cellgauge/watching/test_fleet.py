@@ -8,7 +8,7 @@ from cellgauge.watching.table import COLUMNS, fleet_table
 from streams.kafka.topics import Topics
 from streams.messages.types import SocSeries
 from streams.metrics.fleet import SILENT_S
-from tests.clients import record, soc, soh
+from tests.clients import finding, pack, record, soc, soh
 
 TOPICS = Topics()
 
@@ -30,9 +30,24 @@ def test_the_worst_come_first():
     )
     fleet.take([record(TOPICS, soc("quiet"), age_s=SILENT_S + 1)])
     assert names(fleet.ranked()) == ["faulty", "quiet", "low", "worn", "half", "full"]
-    assert fleet.counts() == {"sensor fault": 1, "silent": 1, "low charge": 1, "worn": 1, "ok": 2}
+    assert fleet.counts() == {"finding": 0, "sensor fault": 1, "silent": 1, "low charge": 1, "worn": 1, "ok": 2}
     assert names(fleet.ranked(search="UL")) == ["faulty", "full"]
     assert names(fleet.ranked(search="silent")) == ["quiet"]
+
+
+def test_packs_come_first_by_their_gravest_finding_and_repeats_change_nothing():
+    made = finding("short", "self_discharge", 3)
+    fleet = fleet_of(
+        *(soc("low", 0.05), pack("sound"), pack("uneven", ("low_charge",))),
+        *(pack("short", ("self_discharge", "low_charge"), 3), made, pack("short", (), 2), made),
+    )
+    assert names(fleet.ranked()) == ["short", "uneven", "low", "sound"]
+    assert names(fleet.ranked(search="packs")) == ["short", "uneven", "sound"]
+    short = fleet.cells["short"]
+    assert (short.status_text(0), short.findings) == ("cell: self discharge", [made])
+    assert short.whole_pack().cells[6].findings == ("self_discharge", "low_charge")
+    fleet.take([replace(record(TOPICS, pack("short")), value=None)])
+    assert (short.pack, fleet.unreadable) == (None, 0)
 
 
 def test_unknown_figures_sort_last_both_ways():

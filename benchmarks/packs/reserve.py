@@ -1,0 +1,56 @@
+"""Usable charge, energy and time to empty against laboratory discharges: `python -m benchmarks.packs.reserve DATA`.
+
+Each cell's model is fitted to its training logs. A test log counts if it ends at the cut-off; what it went on to
+deliver is the truth for each of its rows.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from cellgauge.estimation import estimate_pack
+from cellgauge.logs import read_log
+from estimators.interface import PERCENT, SECONDS_PER_HOUR, Floats, Recording
+from estimators.model import Model
+from estimators.models.starter import starter_model
+from estimators.registry import DEFAULT
+from estimators.training import fit
+
+CUT_OFF_MARGIN_V = 0.25  # above the lowest voltage of the training logs; a log that stays higher was stopped early
+CELLS = {"inr20r": "nmc", "a123_18650": "lfp", "pan18650pf": "nca"}
+SHARES = (0.25, 0.5, 0.75)
+"""Of a discharge's charge that has been drawn, when the estimates are taken."""
+
+
+def errors(log: Recording, model: Model) -> Floats:
+    """By figure and moment: the estimate less the truth, as a share of the whole discharge's."""
+    log = log[: int(np.nanargmin(log.voltage_v)) + 1]
+    hours = np.diff(log.time_s, prepend=log.time_s[0]) / SECONDS_PER_HOUR
+    drawn_ah, drawn_wh = -np.cumsum(log.current_a * hours), -np.cumsum(log.current_a * log.voltage_v * hours)
+    rows = [int(np.argmax(drawn_ah >= share * drawn_ah[-1])) for share in SHARES]
+    began_s = log.time_s[np.argmax(drawn_ah > drawn_ah[-1] / PERCENT)]
+    found = estimate_pack(log, model)[1]
+    pairs = ((found.usable_ah, drawn_ah), (found.energy_wh, drawn_wh), (found.time_to_empty_s, log.time_s - began_s))
+    return np.array([(left[rows] - (used[-1] - used[rows])) / used[-1] for left, used in pairs])
+
+
+def main(data: str) -> None:
+    for name, chemistry in CELLS.items():
+        folder = Path(data) / "soc" / name
+        capacity_ah = json.loads((folder / "cell.json").read_text())["capacity_ah"]
+        fitted = fit([read_log(path) for path in sorted((folder / "train").iterdir())], capacity_ah, [DEFAULT])
+        logs = [read_log(path) for path in sorted((folder / "test").iterdir())]
+        logs = [log for log in logs if np.nanmin(log.voltage_v) < fitted.envelope.min_voltage_v + CUT_OFF_MARGIN_V]
+        for kind, model in (("fitted", fitted), ("starter", starter_model(chemistry, capacity_ah))):
+            found = PERCENT * np.array([errors(log, model) for log in logs])
+            figures = (
+                f"{what} {np.nanmean(np.abs(each)):.1f} ({np.nanmin(each):+.1f} to {np.nanmax(each):+.1f})"
+                for what, each in zip(("charge", "energy", "time"), found.transpose(1, 0, 2), strict=True)
+            )
+            print(f"{name}, {kind}, {len(logs)} discharges; mean absolute error in %: {', '.join(figures)}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,86 @@
+"""One pack through its log: its cells' state, its findings so far, and a bounded history to plot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.interface import Floats, Recording
+from estimators.packs import CellTable, Event, PackEstimator, finding_names
+from estimators.packs.state import Records
+
+MOST_SNAPSHOTS = 600
+"""Once a history has twice this many, every other one goes: about one for every other pixel of a plot."""
+
+
+class Snapshot(NamedTuple):
+    """A pack at one moment. `cells` has no rows where only the extremes are logged."""
+
+    row: int
+    time_s: float
+    lowest: float
+    """The lowest cell's SoC less the pack's."""
+    highest: float
+    cells: CellTable
+
+
+class PackLog:
+    """A pack's cells, as far as its log has been read.
+
+    Attributes:
+        events: Its findings in the order made. Their `row` counts this pack's rows from the log's start.
+        times_s: The time of each.
+        history: Evenly spaced snapshots, if they were asked for.
+    """
+
+    def __init__(self, estimator: PackEstimator, keep_history: bool = False) -> None:
+        self._estimator, self._keep_history = estimator, keep_history
+        self._state: Floats | None = None
+        self._rows = self._tables = 0
+        self._stride = 1
+        self.events: list[Event] = []
+        self.times_s: list[float] = []
+        self.history: list[Snapshot] = []
+
+    @property
+    def cells(self) -> CellTable:
+        """As of the newest row. It has no rows unless the log has each cell's voltage."""
+        return self._estimator.cells(self._estimator.start_pack(None) if self._state is None else self._state)
+
+    @property
+    def compared(self) -> bool:
+        """Whether the log has voltages of cells."""
+        return self._state is not None
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """The names of those that hold now, for any cell."""
+        return () if self._state is None else finding_names(self._estimator.findings(self._state))
+
+    def add(self, piece: Recording, rows: Records) -> None:
+        """Take the pack's next rows, with the records that `PackEstimator.follow` made of them."""
+        if (readings_v := _readings_v(piece)) is None:
+            return
+        if self._state is None:
+            self._state = self._estimator.start_pack(None if piece.cell_voltages_v is None else piece.cells_in_series)
+
+        def note(index: int) -> None:
+            self._tables += 1
+            if (self._tables - 1) % self._stride == 0:
+                lowest, highest = (rows[name][index] - rows["soc"][index] for name in ("soc_min", "soc_max"))
+                self.history.append(Snapshot(self._rows + index, piece.time_s[index], lowest, highest, self.cells))
+            if len(self.history) > 2 * MOST_SNAPSHOTS:
+                self.history, self._stride = self.history[::2], 2 * self._stride
+
+        events, _ = self._estimator.step(self._state, rows, readings_v, note if self._keep_history else None)
+        self.times_s += [float(piece.time_s[event.row]) for event in events]
+        self.events += [event._replace(row=self._rows + event.row) for event in events]
+        self._rows += len(rows)
+
+
+def _readings_v(piece: Recording) -> Floats | None:
+    extremes = (piece.min_cell_v, piece.max_cell_v)
+    if piece.cells_in_series == 1 or (piece.cell_voltages_v is None and all(each is None for each in extremes)):
+        return None
+    if piece.cell_voltages_v is not None:
+        return piece.cell_voltages_v
+    return np.column_stack([np.full(len(piece), np.nan) if each is None else each for each in extremes])
