@@ -13,11 +13,9 @@ from rich.text import Text
 from cellgauge.demo.programme import Scorer
 from cellgauge.watching.fleet import Fleet
 from cellgauge.watching.table import UNKNOWN, Columns, fleet_table, life_text, soc_text, soh_text
-from streams.runtime.logs import printable
 
 _REDRAW_S, _PRINT_S = 0.2, 10.0
 _HEAD_LINES = 3
-_LISTED_FINDINGS = 10  # the newest of each pack
 
 
 class Screen:
@@ -75,9 +73,6 @@ class Screen:
         }
         self.say("\nSummary" if whole else "\nSummary, up to where it was stopped", "bold")
         self._console.print(fleet_table(self._fleet, self._fleet.ranked("cell_id"), columns))
-        for cell in self._fleet.ranked("cell_id"):
-            for made in cell.findings[-_LISTED_FINDINGS:]:
-                self.say(printable(f"{cell.cell_id}, {made.finding.replace('_', ' ')}: {made.detail}"))
         if (overall := self._scorer.overall).count:
             self.say(
                 f"SoC error against the {'simulated ' if true_soh else ''}reference: {100 * overall.rmse:.2f} points "

@@ -68,19 +68,23 @@ class Cell:
         """That table as it came, which is several times smaller than decoded."""
         self.findings: list[Finding] = []
 
+    @property
+    def held(self) -> tuple[str, ...]:
+        """The names of the findings that hold now."""
+        return self.pack.findings if self.pack else ()
+
     def whole_pack(self) -> Pack | None:
         """With its cells."""
         return _decode_pack(self.table) if self.pack else None
 
     def status_text(self, now_s: float) -> str:
         """The status, or a pack's gravest finding."""
-        held = self.pack.findings if self.pack else ()
-        gravest = next((name.replace("_", " ") for name in GRAVEST_FIRST if name in held), None)
+        gravest = next((name.replace("_", " ") for name in GRAVEST_FIRST if name in self.held), None)
         return f"cell: {gravest}" if gravest else STATUSES[self.status(now_s)]
 
     def status(self, now_s: float) -> int:
         """An index into `STATUSES`."""
-        if self.pack and self.pack.findings:
+        if self.held:
             return _FINDING
         if self.charge and self.charge.flags and not FAULTS.isdisjoint(self.charge.flags):
             return _SENSOR_FAULT

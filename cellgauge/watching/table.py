@@ -9,13 +9,14 @@ from rich.table import Table
 from rich.text import Text
 
 from cellgauge.output.intervals import Z_95_POINTS
-from cellgauge.watching.fleet import Cell, Fleet
+from cellgauge.watching.fleet import STATUSES, Cell, Fleet
 from streams.runtime.logs import printable
 
 Columns = Mapping[str, Callable[[Cell], str]]
 UNKNOWN = "-"
 _STYLES = ("bold red", "bold red", "magenta", "yellow", "yellow", "green")
 _OTHER_LINES = 8  # of the screen, kept for the heading, the totals, any trouble and the prompt
+_FINDING_LINES = 4
 
 
 def soc_text(cell: Cell) -> str:
@@ -45,8 +46,10 @@ COLUMNS: Columns = {
 
 
 def fleet_table(fleet: Fleet, cells: Sequence[Cell], columns: Columns, height: int | None = None) -> Group:
-    """As many of `cells` as fit a screen of `height` lines, with a line of totals below."""
-    shown, now_s = cells if height is None else cells[: max(height - _OTHER_LINES, 1)], time.time()
+    """As many of `cells` as fit a screen of `height` lines, with a line of totals and the packs' findings below."""
+    findings = [(cell, made) for cell in cells for made in reversed(cell.findings) if made.finding in cell.held]
+    findings = findings if height is None else findings[:_FINDING_LINES]
+    shown, now_s = cells if height is None else cells[: max(height - _OTHER_LINES - len(findings), 1)], time.time()
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("cell", max_width=32, overflow="fold" if height is None else "ellipsis", no_wrap=bool(height))
     for title in columns:
@@ -55,11 +58,14 @@ def fleet_table(fleet: Fleet, cells: Sequence[Cell], columns: Columns, height: i
     for cell in shown:
         status = cell.status(now_s)
         figures = (Text(figure(cell)) for figure in columns.values())
-        table.add_row(Text(printable(cell.cell_id)), *figures, Text(cell.status_text(now_s), _STYLES[status]))
+        table.add_row(Text(printable(cell.cell_id)), *figures, Text(STATUSES[status], _STYLES[status]))
     totals = {"cells": len(fleet.cells), "not shown": len(cells) - len(shown), "samples": fleet.samples}
     totals |= {"rejected": fleet.rejected, "unreadable": fleet.unreadable}
     line = ", ".join(f"{name}: {count:,}" for name, count in totals.items() if count or name == "cells")
     lines = [Text(f"{line}; ± is the 95 % interval", "dim")]
+    for cell, made in findings:
+        words = printable(f"{cell.cell_id}, {made.finding.replace('_', ' ')}: {made.detail}")
+        lines.append(Text(words, "red", no_wrap=bool(height), overflow="ellipsis" if height else "fold"))
     return Group(table, *lines, *([Text(fleet.trouble, "bold red")] if fleet.trouble else []))
 
 

@@ -16,7 +16,7 @@ from estimators.filtering.compiled import inlined, internal
 from estimators.filtering.kalman import project, update
 from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.packs.algebra import load, store, variance
-from estimators.packs.prior import TYPICAL_SOC, VOLTAGE_STEP, Prior
+from estimators.packs.prior import KNEE_SLOPE_V, TYPICAL_SOC, VOLTAGE_STEP, Prior
 from estimators.packs.state import CURVE_ORDER, HYSTERESIS, KNOTS, TERMS, Record
 
 SLOPE_STD = 0.5  # of g: makes of one chemistry differ in local slope by a factor of about 1.6
@@ -31,7 +31,6 @@ STEP_CHARGE, STEP_LOAD_V = 0.015, 0.01  # a step is measured once either has mov
 LONGEST_STEP_S = 6 * SECONDS_PER_HOUR  # over more, a sensor's offset may have counted most of it
 OFFSET_RATE = 0.002  # the standard deviation of that offset, in C
 STEP_NOISE_V, STEP_NOISE_SHARE = 0.002, 0.2  # the error of a step, and as a share of each of its two parts
-KNEE_SLOPE_V = 2.0  # a steeper curve is at one of its ends, where the resistance rises too
 MOST_INNOVATION = 2.0  # in standard deviations; a larger one counts as this
 ANOTHER_KIND_V = 0.15  # at half charge, the layered oxides lie within this of each other
 SECANT_STEP_V, MOST_SECANT_STEPS = 0.015, 40

@@ -16,7 +16,7 @@ from estimators.filtering.kalman import project, update_by_reciprocal
 from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.packs import curve
 from estimators.packs.algebra import MAD_TO_STD, load, median, store
-from estimators.packs.prior import Prior
+from estimators.packs.prior import KNEE_SLOPE_V, Prior
 from estimators.packs.state import (
     ABRUPT_CHANGE,
     BIAS,
@@ -39,7 +39,8 @@ SECONDS_PER_DAY = 24 * SECONDS_PER_HOUR
 # Each state's standard deviation at first, and its random walk in a day. The priors cover faulty cells too.
 CHARGE_STD, CHARGE_DRIFT = 0.08, 2e-4  # balancing moves charge by a few tenths of a percent in a month
 SWING_STD, SWING_DRIFT = 0.04, 3e-4
-LEAK_STD, LEAK_DRIFT = 0.003, 5e-5  # with the drift of charge, a new leak is followed in about a week
+LEAK_STD, LEAK_DRIFT = 0.01, 5e-5  # with the drift of charge, a new leak is followed in about a week
+SHORT_LEAK = 0.003  # a leak beyond this is a short, which may change by as much again in a day
 RESISTANCE_STD, RESISTANCE_DRIFT = 0.3, 0.01
 OFFSET_STD_V, MOST_OFFSET_V = 0.0015, 0.003  # cell monitors are specified to 2 or 3 mV
 
@@ -131,7 +132,7 @@ def advance(
     for number in range(len(cells)):
         cell, own = cells[number], work[number]
         load(gaussian, cell.root, CELL_ORDER)
-        _predict_covariance(gaussian.covariance, days)
+        _predict_covariance(gaussian.covariance, days, cell.mean[LEAK])
         _fade_bias(cell, gaussian.covariance, kept)
         own.filtered = False
         if trusted(cell):
@@ -148,14 +149,15 @@ def advance(
 
 
 @internal
-def _predict_covariance(covariance: Floats, days: float) -> None:
+def _predict_covariance(covariance: Floats, days: float, leak: float) -> None:
+    leak_drift = max(LEAK_DRIFT, leak - SHORT_LEAK)
     for other in range(CELL_ORDER):
         covariance[CHARGE * CELL_ORDER + other] -= days * covariance[LEAK * CELL_ORDER + other]
     for other in range(CELL_ORDER):
         covariance[other * CELL_ORDER + CHARGE] -= days * covariance[other * CELL_ORDER + LEAK]
-    covariance[CHARGE * (CELL_ORDER + 1)] += CHARGE_DRIFT**2 * days + LEAK_DRIFT**2 * days**3 / 3
+    covariance[CHARGE * (CELL_ORDER + 1)] += CHARGE_DRIFT**2 * days + leak_drift**2 * days**3 / 3
     covariance[SWING * (CELL_ORDER + 1)] += SWING_DRIFT**2 * days
-    covariance[LEAK * (CELL_ORDER + 1)] += LEAK_DRIFT**2 * days
+    covariance[LEAK * (CELL_ORDER + 1)] += leak_drift**2 * days
     covariance[RESISTANCE * (CELL_ORDER + 1)] += RESISTANCE_DRIFT**2 * days
 
 
@@ -212,7 +214,7 @@ def _correct(
         jacobian[BIAS] = jacobian[RESISTANCE] = jacobian[OFFSET] = 0.0
         off_square = min(project(covariance, jacobian, 0.0, cross, CELL_ORDER), own.innovation_v**2)
         bias_std_v = math.sqrt(bias_variance + slope_error_variance * (predicted_v**2 + off_square))
-        if slope_v > curve.KNEE_SLOPE_V:
+        if slope_v > KNEE_SLOPE_V:
             knee_v = KNEE_ERROR * (predicted_v + slope_v * MOST_BIAS_CHARGE)
             bias_std_v = max(bias_std_v, min(knee_v, MOST_KNEE_SHARE * abs(own.voltage_v)))
         # As far as the bias changes in size, it has another cause.

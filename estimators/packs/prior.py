@@ -20,6 +20,7 @@ _BRANCH_EDGES_S = (15.0, 300.0)  # a circuit's branch joins the nearest term; te
 _BLUR_V = 0.012  # an open-circuit voltage is found under load to about this, which blurs the curve's features
 _END_SOC = 0.02  # beyond empty and full, the curve goes on with its slope over this much
 _LEAST_END_SLOPES_V, _MOST_SLOPE_V = (10.0, 0.5), 30.0  # but no less steeply than this: every cell plunges when empty
+KNEE_SLOPE_V = 2.0  # a steeper curve is at one of its ends, where the resistance rises too
 TYPICAL_SOC = 0.5  # the SoC at which resistance and hysteresis are typical
 
 # For a model with no circuit: a straight curve through the upper part of its voltages, and a usual resistance.
@@ -128,7 +129,11 @@ def _soc_by_voltage(curve_v: Floats) -> Floats:
 
 
 def _slopes(curve_v: Floats) -> Floats:
-    return 1 / np.maximum(np.gradient(_soc_by_voltage(curve_v), VOLTAGE_STEP), 1 / _MOST_SLOPE_V)
+    """A curve that turns up at full, as iron phosphate's does, is steeper there than a table over SoC can show."""
+    soc = _soc_by_voltage(curve_v)
+    slopes_v = 1 / np.maximum(np.gradient(soc, VOLTAGE_STEP), 1 / _MOST_SLOPE_V)
+    turning = (soc > TYPICAL_SOC) & (slopes_v > KNEE_SLOPE_V)
+    return np.where(turning, np.minimum(slopes_v**2 / KNEE_SLOPE_V, _MOST_SLOPE_V), slopes_v)
 
 
 def _knots(curve_v: Floats) -> Floats:

@@ -37,8 +37,11 @@ _CHEMISTRIES = {
     "lfp": _Chemistry(_LFP_SOC, _LFP_V, 0.015, 2.6, 3.6, 3.4),
 }
 _HYSTERESIS_SOC = 0.03  # the charge over which hysteresis changes sides
-_QUICK_V, _SLOW_V = CAPACITY_AH * (simulator.SERIES_OHM + simulator.QUICK_OHM), CAPACITY_AH * simulator.SLOW_OHM
-"""The drops at 1C of the simulated single cell. Its quick branch settles within a row."""
+# The drops at 1C of the simulated single cell.
+_SERIES_V, _QUICK_V, _SLOW_V = (
+    CAPACITY_AH * ohm for ohm in (simulator.SERIES_OHM, simulator.QUICK_OHM, simulator.SLOW_OHM)
+)
+_DROP_V = _SERIES_V + _QUICK_V + _SLOW_V
 
 # How healthy cells differ, as standard deviations.
 _CAPACITY_STD, _RESISTANCE_STD, _CHARGE_STD, _LEAK_STD = 0.01, 0.03, 0.005, 0.15
@@ -116,6 +119,7 @@ class Period(NamedTuple):
 
 class _Cells(NamedTuple):
     soc: Floats
+    quick_v: Floats
     slow_v: Floats
     hysteresis: Floats
     capacity: Floats
@@ -150,7 +154,7 @@ def simulate_pack(pack: Pack, seed: int = 0, initial_soc: float = 0.8, name: str
     busbar = _BUSBAR_SHARE * (place % _MODULE_CELLS == _MODULE_CELLS - 1)
     offset_v = random.normal(0, _OFFSET_STD_V, size) + _ENTROPIC_V_PER_C * warmer_c
     turn = place // _MODULE_CELLS / math.ceil(size / _MODULE_CELLS)
-    soc, slow_v, hysteresis = 1 + charge + (initial_soc - 1) / capacity, np.zeros(size), np.zeros(size)
+    soc, (quick_v, slow_v, hysteresis) = 1 + charge + (initial_soc - 1) / capacity, np.zeros((3, size))
     chemistry = _CHEMISTRIES[pack.chemistry]
     if not pack.balancing:
         chemistry = chemistry._replace(balancing_v=math.inf)
@@ -165,7 +169,7 @@ def simulate_pack(pack: Pack, seed: int = 0, initial_soc: float = 0.8, name: str
         for fault in pack.faults:
             leaks[fault.cell - 1] += fault.leak / MONTH_S * (start_s >= fault.from_s)
         factors = resistance * np.exp(_RESISTANCE_PER_C * above_c)
-        cells = _Cells(soc, slow_v, hysteresis, capacity, factors, busbar * (_QUICK_V + _SLOW_V), leaks, offset_v, turn)
+        cells = _Cells(soc, quick_v, slow_v, hysteresis, capacity, factors, busbar * _DROP_V, leaks, offset_v, turn)
         time_s = start_s + offsets_s
         rate, mean_soc, true_v, read_v = _run(
             chemistry, cells, np.diff(time_s, prepend=last_s if number else time_s[0]), wanted
@@ -220,27 +224,24 @@ def _run(chemistry: _Chemistry, cells: _Cells, dt_s: Floats, wanted: Floats) -> 
         most, least, hours = math.inf, -math.inf, dt_s[row] / SECONDS_PER_HOUR
         for cell in range(size):
             # The voltage's answer to 1C within this row, with the curve as steep as it gets at its ends.
-            drop_v = cells.resistance[cell] * (_QUICK_V + _SLOW_V) + _STEEPEST_V * hours * (wanted[row] != 0)
+            drop_v = cells.resistance[cell] * (_SERIES_V + _QUICK_V * min(dt_s[row] / simulator.QUICK_S, 1.0))
+            drop_v += _STEEPEST_V * hours * (wanted[row] != 0)
             most = min(most, (chemistry.full_v - inner_v[cell]) / drop_v)
             least = max(least, (chemistry.empty_v - inner_v[cell]) / drop_v)
         ended = wanted[row] > 0 and (ended or most < _END_OF_CHARGE_RATE)
         rate = rates[row] = 0.0 if ended else min(max(wanted[row], min(least, 0.0)), max(most, 0.0))
         following = wanted[row + 1] if row + 1 < rows and rate == wanted[row] and rate < 0 else rate
-        slow_share, side_share = (
-            -math.expm1(-dt_s[row] / simulator.SLOW_S),
-            -math.expm1(-abs(rate) * hours / _HYSTERESIS_SOC),
-        )
-        lowest_v = math.inf
+        side_share = -math.expm1(-abs(rate) * hours / _HYSTERESIS_SOC)
+        slow_share = -math.expm1(-dt_s[row] / simulator.SLOW_S)
+        quick_share, lowest_v = -math.expm1(-dt_s[row] / simulator.QUICK_S), math.inf
         for cell in range(size):
-            cells.soc[cell] += (
-                (rate - _BLEED_RATE * bled[cell]) * hours - cells.leak[cell] * dt_s[row]
-            ) / cells.capacity[cell]
+            charge = (rate - _BLEED_RATE * bled[cell]) * hours - cells.leak[cell] * dt_s[row]
+            cells.soc[cell] += charge / cells.capacity[cell]
+            cells.quick_v[cell] += quick_share * (cells.resistance[cell] * _QUICK_V * rate - cells.quick_v[cell])
             cells.slow_v[cell] += slow_share * (cells.resistance[cell] * _SLOW_V * rate - cells.slow_v[cell])
             cells.hysteresis[cell] += side_share * (math.copysign(1.0, rate) - cells.hysteresis[cell])
-            inner_v[cell], ohmic_v = (
-                _inner_v(chemistry, cells, cell),
-                cells.resistance[cell] * _QUICK_V + cells.busbar_v[cell],
-            )
+            inner_v[cell] = _inner_v(chemistry, cells, cell)
+            ohmic_v = cells.resistance[cell] * _SERIES_V + cells.busbar_v[cell]
             pack_v[row] += inner_v[cell] + ohmic_v * rate
             seen = rate + cells.turn[cell] * (following - rate)
             read_v[row, cell] = inner_v[cell] + ohmic_v * seen + cells.offset_v[cell] - _BLEED_ERROR_V * bled[cell]
@@ -255,4 +256,4 @@ def _run(chemistry: _Chemistry, cells: _Cells, dt_s: Floats, wanted: Floats) -> 
 @inlined
 def _inner_v(chemistry: _Chemistry, cells: _Cells, cell: int) -> float:
     rest_v = simulator.open_circuit_v(chemistry.socs, chemistry.curve_v, cells.soc[cell])
-    return max(rest_v, 0.0) + chemistry.hysteresis_v * cells.hysteresis[cell] + cells.slow_v[cell]
+    return max(rest_v, 0.0) + chemistry.hysteresis_v * cells.hysteresis[cell] + cells.quick_v[cell] + cells.slow_v[cell]

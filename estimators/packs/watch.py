@@ -12,7 +12,7 @@ from estimators.filtering.compiled import inlined, internal
 from estimators.interface import HIGHEST_CELL_V, Floats
 from estimators.packs import curve
 from estimators.packs.algebra import median, middle_pair
-from estimators.packs.prior import Prior
+from estimators.packs.prior import KNEE_SLOPE_V, Prior
 from estimators.packs.state import (
     ABRUPT_CHANGE,
     ERRATIC,
@@ -261,7 +261,7 @@ def _explained_v(prior: Prior, pack: Record, cell: Record, voltage_v: float, sha
     if charge * excess_v > 0:
         baseline_v = np.float64(cell.baseline_v)
         slope_v = KNEE_MARGIN * max(curve.slope_v(prior, pack, baseline_v, voltage_v) - pack_slope_v, 0.0)
-        if curve.slope_v(prior, pack, baseline_v, baseline_v) > curve.KNEE_SLOPE_V:
+        if curve.slope_v(prior, pack, baseline_v, baseline_v) > KNEE_SLOPE_V:
             slope_v = max(slope_v, STEEPEST_V)
         knee_v = min(slope_v * abs(charge), MOST_KNEE_V)
     return load_v + knee_v + JITTER_MARGIN * pack.jitter_v + DRIFT_V_PER_S * pack.baseline_age_s

@@ -105,7 +105,7 @@ def test_a_pack_with_a_finding_comes_first_and_opens_to_its_cells(page, site):
     first_cell(page).click()
     expect(page.locator("#pack-findings li")).to_contain_text([MARKUP, "ended"])
     expect(page.locator("#pack-rows tr")).to_have_count(96)
-    expect(page.locator("#pack-rows tr").first).to_contain_text("7 weakest-4.0")
+    expect(page.locator("#pack-rows tr").first).to_contain_text("7 weakestself discharge-4.0")
     assert page.locator("#pack-soc .bars.marked").last.evaluate("shape => shape.getBBox().height") > 30
     assert page.locator("main img").count() == 0
     publish(site[0], TOPICS, [pack("cell-0042", (), 3)])

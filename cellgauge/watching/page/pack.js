@@ -22,7 +22,8 @@ function cellRow(cell, weakest) {
     return element("td", "number", `${fixed(value, each[4])} `, element("small", "", `± ${fixed(half, each[4])}`));
   });
   const number = element("td", "", `${cell.cell} `, element("small", "", cell.cell === weakest ? "weakest" : ""));
-  return element("tr", "", number, ...figures, element("td", "finding", cell.findings.map(words).join(", ")));
+  number.append(...cell.findings.map((name) => element("div", "finding", words(name))));
+  return element("tr", "", number, ...figures);
 }
 
 function findingLine(finding, pack) {

@@ -23,12 +23,11 @@ function life(health) {
   return [`${fixed(health.rul_cycles, 0)} `, element("small", "", bounds)];
 }
 
-function reserve(charge) {
-  if (charge?.energy_wh == null) return [UNKNOWN];
-  const energy = charge.energy_wh < 1000 ? `${fixed(charge.energy_wh, 1)} Wh ` : `${fixed(charge.energy_wh / 1000, 1)} kWh `;
-  if (charge.time_to_empty_s == null) return [energy];
-  const [unit, length] = unitOf(charge.time_to_empty_s);
-  return [energy, element("small", "", `${Math.round(charge.time_to_empty_s / length)} ${unit}`)];
+function reserve({ usable_ah, energy_wh, time_to_empty_s }) {
+  const energy = energy_wh < 1000 ? `${fixed(energy_wh, 1)} Wh` : `${fixed(energy_wh / 1000, 1)} kWh`;
+  const [unit, length] = unitOf(time_to_empty_s);
+  const time = time_to_empty_s == null ? "" : `, ${Math.round(time_to_empty_s / length)} ${unit} at this load`;
+  return [element("span", "note", "Left to the cut-off "), `${fixed(usable_ah, 2)} Ah, ${energy}${time}`];
 }
 
 // Buttons and rows are kept from one refresh to the next, so that focus and a click in progress survive it.
@@ -139,7 +138,7 @@ function showCell(cell) {
   $("cell-soh").replaceChildren(...interval(health?.soh, health?.soh_std, " %"));
   $("cell-life").replaceChildren(...life(health));
   $("cell-temperature").textContent = charge?.temperature_c == null ? UNKNOWN : `${fixed(charge.temperature_c, 1)} °C`;
-  $("cell-reserve").replaceChildren(...reserve(charge));
+  $("cell-reserve").replaceChildren(...(charge?.energy_wh == null ? [] : reserve(charge)));
   showFlags(cell);
   showPack(cell);
   showTrace(cell.trace);

@@ -46,6 +46,8 @@ def test_packs_come_first_by_their_gravest_finding_and_repeats_change_nothing():
     short = fleet.cells["short"]
     assert (short.status_text(0), short.findings) == ("cell: self discharge", [made])
     assert short.whole_pack().cells[6].findings == ("self_discharge", "low_charge")
+    Console(file=(text := io.StringIO())).print(fleet_table(fleet, fleet.ranked(), COLUMNS))
+    assert "short, self discharge: cell 7 is odd" in text.getvalue()
     fleet.take([replace(record(TOPICS, pack("short")), value=None)])
     assert (short.pack, fleet.unreadable) == (None, 0)
 

@@ -105,6 +105,13 @@ def test_a_leak_that_begins_late_is_found_and_dated():
     assert 30 < pack.times_s[named(pack).index((7, "self_discharge"))] / 86400 < 38
 
 
+def test_a_soft_short_is_found_and_measured_within_a_day():
+    short = Pack(12, capacity_ah=100, duty="bench", step_s=10, balancing=False, faults=(Fault(8, leak=1.8),))
+    pack = found(simulated(short, 8)[0])
+    assert (8, "self_discharge") in named(pack)
+    assert pack.cells.leak_a[7] == pytest.approx(1.8 * 100 / 720, rel=0.25)
+
+
 def test_a_small_iron_phosphate_cell_shows_at_the_ends_of_its_curve():
     recording, _ = simulated(Pack(8, "lfp", 100, "storage", 120, faults=(Fault(2, capacity=0.88),)), 40)
     _, rows, pack = estimate_pack(recording, LFP)
