@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from estimators.circuit.equations import Circuit
-from estimators.errors import ModelError
+from estimators.errors import DataError, ModelError
 from estimators.filtering.compiled import compiled, inlined
 from estimators.flags import Flag
 from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
@@ -15,19 +15,18 @@ from estimators.methods import cdkf, circuit_filter
 from estimators.methods.circuit_filter import Workspace, workspace
 from estimators.methods.learning import tracker
 from estimators.methods.learning.calibration import LEAST_NOISE
+from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM, TwoForms, form_of, stating
 from estimators.methods.learning.tracker import Tuning
 from estimators.methods.narx import method as narx
-from estimators.methods.narx.method import NARX_SIZE, Networks
+from estimators.methods.narx.bank import Networks
+from estimators.methods.narx.method import LINES, NARX_SIZE
+from estimators.methods.narx.published import DIVERGED_VARIANCE, RESEED_S, PublishedNarx
 from estimators.model import Model, Part
 from estimators.models.circuit_runs import circuit_fit_of
 from estimators.signals import steps_of
 
-RESEED_S = 600.0
-"""Line 15's N samples, as a time, so that it means the same at any sample rate."""
 PROBATION_S = 120.0
 """For this long after a start, either member may refute the hint."""
-DIVERGED_VARIANCE = 0.025**2
-"""Line 17: the members are 5 points apart. The paper's 0.25 is the most that two fractions can reach."""
 REFUTED_STDS = 3  # the network overrules the filter's start if it lies outside the filter's 3σ bound
 _LEAST_MAE = 1e-4  # so that no member's weight is infinite
 
@@ -43,27 +42,54 @@ class Members(NamedTuple):
     networks: Networks
     tuning: Tuning
     narx_share: float
+
+
+def _narx_share(model: Model) -> float:
     """Equation 9's Wn / (Wn + Ws)."""
+    part = model.part("cdkf-narx")
+    cdkf_mae, narx_mae = part.number("cdkf_mae"), part.number("narx_mae")
+    if min(cdkf_mae, narx_mae) <= 0:
+        raise ModelError("the ensemble's mean errors must be positive; fit the model again")
+    if form_of(model, "cdkf-narx") != form_of(model, "narx"):
+        raise ModelError("the ensemble's weights are for the other form of narx; fit the two together")
+    return cdkf_mae / (cdkf_mae + narx_mae)
 
 
-class CdkfNarx(Method):
+class TrackedEnsemble(Method):
+    """Our form: the network runs from the start, and may overrule the filter's."""
+
     state_size = _NARX_SHARE + 1
 
     def __init__(self, model: Model) -> None:
-        part, network = model.part("cdkf-narx"), narx.Narx(model)
-        cdkf_mae, narx_mae = part.number("cdkf_mae"), part.number("narx_mae")
-        if min(cdkf_mae, narx_mae) <= 0:
-            raise ModelError("the ensemble's mean errors must be positive; fit the model again")
-        self.members = Members(Circuit.of(model), network.networks, network.tuning, cdkf_mae / (cdkf_mae + narx_mae))
+        narx_share, network = _narx_share(model), narx.TrackedNarx(model)
+        self.members = Members(Circuit.of(model), network.networks, network.tuning, narx_share)
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
-        estimates, measured = Estimates.blank(len(steps.dt_s)), self.members.networks.inputs(states, steps)
+        estimates, measured = Estimates.blank(len(steps.dt_s)), self.members.networks.inputs(states[:, LINES], steps)
         _advance(self.members, states, steps, measured, estimates, workspace())
         return estimates
 
+
+class PublishedEnsemble(PublishedNarx):
+    """Algorithm 3 as printed. The published NARX already runs beside the CDKF, so this only gives each a vote."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, _narx_share(model))
+
+
+class CdkfNarx(TwoForms):
+    name = "cdkf-narx"
+    forms: ClassVar = {DEFAULT_FORM: TrackedEnsemble, PAPER_FORM: PublishedEnsemble}
+
     @classmethod
-    def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
-        """Lines 1 to 3: each member's mean error from a true start, on data that it was not fitted to."""
+    def fit(cls, model: Model, recordings: Sequence[Recording], report: Report, **options: Any) -> Part:
+        """Lines 1 to 3: each member's mean error from a true start, on data that it was not fitted to.
+
+        The ensemble takes the form of the model's network.
+        """
+        form = form_of(model, "narx")
+        if options not in ({}, {"form": form}):
+            raise DataError(f"cdkf-narx takes the form of narx, {form!r}, and no options, not {options}")
         errors = []
         for run, circuit, *_ in circuit_fit_of(model, recordings).folds:
             # Screened as in use: with a circuit, the screen bounds the charge that a parked gap may hide.
@@ -79,7 +105,7 @@ class CdkfNarx(Method):
             f"cdkf-narx: held-out mean errors of {PERCENT * cdkf_mae:.2f} (CDKF) and {PERCENT * narx_mae:.2f} (NARX) "
             f"points give NARX {cdkf_mae / (cdkf_mae + narx_mae):.0%} of the vote"
         )
-        return Part({"cdkf_mae": cdkf_mae, "narx_mae": narx_mae})
+        return stating(form, Part({"cdkf_mae": cdkf_mae, "narx_mae": narx_mae}))
 
 
 @compiled

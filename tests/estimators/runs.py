@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.interface import Samples
+from estimators.methods.learning.forms import PUBLISHED
+from estimators.registry import method_class
 
 
 def estimate(estimator, recording, initial_soc=None):
@@ -13,6 +15,14 @@ def estimate(estimator, recording, initial_soc=None):
 
 def rmse(estimates, recording, first=0):
     return np.sqrt(np.mean((estimates.soc - recording.soc)[first:] ** 2))
+
+
+def in_published_forms(model, logs):
+    """`model`, which keeps its circuit, with each learned method fitted as published."""
+    for name in PUBLISHED:
+        shown = [log[::10] for log in logs] if name == "cdkf-narx" else logs  # which fits circuits to weigh the CDKF
+        model = model.with_part(name, method_class(name).fit(model, shown, lambda line: None, form="paper"))
+    return model
 
 
 def together(recordings):

@@ -1,4 +1,4 @@
-"""What every estimator in the registry must do. All data are simulated."""
+"""What every estimator in the registry must do, in each of its forms. All data are simulated."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -13,19 +13,23 @@ from estimators.errors import DataError, StateError
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.interface import Samples
+from estimators.methods.learning.forms import PUBLISHED
 from estimators.models.store import load_model, save_model
 from estimators.registry import REGISTRY
-from tests.estimators.runs import estimate, rmse, together, with_values
+from tests.estimators.runs import estimate, in_published_forms, rmse, together, with_values
 
 
 @pytest.fixture(scope="module")
-def full_model():
-    return training.fit(simulator.laboratory((20.0, 25.0, 35.0)), simulator.CAPACITY_AH)
+def models():
+    logs = simulator.laboratory((20.0, 25.0, 35.0))
+    ours = training.fit(logs, simulator.CAPACITY_AH)
+    return {"": ours, "published": in_published_forms(ours, logs[1:2])}
 
 
-@pytest.fixture(scope="module", params=list(REGISTRY))
-def estimator(request, full_model):
-    return Estimator(full_model, request.param)
+@pytest.fixture(scope="module", params=[*REGISTRY, *(f"{name}:published" for name in PUBLISHED)])
+def estimator(request, models):
+    name, _, form = request.param.partition(":")
+    return Estimator(models[form], name)
 
 
 @pytest.fixture(scope="module")

@@ -36,6 +36,7 @@ _CUT_EVERY_S, _WHOLE_SHARE = (
     1000.0,
     0.5,
 )  # the other rows come from logs that start afresh every few of the longest window
+_AGREEING_STDS = 2  # a reading further from the smoothed SoC, as after a wrong hint, widens the interval
 _SMOOTHED_SOC = 0  # the one slot of the paper's form
 
 
@@ -118,5 +119,7 @@ def _smooth(states: Floats, tuning: Tuning, steps: Steps, readings: Floats, esti
                 soc = readings[step] if math.isnan(steps.hint_soc[step]) else steps.hint_soc[step]
             else:
                 soc += (1 - (1 - SMOOTHING) ** steps.dt_s[step]) * (readings[step] - soc)
-            estimates.soc[step], estimates.soc_std[step] = soc, noise_at(tuning, soc, steps, step, 0.0)
+            noise = noise_at(tuning, soc, steps, step, 0.0)
+            disputed = max(abs(readings[step] - soc) - _AGREEING_STDS * noise, 0.0)
+            estimates.soc[step], estimates.soc_std[step] = soc, math.hypot(noise, disputed)
         states[cell, _SMOOTHED_SOC] = soc

@@ -1,6 +1,6 @@
-"""Recurrent and autoregressive GPR (the paper's sections IV and V): earlier estimates come back as inputs.
+"""Recurrent and autoregressive GPR in our form: earlier estimates come back as inputs, and charge is counted.
 
-Trained on the true previous SoC, as in the paper, a process learns to repeat it and never sheds a starting error.
+Trained on the true previous SoC, as in the paper, a process learns to repeat it and is slow to shed an error.
 Here the fed-back SoC is advanced by the counted charge and made wrong on purpose, and the process learns how wrong.
 """
 
@@ -10,11 +10,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from estimators.errors import DataError, ModelError
+from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled
 from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, slope_at
-from estimators.methods.gpr.regular import CURRENT, INPUTS, TEMPERATURE, TRAINING_ROWS, VOLTAGE, Gpr, check_points
+from estimators.methods.gpr.regular import (
+    CURRENT,
+    INPUTS,
+    TEMPERATURE,
+    TRAINING_ROWS,
+    VOLTAGE,
+    Gpr,
+    check_points,
+    check_taps,
+)
 from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
 from estimators.methods.learning.calibration import tune
 from estimators.methods.learning.delays import trail, with_past
@@ -44,7 +53,7 @@ _KNOWN_ERRORS = 2  # times the training's error, beyond which the process has se
 _TRAIL, _LINES = TRACKER_SIZE, TRACKER_SIZE + 1
 
 
-class GprRecurrent(Method):
+class TrackedRecurrent(Method):
     name: ClassVar[str] = "gpr-recurrent"
     input_delays: ClassVar[int] = 0
 
@@ -77,8 +86,7 @@ class GprRecurrent(Method):
         inducing_points: int = INDUCING_POINTS,
     ) -> Part:
         """`taps` is the number of earlier estimates that are fed back."""
-        if taps not in (1, 2):
-            raise DataError(f"{cls.name} feeds back 1 or 2 taps, not {taps}")
+        check_taps(cls.name, taps)
         check_points(inducing_points)
         training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
         steps, delays = training.steps, cls.input_delays
@@ -113,7 +121,7 @@ class GprRecurrent(Method):
         return tuning.added_to(process.as_part(taps=taps, delay_s=DELAY_S, reach=reach))
 
 
-class GprAutoregressive(GprRecurrent):
+class TrackedAutoregressive(TrackedRecurrent):
     """Also sees the voltage, current and temperature of one delay before."""
 
     name = "gpr-autoregressive"

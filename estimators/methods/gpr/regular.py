@@ -11,6 +11,7 @@ from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, 
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, predict
 from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
 from estimators.methods.learning.calibration import error_table
+from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM, check_form, form_of, stating
 from estimators.methods.learning.tracker import TRACKER_SIZE, Tuning, noise_at, recent_load
 from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
 from estimators.model import Model, Part
@@ -26,6 +27,11 @@ def check_points(inducing_points: int) -> None:
         raise DataError(f"GPR takes from 1 to {MOST_POINTS} inducing points, not {inducing_points}")
 
 
+def check_taps(name: str, taps: int) -> None:
+    if taps not in (1, 2):
+        raise DataError(f"{name} feeds back 1 or 2 taps, not {taps}")
+
+
 class Gpr(Method):
     """The estimate has no memory, so it takes no hint. The interval remembers the load, in the tracker's slot."""
 
@@ -33,6 +39,7 @@ class Gpr(Method):
 
     def __init__(self, model: Model) -> None:
         part = model.part("gpr")
+        self.form = form_of(model, "gpr")
         self.process, self.tuning = Process.of(part, len(INPUTS)), Tuning.of(part)
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
@@ -42,13 +49,22 @@ class Gpr(Method):
 
     @classmethod
     def fit(
-        cls, model: Model, recordings: Sequence[Recording], report: Report, *, inducing_points: int = INDUCING_POINTS
+        cls,
+        model: Model,
+        recordings: Sequence[Recording],
+        report: Report,
+        *,
+        form: str = DEFAULT_FORM,
+        inducing_points: int = INDUCING_POINTS,
     ) -> Part:
-        """With as many `inducing_points` as there are samples, the process is exact."""
+        """The paper's form leaves the temperature unblurred. With an inducing point for each sample it is exact."""
+        check_form(form)
         check_points(inducing_points)
         training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
         measured = np.column_stack([getattr(training.steps, name) for name in INPUTS])
-        inputs = np.column_stack([measured[:, :TEMPERATURE], training.blurred_temperature(rng)])
+        inputs = measured.copy()
+        if form != PAPER_FORM:
+            inputs[:, TEMPERATURE] = training.blurred_temperature(rng)
         rows = training.draw(TRAINING_ROWS, rng)
         kernel = choose_kernel(inputs[rows], training.soc[rows], rng)
 
@@ -61,7 +77,7 @@ class Gpr(Method):
         rmse = float(np.sqrt(np.nanmean((answers - training.soc) ** 2)))
         report(f"gpr: held-out RMSE {PERCENT * rmse:.2f} points; length scales {relevance(kernel, INPUTS, inputs)}")
         process = condition(kernel, inputs[rows], training.soc[rows], inducing_points)
-        return error_table(training, answers).added_to(process.as_part(held_out_rmse=rmse))
+        return stating(form, error_table(training, answers).added_to(process.as_part(held_out_rmse=rmse)))
 
 
 @compiled

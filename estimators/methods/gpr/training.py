@@ -15,16 +15,29 @@ INDUCING_POINTS = 128  # a sample's cost grows with their square
 LIKELIHOOD_ROWS, _FEWEST_LIKELIHOOD_ROWS = 400, 100  # the marginal likelihood's cost grows with their cube
 _ROWS_PER_DRAW = 12  # it takes one row in this many, as neighbours repeat each other's error
 RESTARTS = 3  # the likelihood has local maxima
-_CLIMB_OPTIONS = {"maxfun": 50, "ftol": 1e-5}
 
 # The hyperparameters' bounds and first values, for standardised inputs and targets.
-_LENGTH_BOUNDS, _SIGNAL_BOUNDS, _NOISE_BOUNDS = (0.3, 1e3), (1e-2, 1e2), (1e-5, 2.0)
+_SHORTEST_LENGTH, _SIGNAL_BOUNDS, _MOST_NOISE = 0.3, (1e-2, 1e2), 2.0
 _FIRST_LENGTH, _FIRST_SIGNAL, _FIRST_NOISE = 2.0, 1.0, 0.05
 _ENDLESS_LENGTH = 1e6  # for an input that never changed, and so has no say
 
 _CANDIDATE_ROWS = 4000  # from which the inducing points are drawn
 _FURTHEST_SQUARE = -2 * LOWEST_EXPONENT  # of a distance, in length scales
 _NEGLIGIBLE, _LEAST_VARIANCE, _JITTER = 1e-9, 1e-8, 1e-10  # guards against rounding
+
+
+class Search(NamedTuple):
+    """How far the climb of the likelihood goes, for standardised inputs and targets."""
+
+    longest_length: float
+    least_noise: float
+    evaluations: int
+    tolerance: float
+
+
+ROUGH = Search(1e3, 1e-5, 50, 1e-5)
+FINE = Search(1e4, 1e-8, 100, 1e-6)
+"""For a process that is given the true previous SoC: all that it has to learn lies in the fourth decimal."""
 
 
 class Kernel(NamedTuple):
@@ -60,7 +73,7 @@ def negative_log_likelihood(logarithms: Floats, squares: Floats, targets: Floats
     return value, np.array(gradient) / 2
 
 
-def choose_kernel(inputs: Floats, targets: Floats, rng: np.random.Generator) -> Kernel:
+def choose_kernel(inputs: Floats, targets: Floats, rng: np.random.Generator, search: Search = ROUGH) -> Kernel:
     """The best of several climbs of the marginal likelihood, on a random subset that is nearly independent."""
     rows = rng.permutation(len(targets))[
         : min(LIKELIHOOD_ROWS, max(len(targets) // _ROWS_PER_DRAW, _FEWEST_LIKELIHOOD_ROWS))
@@ -69,11 +82,13 @@ def choose_kernel(inputs: Floats, targets: Floats, rng: np.random.Generator) -> 
     stds, target_variance = inputs.std(axis=0)[varies], max(float(targets.var()), _LEAST_VARIANCE)
     scaled = (inputs[rows][:, varies] / stds).T
     data = (scaled[:, :, None] - scaled[:, None, :]) ** 2, (targets[rows] - targets.mean()) / np.sqrt(target_variance)
-    bounds = np.log([_LENGTH_BOUNDS] * len(stds) + [_SIGNAL_BOUNDS, _NOISE_BOUNDS])
+    length_bounds, noise_bounds = (_SHORTEST_LENGTH, search.longest_length), (search.least_noise, _MOST_NOISE)
+    bounds = np.log([length_bounds] * len(stds) + [_SIGNAL_BOUNDS, noise_bounds])
+    options = {"maxfun": search.evaluations, "ftol": search.tolerance}
     first = np.log([_FIRST_LENGTH] * len(stds) + [_FIRST_SIGNAL, _FIRST_NOISE])
     starts = [first, *np.clip(first + rng.normal(size=(RESTARTS - 1, len(first))), *bounds.T)]
     climbs = [
-        optimize.minimize(negative_log_likelihood, start, data, "L-BFGS-B", True, bounds=bounds, options=_CLIMB_OPTIONS)
+        optimize.minimize(negative_log_likelihood, start, data, "L-BFGS-B", True, bounds=bounds, options=options)
         for start in starts
     ]
     best = np.exp(min(climbs, key=lambda climb: climb.fun).x)

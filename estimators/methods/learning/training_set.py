@@ -79,6 +79,15 @@ class TrainingSet(NamedTuple):
         chance = np.minimum(self.steps.dt_s / every_s, _MOST_CUT_CHANCE)
         return self.steps._replace(begins=self.steps.begins | (rng.random(len(chance)) < chance))
 
+    def whole_logs(self, rows: Ints) -> Ints:
+        """Every row of the logs that these rows are in."""
+        return np.flatnonzero(np.isin(self.log, self.log[rows]))
+
+    def steps_at(self, rows: Ints) -> Steps:
+        """The rows of some whole logs as the steps of one cell, which begins afresh with each."""
+        columns = {name: column[rows] for name, column in self.steps._asdict().items() if name != "bounds"}
+        return Steps(**columns, bounds=np.array([0, len(rows)]))
+
     def blurred_temperature(self, rng: np.random.Generator) -> Floats:
         """Leaves a temperature that never changes as it is."""
         blur_c = min(TEMPERATURE_BLUR_C, float(np.ptp(self.steps.temperature_c)))

@@ -1,5 +1,14 @@
 """The NARX network of Ogundana et al. (2024)."""
 
-from estimators.methods.narx.method import Narx
+from typing import ClassVar
+
+from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM, TwoForms
+from estimators.methods.narx.method import TrackedNarx
+from estimators.methods.narx.published import PublishedNarx
 
 __all__ = ["Narx"]
+
+
+class Narx(TwoForms):
+    name = "narx"
+    forms: ClassVar = {DEFAULT_FORM: TrackedNarx, PAPER_FORM: PublishedNarx}

@@ -1,11 +1,10 @@
-"""NARX in closed loop, as an estimator."""
+"""NARX in our form: charge is counted, and the network in closed loop corrects the count."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled, inlined
 from estimators.interface import PERCENT, Estimates, Floats, Ints, Method, Recording, Report, Steps
 from estimators.methods.learning.calibration import tune
@@ -27,65 +26,24 @@ from estimators.methods.learning.tracker import (
     watch,
 )
 from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
-from estimators.methods.narx.network import DELAYS, MEASURED, WEIGHTS, respond
+from estimators.methods.narx.bank import Networks, soc_at_limit
+from estimators.methods.narx.network import MEASURED, respond
 from estimators.methods.narx.training import NetworkInputs, train_networks
 from estimators.model import Model, Part
 from estimators.signals.counting import IGNORANT_SOC
 
 DELAY_S = 1.0
 """One sample of the paper's logs."""
-LIMIT_RATE = 0.1
-"""Only below this C-rate does a voltage limit mean full or empty. A cold cell under load reaches it half full."""
 LIMIT_STD = 0.02  # how well a voltage limit tells SoC
-_SEEN_EMPTY_SOC, _SEEN_FULL_SOC = 0.05, 0.98  # logs that never came this near empty or full do not show that limit
-_NO_LIMIT_V = 1e6
-_LEAST_SCALE_V, _LEAST_SCALE_H = 0.02, 4  # 20 mV and C/4, so that the noise of a steady log is not magnified
 _START_ROUNDS, _LEAST_START_SENSITIVITY = 6, 0.5  # of Newton's method at a start, which the floor damps
 
 # After the tracker's slots: how far the second feedback trails the first, then the delay lines.
 _TRAIL, _LINES = TRACKER_SIZE, TRACKER_SIZE + 1
 NARX_SIZE = _LINES + MEASURED
-_ARRAY_FIELDS = 4  # `Networks` begins with this many arrays, and the rest are settings
+LINES = slice(_LINES, NARX_SIZE)
 
 
-class Networks(NamedTuple):
-    temperatures_c: Floats
-    weights: Floats
-    centres: Floats
-    scales: Floats
-    """The measurements' means and standard deviations in training."""
-    delay_s: float
-    empty_voltage_v: float
-    full_voltage_v: float
-
-    @classmethod
-    def of(cls, part: Part) -> Self:
-        temperatures_c = part.array("temperatures_c", None)
-        networks = cls(
-            temperatures_c,
-            part.array("weights", len(temperatures_c), WEIGHTS),
-            part.array("centres", MEASURED),
-            part.array("scales", MEASURED),
-            *(part.number(name) for name in cls._fields[_ARRAY_FIELDS:]),
-        )
-        if (np.diff(temperatures_c) <= 0).any() or min(networks.scales.min(), networks.delay_s) <= 0:
-            raise ModelError("the NARX temperatures must rise, and its scales be positive; fit the model again")
-        return networks
-
-    def as_part(self, **settings: float) -> Part:
-        values = self._asdict()
-        arrays = {name: values.pop(name) for name in self._fields[:_ARRAY_FIELDS]}
-        return Part(values | settings, arrays)
-
-    def inputs(self, states: Floats, steps: Steps) -> Floats:
-        """The scaled measurements of each step. Advances the delay lines in `states`."""
-        columns = (steps.voltage_v, steps.current_a)
-        return (
-            with_past(states[:, _LINES:NARX_SIZE], steps, columns, DELAYS, self.delay_s) - self.centres
-        ) / self.scales
-
-
-class Narx(Method):
+class TrackedNarx(Method):
     state_size = NARX_SIZE
 
     def __init__(self, model: Model) -> None:
@@ -93,27 +51,15 @@ class Narx(Method):
         self.networks, self.tuning = Networks.of(part), Tuning.of(part)
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
-        estimates, measured = Estimates.blank(len(steps.dt_s)), self.networks.inputs(states, steps)
+        estimates, measured = Estimates.blank(len(steps.dt_s)), self.networks.inputs(states[:, LINES], steps)
         _advance(self.networks, self.tuning, states, steps, measured, estimates)
         return estimates
 
     @classmethod
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         training = TrainingSet.of(model, recordings)
-        steps, loaded = training.steps, training.loaded
-        columns = np.repeat([steps.voltage_v[loaded], steps.current_a[loaded]], 1 + DELAYS, axis=0)
-        blank = Networks(
-            np.empty(0),
-            np.empty(0),
-            columns.mean(axis=1),
-            np.maximum(
-                columns.std(axis=1), np.repeat([_LEAST_SCALE_V, model.capacity_ah / _LEAST_SCALE_H], 1 + DELAYS)
-            ),
-            DELAY_S,
-            model.envelope.min_voltage_v if training.soc.min() < _SEEN_EMPTY_SOC else 0.0,
-            model.part("circuit").number("full_voltage_v") if training.soc.max() > _SEEN_FULL_SOC else _NO_LIMIT_V,
-        )
-        measured = blank.inputs(np.zeros((len(steps.bounds) - 1, NARX_SIZE)), steps)
+        steps, blank = training.steps, Networks.untrained(model, training, DELAY_S)
+        measured = blank.inputs(np.zeros((len(steps.bounds) - 1, MEASURED)), steps)
         trails = np.diff(with_past(np.zeros((len(steps.bounds) - 1, 2)), steps, (training.soc,), 1, DELAY_S)).ravel()
         inputs = NetworkInputs(training, measured, trails)
 
@@ -213,11 +159,9 @@ def advance_cell(
 @inlined
 def _reset_at_limits(networks: Networks, state: Floats, steps: Steps, step: int) -> bool:
     """Force the feedback at the voltage limits (the paper's section III-D), unless it already agrees and is as sure."""
-    rate, voltage_v = steps.current_a[step] / steps.capacity_ah[step], steps.voltage_v[step]
-    full = voltage_v >= networks.full_voltage_v and rate < LIMIT_RATE
-    empty = voltage_v <= networks.empty_voltage_v and rate > -LIMIT_RATE
-    limit = 1.0 if full else 0.0
-    reset = (full or empty) and (abs(state[SOC] - limit) > 2 * LIMIT_STD or state[VARIANCE] > (2 * LIMIT_STD) ** 2)
+    limit = soc_at_limit(networks, steps, step)
+    needed = abs(state[SOC] - limit) > 2 * LIMIT_STD or state[VARIANCE] > (2 * LIMIT_STD) ** 2
+    reset = needed and not math.isnan(limit)
     if reset:
         seed(state, limit, LIMIT_STD)
     return reset

@@ -7,15 +7,21 @@ import numpy as np
 from estimators.interface import Floats, Ints
 from estimators.methods.learning.tracker import HIGHEST_SOC, LOWEST_SOC
 from estimators.methods.learning.training_set import Mask, TrainingSet
-from estimators.methods.narx.network import WEIGHTS, TrainingSequence, levenberg_marquardt, mean_square
+from estimators.methods.narx.network import (
+    FIRST_WEIGHT_STD,
+    WEIGHTS,
+    TrainingSequence,
+    errors_and_jacobian,
+    levenberg_marquardt,
+    mean_square,
+)
 
 MOST_NETWORKS = 8  # bounds the fit's time
 SAME_TEMPERATURE_C = 4.0  # logs this close share a network: a cell warms by as much under load
 RESTARTS = 3  # from random weights, as training can end in a poor local minimum
-_FIRST_WEIGHT_STD = 0.3  # keeps the units off their flat ends at first
 _RESTART_ROUNDS, _OPEN_ROUNDS, _CLOSED_ROUNDS = 12, 60, 20  # of Levenberg-Marquardt
-_BLOCK_ROWS, _FEWEST_BLOCKS = 200, 24  # a block is several time constants of the closed loop, if the logs allow
-_VALIDATE_EVERY = 6  # one block in this many is kept for early stopping
+BLOCK_ROWS, FEWEST_BLOCKS = 200, 24  # a block is several time constants of the closed loop, if the logs allow
+VALIDATE_EVERY = 6  # one block in this many is kept for early stopping
 _OPEN_ROWS, _CLOSED_BLOCKS = 3000, 60  # the most in a training sequence,
 _OPEN_REPEATS, _CLOSED_REPEATS = 2, 3  # and how often it may use the same data, each time with another wrong feedback
 _FEEDBACK_ERRORS = (0.05, 0.15, 0.5)  # standard deviations of the wrong feedback, from a drift to a wrong start
@@ -49,14 +55,19 @@ def train_networks(inputs: NetworkInputs, among: Mask) -> tuple[Floats, Floats]:
     """The temperatures, rising, and a row of weights for each."""
     training, rng = inputs.training, np.random.default_rng(0)
     blocks = _blocks(training, among, rng)
+    temperatures_c, nearest = network_of_each_log(training, among)
+    groups = {group: [b for b in blocks if nearest[training.log[b[0]]] == group] for group in np.unique(nearest)}
+    groups = {group: own for group, own in groups.items() if own}
+    return temperatures_c[list(groups)], np.array([_train(inputs, own, rng) for own in groups.values()])
+
+
+def network_of_each_log(training: TrainingSet, among: Mask) -> tuple[Floats, Ints]:
+    """The temperatures that the rows `among` deserve a network for, rising, and which is nearest to each log."""
     celsius = np.array(
         [np.median(training.steps.temperature_c[training.log == log]) for log in range(training.log[-1] + 1)]
     )
     temperatures_c = _temperatures(celsius[np.unique(training.log[among & training.loaded])])
-    nearest = np.abs(celsius[:, None] - temperatures_c).argmin(axis=1)
-    groups = {group: [b for b in blocks if nearest[training.log[b[0]]] == group] for group in np.unique(nearest)}
-    groups = {group: own for group, own in groups.items() if own}
-    return temperatures_c[list(groups)], np.array([_train(inputs, own, rng) for own in groups.values()])
+    return temperatures_c, np.abs(celsius[:, None] - temperatures_c).argmin(axis=1)
 
 
 def _temperatures(celsius: Floats) -> Floats:
@@ -75,21 +86,24 @@ def _blocks(training: TrainingSet, among: Mask, rng: np.random.Generator) -> lis
     """Unbroken runs of rows, in order of time. Those of slow logs are thinned by their weight."""
     rows = np.flatnonzero(among)
     runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | training.steps.begins[rows[1:]]) + 1)
-    length = min(_BLOCK_ROWS, max(len(rows) // _FEWEST_BLOCKS, 2))
+    length = min(BLOCK_ROWS, max(len(rows) // FEWEST_BLOCKS, 2))
     blocks = [block for run in runs for block in np.array_split(run, -(-len(run) // length))]
     return [block for block in blocks if rng.random() < training.weight[block[0]]]
 
 
 def _train(inputs: NetworkInputs, blocks: list[Ints], rng: np.random.Generator) -> Floats:
     # The paper's one split in time would leave the low SoC of a single discharge unseen, so the split repeats.
-    validation = blocks[_VALIDATE_EVERY // 2 :: _VALIDATE_EVERY] or blocks
-    fitting = [block for index, block in enumerate(blocks) if index % _VALIDATE_EVERY != _VALIDATE_EVERY // 2]
+    validation = blocks[VALIDATE_EVERY // 2 :: VALIDATE_EVERY] or blocks
+    fitting = [block for index, block in enumerate(blocks) if index % VALIDATE_EVERY != VALIDATE_EVERY // 2]
     sequence, check = inputs.sequence(fitting, False, rng), inputs.sequence(validation, False, rng)
-    starts = [rng.normal(0, _FIRST_WEIGHT_STD, WEIGHTS) for _ in range(RESTARTS)]
-    tries = [
-        levenberg_marquardt(start, sequence, lambda w: mean_square(w, sequence), _RESTART_ROUNDS) for start in starts
-    ]
-    weights = min(tries, key=lambda w: mean_square(w, sequence))
-    weights = levenberg_marquardt(weights, sequence, lambda w: mean_square(w, check), _OPEN_ROUNDS)
+    starts = [rng.normal(0, FIRST_WEIGHT_STD, WEIGHTS) for _ in range(RESTARTS)]
+    tries = [_descend(start, sequence, sequence, _RESTART_ROUNDS) for start in starts]
+    weights = _descend(min(tries, key=lambda w: mean_square(w, sequence)), sequence, check, _OPEN_ROUNDS)
     sequence, check = inputs.sequence(fitting, True, rng), inputs.sequence(validation, True, rng)
-    return levenberg_marquardt(weights, sequence, lambda w: mean_square(w, check), _CLOSED_ROUNDS)
+    return _descend(weights, sequence, check, _CLOSED_ROUNDS)
+
+
+def _descend(weights: Floats, sequence: TrainingSequence, check: TrainingSequence, rounds: int) -> Floats:
+    return levenberg_marquardt(
+        weights, lambda w: errors_and_jacobian(w, sequence), lambda w: mean_square(w, check), rounds
+    )

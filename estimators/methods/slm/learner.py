@@ -1,18 +1,26 @@
 """The two ways in: with labels from outside, as the window agent has them, and as an estimator of the registry."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.circuit.equations import Circuit
 from estimators.errors import DataError, StateError
 from estimators.filtering.compiled import compiled
-from estimators.interface import Estimates, Floats, Ints, Method, Samples, Steps, floats
+from estimators.interface import Estimates, Floats, Ints, Method, Recording, Report, Samples, Steps, floats
+from estimators.methods.learning.forms import (
+    DEFAULT_FORM,
+    PAPER_FORM,
+    PAPER_STATE_VERSIONS,
+    check_form,
+    form_of,
+    stating,
+)
 from estimators.methods.slm import window
-from estimators.methods.slm.machine import STREAM, Settings
-from estimators.methods.slm.window import WindowEstimates
-from estimators.model import Model
+from estimators.methods.slm.machine import PAPER, STREAM, Settings
+from estimators.methods.slm.window import Form, WindowEstimates
+from estimators.model import Model, Part
 from estimators.registry import DEFAULT, method_class
 from estimators.signals import Rows, Screen
 from estimators.signals.counting import IGNORANT_SOC, IGNORANT_STD, LEAST_STD, MOST_STD
@@ -21,14 +29,25 @@ STATE_VERSION = 1
 _LABELLER_VERSIONS = 1000  # room for the labeller's state version within ours
 
 
-class WindowLearner:
-    """Retrains a machine for each cell and filters with it. Results do not depend on how samples are batched."""
+def _form_of(model: Model, settings: Settings | None = None) -> Form:
+    published = form_of(model, "slm-ukf") == PAPER_FORM
+    return Form.of(model, settings or (PAPER if published else STREAM), published)
 
-    def __init__(self, model: Model, settings: Settings = STREAM) -> None:
-        self._circuit, self._screen, self._settings = Circuit.of(model), Screen(model), settings
-        self._own_size = window.state_size(settings)
+
+class WindowLearner:
+    """Retrains a machine for each cell and filters with it. Results do not depend on how samples are batched.
+
+    Args:
+        model: Gives the circuit, and the form: that of its `slm-ukf`.
+        settings: The window and the regularisation, in place of that form's own.
+    """
+
+    def __init__(self, model: Model, settings: Settings | None = None) -> None:
+        self._form, self._screen = _form_of(model, settings), Screen(model)
+        self._own_size = window.state_size(self._form.settings)
         self.state_size = self._own_size + Screen.state_size
-        self.layout = f"window/{STATE_VERSION}/{self.state_size}/{model.fingerprint}"
+        version = STATE_VERSION + PAPER_STATE_VERSIONS * self._form.published
+        self.layout = f"window/{version}/{self.state_size}/{model.fingerprint}"
         """Equal layouts mean that a saved state can be used whole; with any other, start afresh."""
 
     def start(self, count: int = 1, initial_soc: float | None = None) -> Floats:
@@ -56,8 +75,8 @@ class WindowLearner:
         steps, rows = self._screen.sort(states[:, self._own_size :], samples)
         found, estimates = WindowEstimates.blank(len(steps.rows)), WindowEstimates.blank(size)
         label_std = np.broadcast_to(label_std, size)[steps.rows]
-        window.advance(self._circuit, self._settings, states, steps, labels[steps.rows], label_std, found)
-        _fill(before, self._circuit.capacity_ah, samples.bounds, steps.rows, rows, found, estimates)
+        window.advance(self._form, states, steps, labels[steps.rows], label_std, found)
+        _fill(before, self._form.circuit.capacity_ah, samples.bounds, steps.rows, rows, found, estimates)
         return states, estimates
 
 
@@ -84,15 +103,24 @@ class SlmUkf(Method):
     """Labelled as in the stream: by the default estimator, whose state follows the window's."""
 
     def __init__(self, model: Model) -> None:
-        self._circuit, self._labeller = Circuit.of(model), method_class(DEFAULT)(model)
-        self._own_size = window.state_size(STREAM)
+        self._form, self._labeller = _form_of(model), method_class(DEFAULT)(model)
+        self._own_size = window.state_size(self._form.settings)
         self.state_size = self._own_size + self._labeller.state_size
         self.state_version = _LABELLER_VERSIONS * STATE_VERSION + self._labeller.state_version
+        self.state_version += PAPER_STATE_VERSIONS * self._form.published
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         theirs = np.ascontiguousarray(states[:, self._own_size :])
         labels = self._labeller.advance(theirs, steps)
         states[:, self._own_size :] = theirs
         found = WindowEstimates.blank(len(steps.rows))
-        window.advance(self._circuit, STREAM, states, steps, floats(labels.soc), floats(labels.soc_std), found)
+        window.advance(self._form, states, steps, floats(labels.soc), floats(labels.soc_std), found)
         return Estimates(found.soc, found.soc_std, labels.flags)
+
+    @classmethod
+    def fit(
+        cls, model: Model, recordings: Sequence[Recording], report: Report, *, form: str = DEFAULT_FORM
+    ) -> Part | None:
+        """It learns as it runs, so its part only states the published form, which the window agent then takes too."""
+        check_form(form)
+        return stating(form, None) if form == PAPER_FORM else None

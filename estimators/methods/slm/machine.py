@@ -5,13 +5,14 @@ M⁻¹ = I − Σ q qᵀ with one vector q for each chosen feature, and a candid
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimators.filtering.compiled import compiled, inlined
 from estimators.interface import Floats
+from estimators.model import Model
 
 Singles = NDArray[np.float32]
 
@@ -24,6 +25,8 @@ GENES, FEATURE_SIZE = WEIGHT, WEIGHT + 1
 # A trained machine: the middle and half the span of each input, the constant, and then the features.
 MIDDLE_SOC, REACH_SOC, MIDDLE_CURRENT, REACH_CURRENT, CONSTANT, FIRST_FEATURE = range(6)
 SIZE = FIRST_FEATURE + FEATURES * FEATURE_SIZE
+HOLDING, FADING = 1.0, math.inf
+"""How far out scaled inputs may lie. Beyond the scales the value at their edge holds, or the features fade away."""
 
 _LOWEST, _HIGHEST = (-1.0, -1.0, 0.5, 0.3), (1.0, 1.0, 4.0, 4.0)  # of each gene
 _MUTATION, _CROSSOVER = (0.08, 0.08, 0.8, 0.8), (0.2, 0.2, 0.6, 0.6)  # differential evolution's F and CR for each
@@ -50,6 +53,23 @@ class Settings(NamedTuple):
     regularisation: float
 
 
+class Ranges(NamedTuple):
+    """Equation 56's extremes of all the data. Current is scaled onto −1 to 1, and voltage onto 0 to 1."""
+
+    middle_a: float
+    reach_a: float
+    lowest_v: float
+    span_v: float
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """A stream's extremes are not known beforehand, so these are the training logs'."""
+        envelope = model.envelope
+        reach_a = max((envelope.max_charge_a + envelope.max_discharge_a) / 2, _LEAST_RATE_REACH * model.capacity_ah)
+        span_v = max(envelope.max_voltage_v - envelope.min_voltage_v, _LEAST_REACH_V)
+        return cls((envelope.max_charge_a - envelope.max_discharge_a) / 2, reach_a, envelope.min_voltage_v, span_v)
+
+
 PAPER = Settings(window=10, regularisation=3.2)
 STREAM = Settings(window=16, regularisation=0.03)
 """The paper's search, with the window and the regularisation that did best on training logs."""
@@ -59,17 +79,35 @@ STREAM = Settings(window=16, regularisation=0.03)
 def train(
     machine: Floats, soc: Floats, current_a: Floats, target: Floats, capacity_ah: float, settings: Settings, seed: int
 ) -> None:
-    """Fit `machine` to a window, oldest sample first."""
-    count = len(target)
-    table = np.zeros((_FIRST_Q + FEATURES, (count + _LANES - 1) // _LANES * _LANES), np.float32)
+    """Fit `machine` to a window, oldest sample first, on scales that the window itself spans."""
     machine[MIDDLE_SOC], machine[REACH_SOC] = _span(soc, _LEAST_SOC_REACH)
     machine[MIDDLE_CURRENT], machine[REACH_CURRENT] = _span(current_a, _LEAST_RATE_REACH * capacity_ah)
     middle, reach = _span(target, _LEAST_REACH_V)
+    _fit(machine, soc, current_a, target, middle, reach, settings, seed)
+
+
+@compiled
+def train_on_ranges(
+    machine: Floats, soc: Floats, current_a: Floats, voltage_v: Floats, ranges: Ranges, settings: Settings, seed: int
+) -> None:
+    """As `train`, on the scales of all the data, as in the paper. The features then fade away from the window's SoC."""
+    machine[MIDDLE_SOC] = machine[REACH_SOC] = 0.5
+    machine[MIDDLE_CURRENT], machine[REACH_CURRENT] = ranges.middle_a, ranges.reach_a
+    _fit(machine, soc, current_a, voltage_v, ranges.lowest_v, ranges.span_v, settings, seed)
+
+
+@compiled
+def _fit(
+    machine: Floats, soc: Floats, current_a: Floats, target: Floats, middle: float, reach: float, settings: Settings,
+    seed: int,
+) -> None:  # fmt: skip
+    """The inputs' scales are in `machine` already. The target's zero is `middle`, and its unit `reach`."""
+    count = len(target)
+    table = np.zeros((_FIRST_Q + FEATURES, (count + _LANES - 1) // _LANES * _LANES), np.float32)
     roots, residual, feature = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):  # equation 56, onto −1 to 1
         weight = OLDEST_WEIGHT + (NEWEST_WEIGHT - OLDEST_WEIGHT) * row / max(count - 1, 1)
-        table[_SOC, row] = (soc[row] - machine[MIDDLE_SOC]) / machine[REACH_SOC]
-        table[_CURRENT, row] = (current_a[row] - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT]
+        table[_SOC, row], table[_CURRENT, row] = _scaled(machine, soc[row], current_a[row], HOLDING)
         table[_ROOT_WEIGHT, row] = roots[row] = math.sqrt(weight / settings.regularisation)
         residual[row] = roots[row] * (target[row] - middle) / reach
     scaled = residual.copy()
@@ -105,14 +143,19 @@ def train(
 
 
 @compiled
-def predict(machine: Floats, soc: float, current_a: float) -> float:
-    """Equation 3. Beyond the window's inputs the features would fade to nothing, so the value at its edge holds."""
-    x = min(max((soc - machine[MIDDLE_SOC]) / machine[REACH_SOC], -1.0), 1.0)
-    y = min(max((current_a - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT], -1.0), 1.0)
+def predict(machine: Floats, soc: float, current_a: float, edge: float = HOLDING) -> float:
+    """Equation 3."""
+    x, y = _scaled(machine, soc, current_a, edge)
     total = machine[CONSTANT]
     for at in range(FIRST_FEATURE, SIZE, FEATURE_SIZE):
         total += machine[at + WEIGHT] * _height(machine, at, x, y)
     return total
+
+
+@inlined
+def _scaled(machine: Floats, soc: float, current_a: float, edge: float) -> tuple[float, float]:
+    x = min(max((soc - machine[MIDDLE_SOC]) / machine[REACH_SOC], -edge), edge)
+    return x, min(max((current_a - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT], -edge), edge)
 
 
 @compiled

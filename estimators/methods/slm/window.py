@@ -1,6 +1,7 @@
 """One cell's sliding window, and the augmented UKF that uses what was learned from it (the paper's section IV).
 
-The measurement equation is the circuit's open-circuit voltage and instant drop, plus a machine for all that is left.
+In our form the measurement equation is the circuit's open-circuit voltage and instant drop, plus a machine for all
+that is left. In the published form it is the machine alone, and the noises are the paper's constants.
 """
 
 import math
@@ -24,7 +25,8 @@ from estimators.filtering.kalman import update_scalar
 from estimators.flags import Flag
 from estimators.interface import Floats, Ints, Steps
 from estimators.methods.slm import machine
-from estimators.methods.slm.machine import Settings
+from estimators.methods.slm.machine import Ranges, Settings
+from estimators.model import Model
 from estimators.signals.counting import IGNORANT_SOC, MOST_STD
 
 RETRAIN_EVERY = 10  # samples, as in the paper
@@ -34,6 +36,8 @@ NOISE_FACTOR = 5.0
 """A machine's error is a bias until the next retrain, so each sample counts as if it were this many times noisier."""
 LEAST_NOISE_V = 0.001  # a voltage sensor's own
 SHORTEST_STEP_S = 0.01  # keeps the noise finite for samples that share a time
+PAPER_PROCESS_NOISE, PAPER_MEASUREMENT_NOISE = 1e-5, 0.5
+"""The paper's Q, for SoC over its step of one second, and R, for the scaled voltage."""
 LABEL_LEAP = 0.02
 """A label that leaps this far in one sample has begun afresh, and so does the filter."""
 LOWEST_LABEL, HIGHEST_LABEL = -0.5, 1.5  # a label outside is no SoC
@@ -67,17 +71,34 @@ class WindowEstimates(NamedTuple):
         )
 
 
+class Form(NamedTuple):
+    """All that the window's loop needs of a model."""
+
+    circuit: Circuit
+    """In the published form its tables are zero, which leaves the whole voltage to the machine."""
+    settings: Settings
+    published: bool
+    ranges: Ranges
+
+    @classmethod
+    def of(cls, model: Model, settings: Settings, published: bool) -> Self:
+        circuit = Circuit.of(model)
+        if published:
+            circuit = circuit._replace(table=np.zeros_like(circuit.table), efficiency=1.0)
+        return cls(circuit, settings, published, Ranges.of(model))
+
+
 def state_size(settings: Settings) -> int:
     return _WINDOW + _WINDOW_COLUMNS * (settings.window + RETRAIN_EVERY)
 
 
 @compiled
 def advance(
-    circuit: Circuit, settings: Settings, states: Floats, steps: Steps, labels: Floats, label_std: Floats,
-    found: WindowEstimates,
-) -> None:  # fmt: skip
+    form: Form, states: Floats, steps: Steps, labels: Floats, label_std: Floats, found: WindowEstimates
+) -> None:
     """Advance `states` in place, and give each step its row in `found`."""
-    room = settings.window + RETRAIN_EVERY
+    circuit, room = form.circuit, form.settings.window + RETRAIN_EVERY
+    edge = machine.FADING if form.published else machine.HOLDING
     for cell in range(len(states)):
         state = states[cell]
         learned = state[_MACHINE:_WINDOW]
@@ -88,7 +109,7 @@ def advance(
             if not LOWEST_LABEL <= label <= HIGHEST_LABEL:  # count on from the last good label
                 label = min(max(state[LABEL] + moved, 0.0), 1.0) if state[FILLED] else IGNORANT_SOC
             correction = label - state[LABEL] - moved
-            process = SOC_DRIFT**2 * dt_s + correction**2
+            process = PAPER_PROCESS_NOISE * dt_s if form.published else SOC_DRIFT**2 * dt_s + correction**2
             if steps.begins[step] or steps.flags[step] & _GAP or abs(correction) > LABEL_LEAP:
                 state[SOC] = state[SOC] if state[HINTED] else label
                 state[VARIANCE], state[HINTED], moved, process = (state[SOC] - label) ** 2, 0.0, 0.0, 0.0
@@ -98,13 +119,19 @@ def advance(
             instant_v = _instant_v(circuit, layer, warm, label, current_a)
             label_v = _open_circuit_v(circuit.table, layer, warm, label)
             if state[RETRAINS]:
-                error_v = voltage_v - instant_v - label_v - machine.predict(learned, label, current_a)
-                state[NOISE] += (error_v**2 - state[NOISE]) / RETRAIN_EVERY
-                noise = NOISE_FACTOR**2 * (max(state[NOISE], error_v**2) + LEAST_NOISE_V**2)
+                if form.published:
+                    noise = PAPER_MEASUREMENT_NOISE * form.ranges.span_v**2
+                else:
+                    error_v = voltage_v - instant_v - label_v - machine.predict(learned, label, current_a, edge)
+                    state[NOISE] += (error_v**2 - state[NOISE]) / RETRAIN_EVERY
+                    noise = NOISE_FACTOR**2 * (max(state[NOISE], error_v**2) + LEAST_NOISE_V**2)
                 noise /= min(max(dt_s, SHORTEST_STEP_S), 1.0)
+                prior_soc = state[SOC]
                 expected_v = instant_v + _filter(
-                    state, learned, circuit.table, layer, warm, current_a, voltage_v - instant_v, process, noise
+                    state, learned, edge, circuit.table, layer, warm, current_a, voltage_v - instant_v, process, noise
                 )
+                if form.published:  # its sigma points lie far out on the features' flanks, which biases their mean
+                    expected_v = machine.predict(learned, prior_soc, current_a, edge)
                 found.voltage_v[step], found.residual_v[step] = expected_v, voltage_v - expected_v
             else:
                 state[VARIANCE] += process
@@ -113,33 +140,39 @@ def advance(
             state[end], state[end + room], state[end + 2 * room] = label, current_a, voltage_v - instant_v - label_v
             state[FILLED], state[WAITING] = state[FILLED] + 1, state[WAITING] + 1
             if state[WAITING] >= RETRAIN_EVERY:
-                _retrain(state, settings, circuit.capacity_ah)
-                # The filter's variance is about the labels, and may not stay below its plain distance from them.
-                state[VARIANCE] = max(state[VARIANCE], (state[SOC] - label) ** 2)
+                _retrain(state, form)
+                # Our filter's variance is about the labels, and may not stay below its plain distance from them.
+                state[VARIANCE] = max(state[VARIANCE], 0.0 if form.published else (state[SOC] - label) ** 2)
             # The machine believes its labels, so their error is ours too, and no voltage can shrink it.
             inherited_std = label_std[step] if label_std[step] >= 0 else MOST_STD
-            state[STD] = math.sqrt(inherited_std**2 + max(state[VARIANCE], (state[SOC] - label) ** 2))
+            # The paper's fixed noises give a variance that says nothing of the error.
+            variance = 0.0 if form.published else state[VARIANCE]
+            state[STD] = math.sqrt(inherited_std**2 + max(variance, (state[SOC] - label) ** 2))
             found.soc[step], found.soc_std[step], found.retrains[step] = state[SOC], state[STD], int(state[RETRAINS])
 
 
 @compiled
-def _retrain(state: Floats, settings: Settings, capacity_ah: float) -> None:
+def _retrain(state: Floats, form: Form) -> None:
+    settings = form.settings
     room, count = settings.window + RETRAIN_EVERY, min(int(state[FILLED]), settings.window)
     soc, current, voltage, dropped = _WINDOW, _WINDOW + room, _WINDOW + 2 * room, int(state[FILLED]) - count
     for first in range(_WINDOW, _WINDOW + _WINDOW_COLUMNS * room, room):
         for slot in range(first, first + count):
             state[slot] = state[slot + dropped]
     state[FILLED], state[WAITING], state[RETRAINS] = count, 0.0, state[RETRAINS] + 1
-    machine.train(
-        state[_MACHINE:_WINDOW], state[soc : soc + count], state[current : current + count],
-        state[voltage : voltage + count], capacity_ah, settings, int(state[RETRAINS]),
-    )  # fmt: skip
+    learned, seed = state[_MACHINE:_WINDOW], int(state[RETRAINS])
+    socs, currents_a = state[soc : soc + count], state[current : current + count]
+    voltages_v = state[voltage : voltage + count]
+    if form.published:
+        machine.train_on_ranges(learned, socs, currents_a, voltages_v, form.ranges, settings, seed)
+    else:
+        machine.train(learned, socs, currents_a, voltages_v, form.circuit.capacity_ah, settings, seed)
 
 
 @compiled
 def _filter(
-    state: Floats, learned: Floats, table: Floats, layer: int, warm: float, current_a: float, voltage_v: float,
-    process: float, noise: float,
+    state: Floats, learned: Floats, edge: float, table: Floats, layer: int, warm: float, current_a: float,
+    voltage_v: float, process: float, noise: float,
 ) -> float:  # fmt: skip
     """Equations 43 to 55 with L = 3, α = 1 and β = 0. Corrects the state and gives the voltage that was expected.
 
@@ -147,11 +180,13 @@ def _filter(
     noise and the measurement noise; the last pair shares the centre's SoC.
     """
     soc = state[SOC]
-    centre_v = _open_circuit_v(table, layer, warm, soc) + machine.predict(learned, soc, current_a)
+    centre_v = _open_circuit_v(table, layer, warm, soc) + machine.predict(learned, soc, current_a, edge)
     mean_v = square = cross = 0.0
     for point in range(_SHIFTED_POINTS):
         shift = math.sqrt(_AUGMENTED_ORDER * (process if point & 2 else state[VARIANCE])) * (1 if point & 1 else -1)
-        point_v = _open_circuit_v(table, layer, warm, soc + shift) + machine.predict(learned, soc + shift, current_a)
+        point_v = _open_circuit_v(table, layer, warm, soc + shift) + machine.predict(
+            learned, soc + shift, current_a, edge
+        )
         away_v = point_v - centre_v
         mean_v += away_v / _SIGMA_POINTS
         square += away_v**2 / _SIGMA_POINTS

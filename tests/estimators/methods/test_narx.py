@@ -37,7 +37,7 @@ def test_levenberg_marquardt_learns_another_network():
     rows = rows._replace(
         soc=np.array([respond(teacher, *row)[0] for row in zip(rows.measured, rows.given, rows.trail, strict=True)])
     )
-    found = levenberg_marquardt(start, rows, lambda weights: mean_square(weights, rows), 60)
+    found = levenberg_marquardt(start, lambda w: errors_and_jacobian(w, rows), lambda w: mean_square(w, rows), 60)
     assert mean_square(found, rows) < 1e-3 * rows.soc.var()
 
 
