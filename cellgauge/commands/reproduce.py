@@ -17,7 +17,7 @@ PAPERS = {"gpr": "gpr", "cdkf-narx": "ensemble", "xgboost": "boosting", "slm-ukf
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the tables.")
 def command(data_dir: Path, papers: tuple[str, ...], as_json: bool) -> None:
-    """Print each paper's figures beside ours, with the differences of data and protocol.
+    """Print each paper's figures beside those of its published form and of ours, with what differs.
 
     DATA_DIR holds the public measurements, laid out as docs/papers.md describes.
     """
@@ -31,9 +31,7 @@ def command(data_dir: Path, papers: tuple[str, ...], as_json: bool) -> None:
         module = import_module(f"cellgauge.reproduction.{PAPERS[paper]}")
         with threadpool_limits(1):  # sums split over threads would make the figures depend on the machine
             found[paper] = module.reproduce(DataFolder(data_dir))
-        for table in [] if as_json else found[paper]:
-            click.echo(table.as_markdown())
+        if not as_json:
+            click.echo(found[paper].as_markdown())
     if as_json:
-        click.echo(
-            json.dumps({paper: [table.as_data() for table in tables] for paper, tables in found.items()}, indent=2)
-        )
+        click.echo(json.dumps({paper: [table.as_data()] for paper, table in found.items()}, indent=2))

@@ -1,1 +1,1 @@
-"""The papers' experiments on public data. Each module has `reproduce(data: DataFolder) -> list[Table]`."""
+"""The papers' experiments on public data. Each module has `reproduce(data: DataFolder) -> Table`."""

@@ -1,4 +1,4 @@
-"""The public ageing data, and the voltage sequences that the entropy paper's method reads in them."""
+"""The public ageing data, and how the health estimator is run on them."""
 
 import csv
 from collections.abc import Sequence
@@ -9,8 +9,9 @@ import numpy as np
 from cellgauge.logs import read_log
 from cellgauge.logs.checkups import read_checkups
 from cellgauge.reproduction.data import DataFolder
-from estimators.health.pulse_fitting import Checkup
-from estimators.interface import Floats, Recording
+from estimators.health import Checkup, HealthEstimates, HealthEstimator
+from estimators.interface import Floats, Recording, Samples
+from estimators.model import Envelope, Model
 
 UCONN_AH = {"nmc": 2.25, "lfp": 1.2}
 NASA_CELLS = {24: ("B0005", "B0006", "B0007"), 43: ("B0029", "B0030", "B0031"), 4: ("B0046", "B0047", "B0048")}
@@ -20,8 +21,9 @@ LIFE_GROUPS = [
     ("CALCE CS2", "calce_cs2", 1.1, ["CS2_35", "CS2_36"]),
 ]
 """Cells that were aged alike: a name, their folder, their rated capacity and their names."""
-SEQUENCE_SAMPLES = 600
 EXCERPT_S = 1200.0
+Found = tuple[Floats, Floats]
+"""Capacities and their standard deviations."""
 
 
 class Life(NamedTuple):
@@ -64,18 +66,29 @@ def training_cells(checkups: Sequence[Checkup], count: int | None = None) -> lis
     return [set(cells[start : start + count]) for start in range(0, len(cells) - count + 1, count)]
 
 
-def pulse_sequence(checkup: Checkup) -> Floats:
-    """The voltage changes of a check-up's pulses end to end; of a long one, those at 20, 50 and 90 % SoC."""
-    chosen = [pulse for pulse in checkup.pulses if round(100 * pulse.soc) in (20, 50, 90)] or checkup.pulses
-    ordered = sorted(chosen, key=lambda pulse: (pulse.soc, round(float(pulse.current_a.mean()), 1)))
-    series = np.concatenate([pulse.voltage_v - pulse.voltage_v[0] for pulse in ordered])
-    return series[np.linspace(0, len(series) - 1, SEQUENCE_SAMPLES).round().astype(int)]
+def bare_model(rated_ah: float) -> Model:
+    """For health alone, where there are no logs to fit a circuit on."""
+    return Model(rated_ah, Envelope(2.0, 4.2, 25, 25, 25, rated_ah, rated_ah))
 
 
-def discharge_sequence(discharge: Recording) -> Floats:
-    good = np.isfinite(discharge.voltage_v)
-    time_s = np.linspace(discharge.time_s[0], discharge.time_s[-1], SEQUENCE_SAMPLES)
-    return np.interp(time_s, discharge.time_s[good], discharge.voltage_v[good])
+def fresh(model: Model, runs: Sequence[Recording]) -> Found:
+    """What a new estimator says at the end of each run."""
+    names = ("time_s", "voltage_v", "current_a", "temperature_c")
+    time_s, voltage_v, current_a, celsius = (np.concatenate([getattr(run, name) for run in runs]) for name in names)
+    samples, estimator = Samples.of(time_s, voltage_v, current_a, celsius, list(map(len, runs))), HealthEstimator(model)
+    return capacities(model, estimator.step(estimator.start(len(runs)), samples)[1], samples.bounds[1:] - 1)
+
+
+def capacities(model: Model, estimates: HealthEstimates, rows: np.ndarray) -> Found:
+    return estimates.capacity_ah[rows], estimates.soh_std[rows] * model.capacity_ah
+
+
+def as_stream(checkup: Checkup) -> Recording:
+    """The pulses an hour apart, with no word of their SoC. Voltage changes are put on top of 3.4 V."""
+    times_s = [3600.0 * number + pulse.time_s for number, pulse in enumerate(checkup.pulses)]
+    voltage_v = np.concatenate([pulse.voltage_v + (0 if pulse.voltage_v[0] else 3.4) for pulse in checkup.pulses])
+    current_a, unknown = np.concatenate([pulse.current_a for pulse in checkup.pulses]), np.full(len(voltage_v), np.nan)
+    return Recording(checkup.cell, np.concatenate(times_s), voltage_v, current_a, unknown, unknown)
 
 
 def relative_error(found_ah: Floats, true_ah: Floats) -> float:

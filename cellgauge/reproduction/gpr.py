@@ -2,23 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from sklearn.neural_network import MLPRegressor
 from sklearn.svm import SVR
 
 from cellgauge.reproduction.data import DataFolder
-from cellgauge.reproduction.runs import blank_model, drive_part, estimate, with_method
+from cellgauge.reproduction.runs import blank_model, drive_part, estimate, rms_percent, with_method
 from cellgauge.reproduction.table import Row, Table
 from estimators.health.sparse_bayes import fit_sparse_bayes
-from estimators.interface import Floats, Recording
-from estimators.methods.gpr.process import predict
-from estimators.methods.gpr.training import choose_kernel, condition
+from estimators.interface import PERCENT, Floats, Recording
+from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM
 from estimators.model import Model
 
 SAMPLES = 3000
-_REGULAR, _ONE_TAP, _TWO_TAPS, _AUTOREGRESSIVE = (0.760, 2.250), (0.2853, 0.8177), (0.630, 0.820), (0.2419, 0.8119)
+# The paper's RMSE and maximum error, in points.
+_REGULAR = (0.760, 2.250)
+_RECURRENT = (
+    ("gpr-recurrent, one tap", "gpr-recurrent", 1, (0.2853, 0.8177)),
+    ("gpr-recurrent, two taps", "gpr-recurrent", 2, (0.630, 0.820)),
+    ("gpr-autoregressive", "gpr-autoregressive", 1, (0.2419, 0.8119)),
+)
+_PAPER_START_ERROR = 0.0082
 
 Learner = Callable[[Floats, Floats], Callable[[Floats], Floats]]
 
@@ -31,61 +36,53 @@ def protocol(data: DataFolder) -> tuple[Model, Recording, Recording]:
     return blank_model([train], data.capacity_ah("inr20r")), train, test
 
 
-def reproduce(data: DataFolder) -> list[Table]:
+def reproduce(data: DataFolder) -> Table:
     blank, train, test = protocol(data)
-    regular = with_method(blank, "gpr", [train])
-
-    def run(name: str, **options: Any) -> Floats:
-        return estimate(with_method(regular, name, [train], **options), name, test).soc
-
-    readings = run("gpr")
-    found = [
-        ("gpr, exact", _REGULAR, run("gpr", inducing_points=SAMPLES)),
-        ("gpr", _REGULAR, readings),
-        ("gpr-recurrent, one tap", _ONE_TAP, run("gpr-recurrent")),
-        ("gpr-recurrent, two taps", _TWO_TAPS, run("gpr-recurrent", taps=2)),
-        ("gpr-autoregressive", _AUTOREGRESSIVE, run("gpr-autoregressive")),
-        ("One tap, trained as in the paper", _ONE_TAP, _plain_recurrence(train, test, readings[0])),
-        *_comparisons(train, test),
-    ]
-    start_points, unrested_mv = 100 * abs(readings[0] - test.soc[0]), 1000 * (train.voltage_v[0] - test.voltage_v[0])
-    rows = []
-    for method, (paper_rmse, paper_maximum), soc in found:
-        errors = 100 * np.abs(soc - test.soc)
-        rows.append(Row(method, "RMSE, points", paper_rmse, float(np.sqrt(np.mean(errors**2)))))
-        rows.append(Row(method, "maximum error, points", paper_maximum, float(errors.max())))
-        if method.startswith("gpr-"):
-            rows.append(Row(method, "RMSE after 300 samples, points", None, float(np.sqrt(np.mean(errors[300:] ** 2)))))
-    return [
-        Table(
-            "GPR (Sahinoglu et al. 2017, Table III)",
-            f"INR 18650-20R at 25 °C. Trained on the first {SAMPLES} drive samples of FUDS, tested on those of US06. "
-            "No method is told the starting SoC.",
-            rows,
-            [
-                "The temperature is the chamber's and never changes, so it has no say. The paper's simulated and "
-                "constant-current data (Tables I and II) are not at hand.",
-                "Hyperparameters come from L-BFGS on a subset of the rows. All but the exact row use inducing points.",
-                "Our recurrent forms count charge, are trained on feedback made wrong on purpose, and weigh each "
-                "correction by its variance. Their delays are 30 s, not one sample.",
-                f"Regular GPR starts the others {start_points:.1f} points off, as this US06 run begins "
-                f"{unrested_mv:.0f} mV below FUDS at the same SoC. The paper's maxima show a start within 0.82.",
-                "The SVM has the paper's quadratic kernel and the network its 6 units. The RVM has a Gaussian kernel, "
-                "not a polynomial one. Their other settings are chosen on held-out blocks of FUDS.",
-            ],
+    published, ours = (with_method(blank, "gpr", [train], form=form) for form in (PAPER_FORM, DEFAULT_FORM))
+    readings = estimate(published, "gpr", test).soc
+    start_error = readings[0] - test.soc[0]
+    near_soc = test.soc[0] + np.copysign(_PAPER_START_ERROR, start_error)
+    rows, true_starts = _rows("gpr", _REGULAR, test, readings, estimate(ours, "gpr", test).soc), []
+    for method, name, taps, paper in _RECURRENT:
+        as_published = with_method(published, name, [train], form=PAPER_FORM, taps=taps)
+        found = (
+            estimate(model, name, test).soc for model in (as_published, with_method(ours, name, [train], taps=taps))
         )
+        rows += _rows(method, paper, test, *found)
+        near, true = (estimate(as_published, name, test, soc).soc for soc in (near_soc, test.soc[0]))
+        rows.append(Row(method, "RMSE from the paper's start, points", paper[0], rms_percent(near - test.soc)))
+        true_starts.append(f"{rms_percent(true - test.soc):.2f}")
+    for method, paper, soc in _comparisons(train, test):
+        rows += _rows(method, paper, test, soc)
+    return Table(
+        "GPR (Sahinoglu et al. 2017, Table III)",
+        f"INR 18650-20R at 25 °C, the paper's own cell. Trained on the first {SAMPLES} drive samples of FUDS, tested "
+        "on those of US06. No method is told the starting SoC, except in the rows that say so.",
+        rows,
+        [
+            "The temperature is the chamber's and never changes, so it has no say. The paper's simulated and "
+            "constant-current data (Tables I and II) are not at hand.",
+            "Hyperparameters come from L-BFGS on a subset of the rows, and the processes use inducing points.",
+            "The SVM has the paper's quadratic kernel and the network its 6 units. The RVM has a Gaussian kernel, "
+            "not a polynomial one. Their other settings are chosen on held-out blocks of FUDS.",
+        ],
+        [
+            f"Regular GPR starts the recurrences {PERCENT * abs(start_error):.1f} points off, as this US06 run begins "
+            f"{1000 * (train.voltage_v[0] - test.voltage_v[0]):.0f} mV below FUDS at the same SoC. The paper's three "
+            f"maxima are all about {PERCENT * _PAPER_START_ERROR:g}, which marks its start; the rows from the paper's "
+            "start are given that error.",
+            f"From the true start, the three published forms have an RMSE of {', '.join(true_starts)} points.",
+        ],
+    )
+
+
+def _rows(method: str, paper: tuple[float, float], test: Recording, *socs: Floats) -> list[Row]:
+    return [
+        Row(method, "RMSE, points", paper[0], *(rms_percent(soc - test.soc) for soc in socs)),
+        Row(
+            method, "maximum error, points", paper[1], *(PERCENT * float(np.abs(soc - test.soc).max()) for soc in socs)
+        ),
     ]
-
-
-def _plain_recurrence(train: Recording, test: Recording, first_soc: float) -> Floats:
-    """Section IV as printed: trained on the true previous SoC, and run on its own."""
-    inputs = np.column_stack([train.voltage_v[1:], train.current_a[1:], train.soc[:-1]])
-    steps = np.diff(train.soc)  # the previous SoC is the prior mean, which keeps the fit well conditioned
-    process = condition(choose_kernel(inputs, steps, np.random.default_rng(0)), inputs, steps)
-    soc = [first_soc]
-    for voltage_v, current_a in zip(test.voltage_v[1:], test.current_a[1:], strict=True):
-        soc.append(soc[-1] + predict(process, np.array([[voltage_v, current_a, soc[-1]]]))[0][0])
-    return np.array(soc)
 
 
 def _comparisons(train: Recording, test: Recording) -> Iterator[tuple[str, tuple[float, float], Floats]]:

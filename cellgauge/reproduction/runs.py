@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimators.estimator import Estimator
-from estimators.interface import Estimates, Recording
+from estimators.interface import PERCENT, Estimates, Floats, Recording
 from estimators.model import Model
 from estimators.models.preparation import envelope_of
 from estimators.registry import method_class
@@ -26,6 +26,11 @@ def blank_model(recordings: Sequence[Recording], capacity_ah: float) -> Model:
 def with_method(model: Model, name: str, recordings: Sequence[Recording], **options: Any) -> Model:
     part = method_class(name).fit(model, recordings, lambda line: None, **options)
     return model if part is None else model.with_part(name, part)
+
+
+def rms_percent(shares: Floats) -> float:
+    """The RMS of some shares, such as errors of SoC, in hundredths."""
+    return PERCENT * float(np.sqrt(np.mean(shares**2)))
 
 
 def estimate(model: Model, name: str, recording: Recording, initial_soc: float | None = None) -> Estimates:

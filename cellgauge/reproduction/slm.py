@@ -6,85 +6,128 @@ import numpy as np
 from sklearn.svm import SVR
 
 from cellgauge.reproduction.data import DataFolder
-from cellgauge.reproduction.runs import estimate
+from cellgauge.reproduction.runs import estimate, rms_percent, with_method
 from cellgauge.reproduction.table import Row, Table
 from estimators import training
-from estimators.interface import Floats, Recording
-from estimators.methods.slm import PAPER, WindowLearner, machine
+from estimators.circuit.equations import CHANNELS, SOC_GRID, Circuit, regressor_series
+from estimators.interface import PERCENT, SECONDS_PER_HOUR, Floats, Recording
+from estimators.methods.learning.forms import PAPER_FORM
+from estimators.methods.slm import PAPER, WindowEstimates, WindowLearner
 from estimators.methods.slm.window import RETRAIN_EVERY
 from estimators.model import Model
 from estimators.registry import DEFAULT
 
-CELL, START = "a123_18650", 0.7
+CELLS = (("20 Ah", "atl_lfp", "test/dyn40_25C"), ("1 Ah", "a123_18650", "test/fuds_25C"))
+START, PAPER_SAMPLES = 0.7, 23_170
 CONVERGED = 0.002
 """The top of the band of errors that the paper reports after convergence."""
+_MACHINE, _LS_SVM, _SVR, _PAPER_SOC_RMSE = (1.35, 9.28), (1.26, 56.97), (2.2, 12.6), 0.025
 
 Learner = Callable[[Floats, Floats, Floats], Floats]
 """From a window's inputs and voltages, and the inputs that follow, to the voltages that follow."""
 
 
-def reproduce(data: DataFolder) -> list[Table]:
-    test, capacity_ah = data.recording(CELL, "test/fuds_25C"), data.capacity_ah(CELL)
-    model = training.fit(data.recordings(CELL, "train"), capacity_ah, ["slm-ukf"])
-    return [filter_table(model, test), learner_table(test, capacity_ah)]
-
-
-def filter_table(model: Model, test: Recording) -> Table:
-    learner = WindowLearner(model)
-    labels = estimate(model, DEFAULT, test, START).soc
-    as_paper = learner.step(learner.start(1, START), test.samples, test.soc)[1]
-    as_stream = learner.step(learner.start(1, START), test.samples, labels)[1]
-    converged = np.maximum.accumulate(np.abs(as_paper.soc - test.soc) < CONVERGED)
-    scored = converged & (test.soc >= 0) if converged.any() else test.soc >= 0
-    rows = []
-    for method, found, paper in (
-        ("slm-ukf, labelled with the reference", as_paper, (1.35, 9.28, 0.025)),
-        ("slm-ukf, labelled as in the stream", as_stream, (None, None, None)),
-    ):
-        rows += _voltage_rows(method, paper[:2], found.residual_v, test)
-        rows.append(Row(method, "SoC RMSE once converged, points", paper[2], _rms((found.soc - test.soc)[scored])))
+def reproduce(data: DataFolder) -> Table:
+    runs = [
+        (
+            size,
+            training.fit(data.recordings(cell, "train"), data.capacity_ah(cell), ["slm-ukf"]),
+            data.recording(cell, log),
+        )
+        for size, cell, log in CELLS
+    ]
+    (large, _, large_test), (small, model, test) = runs
+    rows = [row for size, fitted, log in runs for row in filter_rows(f"slm-ukf, {size}", fitted, log)]
+    gentle = _at_the_papers_rate(model, test)
+    rows += filter_rows(f"slm-ukf, {small}, simulated at the paper's rate", model, gentle)[:3]
+    inside = [_within_the_window(*run[1:]) for run in runs]
     return Table(
-        "Sparse learning machine with UKF (Zhang et al. 2020, Figure 6)",
-        "A123 18650, FUDS at 25 °C from full, started at 0.7 and retrained every 10 samples. SoC is scored from the "
-        f"sample where the reference-labelled filter first comes within 0.2 points, {np.argmax(converged)} here.",
-        rows,
+        "Sparse learning machine with UKF (Zhang et al. 2020, Table 3 and Figure 6)",
+        f"Two LFP cells at 25 °C from full: a dynamic test of the {large} one, and FUDS on the {small} one. The filter "
+        f"starts at {START}. The window is labelled with the reference, as in the paper, unless a row says otherwise. "
+        f"SoC is scored from where the filter first comes within {PERCENT * CONVERGED:g} points of its labels.",
+        rows + peer_rows(large, large_test),
         [
-            "The paper's 5 Ah LFP cell and its 23,170 samples are not public.",
+            "The paper's 5 Ah LFP cell is not public. Voltage errors are shares of each log's own range.",
             "Labelled with the reference, the filter is told the answer: the figure shows how closely it follows its "
             f"labels, and is no accuracy that a user can have. In the stream the labels are those of {DEFAULT}.",
-            "Our machine learns what the open-circuit voltage and the instant drop of a circuit fitted on the training "
-            "logs leave over. The next table shows it without that help.",
-            "The window holds 16 samples, not 10, and c is 0.03, not 3.2; both were chosen on the training logs.",
-            "The filter's Q and R are not fixed: they and the floor under its variance follow from the labels.",
+            "The LS-SVM is tuned on each window by leaving one out, and the SVR is not tuned. The paper's variants "
+            "tuned by differential evolution, and its machine of 10 features, are not run.",
         ],
-    )
-
-
-def learner_table(test: Recording, capacity_ah: float) -> Table:
-    def sparse(inputs: Floats, voltage_v: Floats, following: Floats) -> Floats:
-        learned = np.zeros(machine.SIZE)
-        machine.train(learned, inputs[:, 0].copy(), inputs[:, 1].copy(), voltage_v, capacity_ah, PAPER, 1)
-        return np.array([machine.predict(learned, soc, current_a) for soc, current_a in following])
-
-    rows = []
-    for method, paper, learner in (
-        ("sparse learning machine alone", (1.35, 9.28), sparse),
-        ("LS-SVM", (1.26, 56.97), _scaled(_least_squares_svm)),
-        ("SVR", (2.2, 12.6), _scaled(lambda x, y, following: SVR(C=10, epsilon=0.01).fit(x, y).predict(following))),
-    ):
-        rows += _voltage_rows(method, paper, _residuals(learner, test), test)
-    return Table(
-        "The window's learners (Zhang et al. 2020, Table 3)",
-        "The same log. Each learner is fitted to the raw voltage of 10 samples, from reference SoC and current, and "
-        "predicts the next 10. The machine has the paper's settings.",
-        rows,
         [
-            "This small cell's voltage jumps by a third of its range with the load, and 10 samples often lack the "
-            "currents that follow them. No learner can know those jumps from its window alone.",
-            "The LS-SVM is tuned on each window by leaving one out. The SVR is not tuned.",
-            "The paper's variants tuned by differential evolution, and its machine of 10 features, are not run.",
+            "Ten samples often lack the currents that follow them, and no learner knows those from its window alone. "
+            "Where the current lies within the window's, the published machine's RMSE is "
+            + " and ".join(
+                f"{rmse:.1f} % ({run[0]}, {share:.0%} of the samples)"
+                for run, (rmse, share) in zip(runs, inside, strict=True)
+            )
+            + ". The larger cell is no easier, as it is driven to 4C.",
+            f"The paper's discharge takes {PAPER_SAMPLES:,} samples, and this FUDS {len(test):,}. The simulated rows "
+            "repeat it at that lower rate, with voltages from the fitted circuit. The voltage error falls with the "
+            "jumps of the voltage, and the SoC error with the distance by which the window trails the cell.",
         ],
     )
+
+
+def filter_rows(method: str, model: Model, test: Recording) -> list[Row]:
+    """The voltage's errors, and the SoC's under both kinds of label, for the published form and ours."""
+    models, streamed = (_published(model), model), estimate(model, DEFAULT, test, START).soc
+    found = [_run(each, test, test.soc) for each in models]
+    as_paper = (_soc_rmse(each, test, test.soc) for each in found)
+    as_stream = (_soc_rmse(_run(each, test, streamed), test, streamed) for each in models)
+    return [
+        *_voltage_rows(method, _MACHINE, test, *(each.residual_v for each in found)),
+        Row(method, "SoC RMSE, points", _PAPER_SOC_RMSE, *as_paper),
+        Row(method, "SoC RMSE, labelled as in the stream, points", None, *as_stream),
+    ]
+
+
+def peer_rows(size: str, test: Recording) -> list[Row]:
+    """The paper's comparison methods, each fitted to the raw voltage of one window to predict the next."""
+    svr = _scaled(lambda inputs, target, following: SVR(C=10, epsilon=0.01).fit(inputs, target).predict(following))
+    return [
+        *_voltage_rows(f"LS-SVM, {size}", _LS_SVM, test, _residuals(_scaled(_least_squares_svm), test)),
+        *_voltage_rows(f"SVR, {size}", _SVR, test, _residuals(svr, test)),
+    ]
+
+
+def _published(model: Model) -> Model:
+    return with_method(model, "slm-ukf", [], form=PAPER_FORM)
+
+
+def _run(model: Model, test: Recording, labels: Floats) -> WindowEstimates:
+    learner = WindowLearner(model)
+    return learner.step(learner.start(1, START), test.samples, labels)[1]
+
+
+def _soc_rmse(found: WindowEstimates, test: Recording, labels: Floats) -> float:
+    converged = np.maximum.accumulate(np.abs(found.soc - labels) < CONVERGED)
+    return rms_percent((found.soc - test.soc)[(converged | ~converged.any()) & (test.soc >= 0)])
+
+
+def _within_the_window(model: Model, test: Recording) -> tuple[float, float]:
+    """The published machine's RMSE at currents that its window spans, in % of the range, and the share of those."""
+    residual_v = _run(_published(model), test, test.soc).residual_v
+    currents_a, residual_v = (
+        column[: len(test) // PAPER.window * PAPER.window].reshape(-1, PAPER.window)
+        for column in (test.current_a, residual_v)
+    )
+    past_a, next_a = currents_a[:-1], currents_a[1:]
+    inside = (next_a >= past_a.min(axis=1, keepdims=True)) & (next_a <= past_a.max(axis=1, keepdims=True))
+    inside &= np.isfinite(residual_v[1:])
+    return rms_percent(residual_v[1:][inside] / np.ptp(test.voltage_v)), float(inside.mean())
+
+
+def _at_the_papers_rate(model: Model, test: Recording) -> Recording:
+    """A simulated log: the load of `test`, scaled down and repeated to draw the same charge in the paper's time."""
+    circuit, celsius = Circuit.of(model), float(np.median(test.temperature_c))
+    current_a, dt_s = np.resize(test.current_a, PAPER_SAMPLES), np.ones(PAPER_SAMPLES)
+    current_a *= (test.soc[-1] - test.soc[0]) * model.capacity_ah * SECONDS_PER_HOUR / current_a.sum()
+    charge_ah = current_a / SECONDS_PER_HOUR
+    soc = test.soc[0] + charge_ah.cumsum() / model.capacity_ah
+    coefficients = np.column_stack([np.interp(soc, SOC_GRID, circuit.curve(each, celsius)) for each in range(CHANNELS)])
+    voltage_v = (coefficients * regressor_series(circuit, dt_s, current_a, charge_ah, 1.0)).sum(axis=1)
+    return Recording("simulated", dt_s.cumsum(), voltage_v, current_a, np.full(PAPER_SAMPLES, celsius), soc)
 
 
 def _residuals(learner: Learner, test: Recording) -> Floats:
@@ -125,14 +168,14 @@ def _least_squares_svm(inputs: Floats, target: Floats, following: Floats) -> Flo
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def _voltage_rows(method: str, paper: tuple[float | None, ...], residual_v: Floats, test: Recording) -> list[Row]:
-    shares = residual_v[np.isfinite(residual_v)] / np.ptp(test.voltage_v)
+def _voltage_rows(method: str, paper: tuple[float, float], test: Recording, *residuals_v: Floats) -> list[Row]:
+    shares = [each[np.isfinite(each)] / np.ptp(test.voltage_v) for each in residuals_v]
     return [
-        Row(method, "one-step voltage RMSE, % of range", paper[0], _rms(shares)),
-        Row(method, "largest voltage error, % of range", paper[1], 100 * float(np.abs(shares).max())),
+        Row(method, "voltage RMSE, % of range", paper[0], *map(rms_percent, shares)),
+        Row(
+            method,
+            "largest voltage error, % of range",
+            paper[1],
+            *(PERCENT * float(np.abs(each).max()) for each in shares),
+        ),
     ]
-
-
-def _rms(shares: Floats) -> float:
-    """In hundredths."""
-    return 100 * float(np.sqrt(np.mean(shares**2)))

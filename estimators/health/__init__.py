@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from estimators.health.estimates import HealthEstimates
     from estimators.health.estimator import HealthEstimator
     from estimators.health.fitting import fit_health
+    from estimators.health.paper.fitting import with_entropy
     from estimators.health.pulse_fitting import Checkup, Pulse, fit_checkups
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "fit_checkups",
     "fit_health",
     "reason_text",
+    "with_entropy",
 ]
 _MODULES = {
     "HealthEstimates": "estimates",
@@ -30,6 +32,7 @@ _MODULES = {
     "Checkup": "pulse_fitting",
     "Pulse": "pulse_fitting",
     "fit_checkups": "pulse_fitting",
+    "with_entropy": "paper.fitting",
 }
 
 

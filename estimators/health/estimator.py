@@ -31,7 +31,7 @@ _STEP_MEMORY, _STEP_FORGETTING_S = 0.98, 200  # what is kept at each load step, 
 _NAMED_SHARE = 0.05  # a source with less of the weight is not named as evidence
 
 # A state is these slots, the outlook on life, the sources, the history, the screen's, the tracker's, the rate of use,
-# and last what depends on the fit.
+# then what depends on the fit, and last the entropy method's, if the model has it.
 (
     _SEEN,
     _VOLTAGE,
@@ -98,6 +98,7 @@ class HealthEstimator:
 
     Args:
         model: Any model. One fitted on ageing logs or check-ups gives more kinds of evidence and a better forecast.
+            One from `with_entropy` gives that method's SoH and forecast in their place.
         end_of_life: The SoH that remaining life is counted to, as a fraction.
 
     Attributes:
@@ -120,6 +121,12 @@ class HealthEstimator:
             self.state_size = _PULSE_STATE + pulses.SIZE
         elif len(self._curves.windows):
             self.state_size = _PULSE_STATE
+        self._entropy = None
+        if "entropy" in model.parts:
+            from estimators.health.paper.tracker import EntropyTracker  # which needs scipy, and that is slow to load
+
+            self._entropy = EntropyTracker(model, end_of_life)
+            self.state_size += self._entropy.state_size
         self.layout = f"health/{STATE_VERSION}/{self.state_size}/{end_of_life:g}/{model.fingerprint}"
 
     def start(self, count: int = 1) -> Floats:
@@ -144,6 +151,8 @@ class HealthEstimator:
         adopted = np.zeros(self.state_size)
         adopted[:kept] = state[:kept]
         adopted[_SEEN] = 0.0  # so that the next sample forecasts and reports afresh
+        if self._entropy:
+            self._entropy.adopt(state, adopted)
         return adopted
 
     def step(self, states: Floats, samples: Samples) -> tuple[Floats, HealthEstimates]:
@@ -178,7 +187,12 @@ class HealthEstimator:
             merged.equivalent_cycles, merged.soh, merged.soh_std, merged.fresh, merged.adopted, merged.cycles_per_day
         )
         left = self._life.track(states[:, _OUTLOOK:_SOURCES], states[:, _HISTORY:_SCREEN], samples.bounds, ageing)
-        return states, HealthEstimates.of(merged._asdict() | left)
+        columns = merged._asdict() | left
+        if self._entropy:
+            columns |= self._entropy.advance(
+                states[:, -self._entropy.state_size :], samples.bounds, steps, track, columns
+            )
+        return states, HealthEstimates.of(columns)
 
 
 @compiled

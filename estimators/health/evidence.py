@@ -10,6 +10,7 @@ class Evidence(IntFlag):
     DISCHARGE_CURVE = 1 << 2
     CHARGE_CURVE = 1 << 3
     PULSES = 1 << 4
+    ENTROPY = 1 << 8
 
 
 class Reason(IntEnum):
@@ -17,12 +18,14 @@ class Reason(IntEnum):
     NO_KNOWN_SOC = 1
     ONE_KNOWN_SOC = 2
     NO_CHECKUP = 3
+    NO_SEQUENCE = 8
 
 
 _REASONS: dict[int, str] = {
     Reason.NO_KNOWN_SOC: "no evidence yet: waiting for a full charge, or a rest at a voltage that tells the SoC",
     Reason.ONE_KNOWN_SOC: "no evidence yet: one SoC point is known; waiting for another at least 25 points from it",
     Reason.NO_CHECKUP: "no evidence yet: waiting for a check-up pulse or a full cycle",
+    Reason.NO_SEQUENCE: "no evidence yet: waiting for a pulse, or a discharge from full, like those that were fitted",
 }
 
 

@@ -64,12 +64,7 @@ class LifeTracker:
             for cell, row, stop in zip(cells, rows.tolist(), stops, strict=True):
                 self._update(outlooks[cell], histories[cell], ageing, row)
                 ends[:, row:stop] = outlooks[cell, _ENDS, None]
-        left = np.maximum(ends - ageing.cycles, 0)
-        left[:, ends[1] == 0] = np.nan
-        left[:, ageing.soh <= self._forecaster.end_of_life] = 0
-        days = np.where(left == 0, 0, left / ageing.cycles_per_day)
-        names = ("rul_cycles_low", "rul_cycles", "rul_cycles_high", "rul_days_low", "rul_days", "rul_days_high")
-        return dict(zip(names, (*left, *days), strict=True))
+        return life_columns(ends, ageing.cycles, ageing.soh <= self._forecaster.end_of_life, ageing.cycles_per_day)
 
     def _update(self, outlook: Floats, history: Floats, ageing: Ageing, row: int) -> None:
         cycles, soh, std = float(ageing.cycles[row]), float(ageing.soh[row]), float(ageing.soh_std[row])
@@ -84,6 +79,16 @@ class LifeTracker:
             low, best, high, _ = self._forecaster.forecast(points, _LEAST_FADE_STDS * max(std, _LEAST_STD))
             outlook[_FORECAST_CYCLES] = cycles
             outlook[_ENDS] = (cycles + low, cycles + best, cycles + high) if best >= 0 else 0
+
+
+def life_columns(ends: Floats, cycles: Floats, ended: NDArray[np.bool_], cycles_per_day: Floats) -> dict[str, Floats]:
+    """The columns of remaining life, from three rows of the cycle at which it ends: low, best and high, or zeros."""
+    left = np.maximum(ends - cycles, 0)
+    left[:, ends[1] == 0] = np.nan
+    left[:, ended] = 0
+    days = np.where(left == 0, 0, left / cycles_per_day)
+    names = ("rul_cycles_low", "rul_cycles", "rul_cycles_high", "rul_days_low", "rul_days", "rul_days_high")
+    return dict(zip(names, (*left, *days), strict=True))
 
 
 def _remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float) -> None:

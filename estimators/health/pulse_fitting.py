@@ -120,18 +120,24 @@ def fit_checkups(model: Model, checkups: Sequence[Checkup], report: Report) -> P
 
 def checkup_capacities(model: Model, checkups: Sequence[Checkup]) -> tuple[Floats, Floats]:
     """Capacity and its standard deviation, in Ah, from each check-up's pulses and their stated SoC; NaN if none fit."""
-    part = model.part("health")
-    fitted, kinds = Pulses.of(part), [(int(soc), rate) for soc, rate in part.array("pulse_kinds", None, 2)]
+    fitted = Pulses.of(model.part("health"))
     capacities_ah, stds_ah = np.full((2, len(checkups)), np.nan)
     for number, checkup in enumerate(checkups):
         state = np.zeros(pulses.SIZE)
-        for kind, pulse in _by_kind(checkup, fitted.step_s, model.capacity_ah).items():
-            if kind in kinds:
-                features = _features(pulse, fitted.step_s, fitted.edges, model)
-                capacity_ah, std_ah = pulses.merge(state, fitted, kinds.index(kind), features, 0.0)
-                if np.isfinite(std_ah):
-                    capacities_ah[number], stds_ah[number] = capacity_ah, std_ah
+        for kind, pulse in known_pulses(model, checkup).items():
+            features = _features(pulse, fitted.step_s, fitted.edges, model)
+            capacity_ah, std_ah = pulses.merge(state, fitted, kind, features, 0.0)
+            if np.isfinite(std_ah):
+                capacities_ah[number], stds_ah[number] = capacity_ah, std_ah
     return capacities_ah, stds_ah
+
+
+def known_pulses(model: Model, checkup: Checkup) -> dict[int, Pulse]:
+    """Those of a check-up's pulses that are of a kind that `model` was fitted on, by that kind's index."""
+    part = model.part("health")
+    indices = {(int(soc), rate): index for index, (soc, rate) in enumerate(part.array("pulse_kinds", None, 2).tolist())}
+    found = _by_kind(checkup, part.number("pulse_step_s"), model.capacity_ah)
+    return {indices[kind]: pulse for kind, pulse in found.items() if kind in indices}
 
 
 def _by_kind(checkup: Checkup, step_s: float, rated_ah: float) -> dict[Kind, Pulse]:

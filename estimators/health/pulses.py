@@ -47,6 +47,11 @@ class Pulses(NamedTuple):
     regressions: Regressions
     """One for each kind, then the whole check-up's."""
 
+    @property
+    def length_s(self) -> float:
+        """Of a pulse with its rest."""
+        return self.step_s * (POINTS - 1)
+
     @classmethod
     def of(cls, part: Part | None) -> Self:
         if part is None or "pulse_currents_a" not in part.arrays:
@@ -123,9 +128,16 @@ def pulse_features(voltage_v: Floats, temperature_c: float, edges: Ints) -> Floa
 @compiled
 def finish(state: Floats, pulses: Pulses, cycles: float) -> tuple[float, float]:
     """The capacity and its standard deviation from the pulse that has just ended and the rest of its check-up."""
-    candidates, state[CANDIDATES] = int(state[CANDIDATES]), 0.0
+    kind, features = identify(state, pulses)
     if not pulses.coldest_c <= state[_TEMPERATURE] <= pulses.warmest_c:
         return 0.0, math.inf
+    return merge(state, pulses, kind, features, cycles)
+
+
+@compiled
+def identify(state: Floats, pulses: Pulses) -> tuple[int, Floats]:
+    """The kind and the features of the pulse that has just ended. It frees `state` to watch for the next."""
+    candidates, state[CANDIDATES] = int(state[CANDIDATES]), 0.0
     features = pulse_features(state[_VOLTAGES:SIZE], state[_TEMPERATURE], pulses.edges)
     best, best_score = 0, -math.inf
     for kind in range(len(pulses.currents_a)):
@@ -134,7 +146,7 @@ def finish(state: Floats, pulses: Pulses, cycles: float) -> tuple[float, float]:
             score += pulses.discriminants[kind, feature] * features[feature]
         if candidates >> kind & 1 and score > best_score:
             best, best_score = kind, score
-    return merge(state, pulses, best, features, cycles)
+    return best, features
 
 
 @compiled

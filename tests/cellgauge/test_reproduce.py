@@ -12,25 +12,23 @@ from cellgauge.reproduction.runs import drive_part
 from cellgauge.reproduction.table import Row, Table
 from estimators.errors import DataError
 
-ROWS = [
-    Row("a", "RMSE", 0.2853, 0.31234),
-    Row("b", "R², %", 99.43, 99.9712, higher_is_better=True),
-    Row("c", "RMSE", 10.16, None),
-]
+ROWS = [Row("a", "RMSE", 0.2853, 0.31234, 0.2), Row("b", "R², %", 99.43, 99.9712), Row("c", "RMSE", None, None, 1.0)]
 
 
-def test_prints_the_papers_figure_beside_ours(tmp_path, monkeypatch):
-    monkeypatch.setattr(boosting, "reproduce", lambda data: [Table("Title", "Protocol.", ROWS, ["A difference."])])
+def test_prints_the_papers_figure_beside_both_forms(tmp_path, monkeypatch):
+    table = Table("Title", "Protocol.", ROWS, ["A difference."], ["A cause."])
+    monkeypatch.setattr(boosting, "reproduce", lambda data: table)
     result = CliRunner().invoke(cli, ["reproduce", str(tmp_path), "--paper", "xgboost"])
-    assert result.stdout.splitlines()[4:] == [
-        "| Method | Measure | Paper  | Ours  |        |",
-        "| ------ | ------- | ------ | ----- | ------ |",
-        "| a      | RMSE    | 0.2853 | 0.312 | missed |",
-        "| b      | R², %   | 99.43  | 99.97 | met    |",
-        "| c      | RMSE    | 10.16  | –     |        |",
-        "",
+    assert [line for line in result.stdout.splitlines()[4:] if line] == [
+        "| Method | Measure | Paper  | Published form | Our form |",
+        "| ------ | ------- | ------ | -------------- | -------- |",
+        "| a      | RMSE    | 0.2853 | 0.312          | 0.2      |",
+        "| b      | R², %   | 99.43  | 99.97          | –        |",
+        "| c      | RMSE    | –      | –              | 1        |",
+        "What differs:",
         "- A difference.",
-        "",
+        "What explains the figures:",
+        "- A cause.",
     ]
 
 
@@ -61,11 +59,13 @@ def test_xgboost_reaches_the_papers_figure(shared_data):
     result = CliRunner().invoke(cli, ["reproduce", str(shared_data), "--paper", "xgboost", "--json"])
     rows = json.loads(result.stdout)["xgboost"][0]["rows"]
     assert next(row["ours"] for row in rows if row["method"] == "xgboost") >= 99.43
+    assert next(row["published"] for row in rows if row["method"] == "xgboost, trained on FUDS") >= 99.43
 
 
-def test_the_ensemble_reaches_the_papers_figures(shared_data):
-    rows = ensemble.reproduce(DataFolder(shared_data))[0].rows
-    wanted = [
-        row for row in rows if row.ours is not None and ("true start" in row.measure or row.method == "cdkf-narx")
-    ]
-    assert [row.verdict for row in wanted if "on converging" not in row.measure] == ["met"] * 5
+def test_both_forms_of_the_ensemble_reach_the_papers_figures(shared_data):
+    data = DataFolder(shared_data)
+    train = [data.recording(ensemble.CELL, f"train/{name}") for name in ("us06_20C", "us06_25C", "ocv_25C")]
+    models = ensemble.both_forms(train, data.capacity_ah(ensemble.CELL))
+    rows = ensemble.rows_of("first", ensemble.ON_FUDS, models, [data.recording(ensemble.CELL, "test/fuds_25C")])
+    wanted = [row for row in rows if row.method == "cdkf-narx, first" and "on converging" not in row.measure]
+    assert [max(row.published, row.ours) <= row.paper for row in wanted] == [True] * 3

@@ -5,7 +5,7 @@ import pytest
 
 from estimators.errors import DataError, ModelError, StateError
 from estimators.health import HealthEstimator, evidence_names, fit_checkups, fit_health, reason_text
-from estimators.health.paper import linear_life
+from estimators.health.paper.forecast import linear_life
 from estimators.health.pulse_fitting import checkup_capacities
 from estimators.interface import Samples
 from estimators.model import Part
