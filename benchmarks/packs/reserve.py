@@ -1,7 +1,7 @@
 """Usable charge, energy and time to empty against laboratory discharges: `python -m benchmarks.packs.reserve DATA`.
 
-Each cell's model is fitted to its training logs. A test log counts if it ends at the cut-off; what it went on to
-deliver is the truth for each of its rows.
+Each cell's model is fitted to its training logs. A test log counts if it comes near the cut-off. The truth is what
+it delivered until it first touched that, or else until its lowest voltage.
 """
 
 import json
@@ -19,14 +19,16 @@ from estimators.registry import DEFAULT
 from estimators.training import fit
 
 CUT_OFF_MARGIN_V = 0.25  # above the lowest voltage of the training logs; a log that stays higher was stopped early
+TOUCH_V = 0.02
+FREEZING_C = -5.0  # colder tests are reported apart: a single hard pulse ends them
 CELLS = {"inr20r": "nmc", "a123_18650": "lfp", "pan18650pf": "nca"}
 SHARES = (0.25, 0.5, 0.75)
 """Of a discharge's charge that has been drawn, when the estimates are taken."""
 
 
-def errors(log: Recording, model: Model) -> Floats:
+def errors(log: Recording, model: Model, cut_off_v: float) -> Floats:
     """By figure and moment: the estimate less the truth, as a share of the whole discharge's."""
-    log = log[: int(np.nanargmin(log.voltage_v)) + 1]
+    log = log[: int(np.nanargmin(np.maximum(log.voltage_v, cut_off_v + TOUCH_V))) + 1]
     hours = np.diff(log.time_s, prepend=log.time_s[0]) / SECONDS_PER_HOUR
     drawn_ah, drawn_wh = -np.cumsum(log.current_a * hours), -np.cumsum(log.current_a * log.voltage_v * hours)
     rows = [int(np.argmax(drawn_ah >= share * drawn_ah[-1])) for share in SHARES]
@@ -36,20 +38,29 @@ def errors(log: Recording, model: Model) -> Floats:
     return np.array([(left[rows] - (used[-1] - used[rows])) / used[-1] for left, used in pairs])
 
 
+def summary(found: Floats) -> str:
+    """Each figure's mean absolute error, and its range."""
+    return ", ".join(
+        f"{what} {np.nanmean(np.abs(each)):.1f} % ({np.nanmin(each):+.1f} to {np.nanmax(each):+.1f})"
+        for what, each in zip(("charge", "energy", "time"), found.transpose(1, 0, 2), strict=True)
+    )
+
+
 def main(data: str) -> None:
     for name, chemistry in CELLS.items():
         folder = Path(data) / "soc" / name
         capacity_ah = json.loads((folder / "cell.json").read_text())["capacity_ah"]
         fitted = fit([read_log(path) for path in sorted((folder / "train").iterdir())], capacity_ah, [DEFAULT])
         logs = [read_log(path) for path in sorted((folder / "test").iterdir())]
-        logs = [log for log in logs if np.nanmin(log.voltage_v) < fitted.envelope.min_voltage_v + CUT_OFF_MARGIN_V]
-        for kind, model in (("fitted", fitted), ("starter", starter_model(chemistry, capacity_ah))):
-            found = PERCENT * np.array([errors(log, model) for log in logs])
-            figures = (
-                f"{what} {np.nanmean(np.abs(each)):.1f} ({np.nanmin(each):+.1f} to {np.nanmax(each):+.1f})"
-                for what, each in zip(("charge", "energy", "time"), found.transpose(1, 0, 2), strict=True)
-            )
-            print(f"{name}, {kind}, {len(logs)} discharges; mean absolute error in %: {', '.join(figures)}", flush=True)
+        cut_off_v = fitted.envelope.min_voltage_v
+        logs = [log for log in logs if np.nanmin(log.voltage_v) < cut_off_v + CUT_OFF_MARGIN_V]
+        for cold in (False, True):
+            chosen = [log for log in logs if (np.nanmin(log.temperature_c) < FREEZING_C) == cold]
+            for kind, model in (
+                (("fitted", fitted), ("starter", starter_model(chemistry, capacity_ah))) if chosen else ()
+            ):
+                found = PERCENT * np.array([errors(log, model, cut_off_v) for log in chosen])
+                print(f"{name}{' frozen' * cold}, {kind}, {len(chosen)} discharges: {summary(found)}", flush=True)
 
 
 if __name__ == "__main__":

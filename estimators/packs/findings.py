@@ -78,8 +78,8 @@ LEAST = np.array(
         0.01 / 30,  # a leak of 1 % a month; healthy cells differ by a few tenths of that
         0.04,  # of capacity; new cells are matched to 1 or 2 %
         0.25,  # of resistance; a busbar in an end of the pack that is 5 °C colder adds about 20 %
-        0.02,  # of charge, low
-        0.02,  # and high; balancers hold cells within 1 %
+        0.02,  # of charge, low; balancers hold cells within 1 %
+        0.03,  # and high, which is no sign of damage, and which a balancer mends most quickly
     ]
 )
 # by how many standard deviations it must clear half of that,

@@ -58,7 +58,7 @@ def bench():
 
 
 def test_each_fault_is_named_once_and_measured():
-    faults = (Fault(3, leak=0.04), Fault(8, capacity=0.9), Fault(14, resistance=1.5), Fault(20, charge=0.04))
+    faults = (Fault(3, leak=0.04), Fault(8, capacity=0.9), Fault(14, resistance=1.5), Fault(20, charge=0.045))
     recording, truth = simulated(replace(CAR, faults=faults), 25)
     _, rows, pack = estimate_pack(recording, NMC)
     wanted = [
@@ -95,7 +95,7 @@ def test_busbars_a_warm_end_balancing_and_coarse_readings_in_turn_are_ordinary(p
 
 
 def test_a_high_cell_that_the_balancer_bleeds_does_not_leak_and_its_finding_ends():
-    pack = found(simulated(replace(CAR, balancing=True, faults=(Fault(5, charge=0.03),)), 60)[0])
+    pack = found(simulated(replace(CAR, balancing=True, faults=(Fault(5, charge=0.045),)), 60)[0])
     assert (named(pack), pack.findings) == ([(5, "high_charge")], ())
 
 
