@@ -95,7 +95,7 @@ class SocStage(Stage[Sample | Frame]):
                 ends.append(len(columns.time_s))
                 counts.append(message.cells_in_series or 1)
             columns.end_cell()
-            if run.cell.pack or (max(counts[-len(run.messages) :]) > 1 and any(has_cells(m) for _, m in run.messages)):
+            if run.cell.pack or (counts[-1] > 1 and any(has_cells(each) for _, each in run.messages)):
                 compared.append(number)
         samples, estimators, packs = columns.samples(), self._estimators[model], self._packs[model]
         *states, loads = self._load(model, runs)
