@@ -29,7 +29,7 @@ class PackLog:
     Attributes:
         events: Its findings in the order made. Their `row` counts this pack's rows from the log's start.
         times_s: The time of each.
-        history: Evenly spaced snapshots, if they were asked for.
+        history: Evenly spaced snapshots and the newest, if they were asked for.
     """
 
     def __init__(self, estimator: PackEstimator, keep_history: bool = False) -> None:
@@ -37,6 +37,7 @@ class PackLog:
         self._state: Floats | None = None
         self._rows = self._tables = 0
         self._stride = 1
+        self._snapshots: list[Snapshot] = []
         self.events: list[Event] = []
         self.times_s: list[float] = []
         self.history: list[Snapshot] = []
@@ -63,17 +64,22 @@ class PackLog:
         if self._state is None:
             self._state = self._estimator.start_pack(None if piece.cell_voltages_v is None else piece.cells_in_series)
 
+        def snapshot(index: int) -> Snapshot:
+            lowest, highest = (rows[name][index] - rows["soc"][index] for name in ("soc_min", "soc_max"))
+            return Snapshot(self._rows + index, piece.time_s[index], lowest, highest, self.cells)
+
         def note(index: int) -> None:
             self._tables += 1
             if (self._tables - 1) % self._stride == 0:
-                lowest, highest = (rows[name][index] - rows["soc"][index] for name in ("soc_min", "soc_max"))
-                self.history.append(Snapshot(self._rows + index, piece.time_s[index], lowest, highest, self.cells))
-            if len(self.history) > 2 * MOST_SNAPSHOTS:
-                self.history, self._stride = self.history[::2], 2 * self._stride
+                self._snapshots.append(snapshot(index))
+            if len(self._snapshots) > 2 * MOST_SNAPSHOTS:
+                self._snapshots, self._stride = self._snapshots[::2], 2 * self._stride
 
         events, _ = self._estimator.step(self._state, rows, readings_v, note if self._keep_history else None)
         self.times_s += [float(piece.time_s[event.row]) for event in events]
         self.events += [event._replace(row=self._rows + event.row) for event in events]
+        if self._snapshots and len(rows):
+            self.history = [*self._snapshots, snapshot(len(rows) - 1)]
         self._rows += len(rows)
 
 

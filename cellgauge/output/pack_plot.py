@@ -103,6 +103,9 @@ def _draw_cells(
     known = np.logical_or.accumulate((stds < measure.known_std) | (np.abs(values) > Z_95 * stds))
     reach = np.percentile(np.where(known, values, 0), [PERCENT - _SHOWN_PERCENTILE, _SHOWN_PERCENTILE], axis=0)
     values[~known] = np.nan
+    last = np.nan_to_num(values[-1])
+    # Each snapshot holds until the next, so that no line leaves the pack before its cell did.
+    times, values, stds = times.repeat(2)[1:], values.repeat(2, axis=0)[:-1], stds.repeat(2, axis=0)[:-1]
     lines = [np.column_stack((times, column)) for cell, column in enumerate(values.T, 1) if cell not in colours]
     panel.add_collection(LineCollection(lines, colors=_GREY, linewidths=0.6, alpha=0.7))
     for place, (cell, colour) in enumerate(colours.items()):
@@ -110,7 +113,6 @@ def _draw_cells(
         panel.plot(times, own, color=colour, linewidth=1.4, label=f"cell {cell}" if place < len(_COLOURS) else None)
         if any(event.cell == cell and event.finding in measure.findings for event in pack.events):
             panel.fill_between(times, own - half, own + half, color=colour, alpha=0.12, linewidth=0)
-    last = np.nan_to_num(values[-1])
     low, high = min(reach.min(), last.min(), -measure.least_reach), max(reach.max(), last.max(), measure.least_reach)
     panel.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))
     if not known.any():

@@ -25,7 +25,9 @@ _LATE_SHARE = 0.25
 _DRIFT_VOTES = 3
 _UNSIGNED_STEPS, _UNSIGNED_SHARE = 20, 0.25
 """Steps that vote both ways, in this number and proportion, suggest a current without a sign."""
-_CONTRARY_STEPS = 10
+_CONTRARY_STEPS, _ANSWER_V = 10, 0.001
+"""A log is refused if so many more steps speak against charge being positive than for it. Only those count that move
+the voltage by more than this, since an idle battery's noise votes both ways."""
 _TREND_V, _TREND_CORRELATION, _TREND_ROWS = 0.02, 0.9, 20
 """Failing steps and drifts, a voltage that follows the counted charge so far, so closely and so long tells the sign."""
 _HOLD_SPAN_V = 0.03
@@ -89,6 +91,7 @@ class Evidence:
 
     steps_for: int = 0
     steps_against: int = 0
+    answers_against: int = 0
     drifts_for: int = 0
     drifts_against: int = 0
     trends: int = 0
@@ -104,6 +107,9 @@ class Evidence:
         if len(rows) < 2 or not (scale := np.quantile(np.abs(chunk.current_a[rows]), _PEAK_QUANTILE)):
             return
         current, voltage_v = chunk.current_a[rows] / scale, chunk.voltage_v[rows] / chunk.cells_in_series
+        if for_verdict and chunk.cell_voltages_v is not None:  # one failing cell moves the mean, but not the median
+            median_v = np.ma.median(np.ma.masked_invalid(chunk.cell_voltages_v[rows]), axis=1)
+            voltage_v = np.where(np.ma.getmaskarray(median_v), voltage_v, median_v.data)
         if (usual_v := np.median(voltage_v)) > HIGHEST_CELL_V:  # a pack whose count is not known
             voltage_v = voltage_v * _USUAL_CELL_V / usual_v
         elif for_verdict:
@@ -111,7 +117,8 @@ class Evidence:
         self.positive |= bool((current > _FLOWING).any())
         self.negative |= bool((current < -_FLOWING).any())
         change = np.diff(current)
-        steps = (change * np.diff(voltage_v))[(np.abs(change) > _STEP) & ~_fading(current)]
+        steps = (np.sign(change) * np.diff(voltage_v))[(np.abs(change) > _STEP) & ~_fading(current)]
+        self.answers_against -= int(np.sign(steps[np.abs(steps) > _ANSWER_V]).sum())
         self.steps_for += int((steps > 0).sum())
         self.steps_against += int((steps < 0).sum())
         self.trends += _trend_vote(chunk.time_s[rows], voltage_v, current) if for_verdict else 0
@@ -187,7 +194,7 @@ def choose_sign(
     if named_discharge and not evidence.negative:
         return "discharge-positive", "as its header says"
     if evidence.positive or evidence.negative:
-        if evidence.steps_against > max(_CONTRARY_STEPS, evidence.steps_for):
+        if evidence.answers_against > _CONTRARY_STEPS:
             raise LogError("the voltage does not show whether charge or discharge is positive; give --current-sign")
         notes["sign"] = "the data do not show the current's sign; if discharge is positive, give --current-sign"
     return "charge-positive", "assumed"

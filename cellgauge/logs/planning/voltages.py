@@ -130,6 +130,10 @@ class Voltages:
         cells_v = np.column_stack([self._cell_v(column, batch) for column in self.cells]) if self.cells else None
         if not self.pack and lowest_v is not None and highest_v is not None:
             return (self.series * (lowest_v + highest_v) / 2).round(9), cells_v, lowest_v, highest_v
+        if self.pack and cells_v is not None:
+            # One cell alone at 0 may have failed. The estimator tells by whether the pack's voltage fell with it.
+            for position in np.flatnonzero(np.isnan(cells_v[lone := np.isnan(cells_v).sum(axis=1) == 1]).any(axis=0)):
+                cells_v[lone & (self._sensors.read(self.cells[position], batch) == 0), position] = 0.0
         if self.pack or cells_v is None:
             return self._sensors.read(self.pack, batch), cells_v, lowest_v, highest_v
         # The others' mean stands in for cells without a reading, while those are the fewer.

@@ -82,8 +82,22 @@ def test_a_packs_files_overwrite_no_other_logs_result(model_dir, faulty, tmp_pat
 def test_the_history_is_bounded_and_the_plot_marks_each_finding(model, faulty, monkeypatch):
     monkeypatch.setattr(packs, "MOST_SNAPSHOTS", 3)
     found = cellgauge.estimate_pack(faulty, model)[2]
-    assert 3 <= len(found.history) <= 6
+    assert 3 <= len(found.history) <= 7
     soc, _, resistance, _, notes = cellgauge.plot_pack(found, "bus").axes
     assert [text.get_text() for text in soc.get_legend().get_texts()] == ["cell 3"]
     assert [text.get_text() for text in resistance.texts] == ["1"]
     assert found.events[0].detail in notes.texts[0].get_text()
+
+
+@pytest.mark.parametrize(("seed", "fall_v_per_s"), [(0, 10.0), (1, 0.05), (2, 0.05), (3, 0.01)])
+def test_a_collapse_in_an_idle_pack_is_read_and_reported(model_dir, tmp_path, seed, fall_v_per_s):
+    random, time_s = np.random.default_rng(seed), np.repeat(np.arange(300.0), 3)
+    cells_v = random.normal(3.6, 0.0003, (900, 12)).round(4)
+    cells_v[:, 6] = np.maximum(cells_v[:, 6] - fall_v_per_s * np.maximum(time_s - 200, 0), 0).round(4)
+    current_a, unknown = random.normal(0.01, 0.02, 900).round(2), np.full(900, np.nan)
+    idle = cellgauge.Recording("", time_s, cells_v.sum(axis=1), current_a, unknown, unknown, cell_voltages_v=cells_v)
+    result = estimate(model_dir, tmp_path / "out", write(tmp_path / "idle.csv", {"": idle}))
+    assert result.exit_code == 0, result.output
+    first = read(tmp_path / "out/idle.events.csv")[0]
+    assert (first["cell"], first["finding"]) == ("7", "abrupt_change")
+    assert 200 < float(first["time_s"]) < 230
