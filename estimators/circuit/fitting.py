@@ -35,6 +35,7 @@ _SEARCH_EVERY, _QUICK_ROUNDS = 5, 3  # comparing rates takes one row in five; it
 _HUBER_MEDIANS, _LEAST_HUBER_V = 3, 0.001  # a residual beyond this many medians, and the sensor's noise, weighs less
 
 _NEW_LOG_FACTOR = 3  # the error on a new log is up to this many times the fit's own
+_SISTER_ERROR_V = 0.003  # between two cells of a type, which no logs of one cell show
 _UNKNOWN_ERROR_V = 0.05  # taken where no data lie near
 _UNKNOWN_WEIGHT = 1e-3  # of that figure, as a share of the rows at a usual point of the table
 _LEAST_ERROR_V = 0.0003  # about a cycler's own noise
@@ -124,6 +125,7 @@ def fit_circuit(
     if len(dynamic) > 1:
         errors_v = [np.minimum(np.abs(f.residual_v), e + np.median(e)) for f, e in zip(folds, errors_v, strict=True)]
     error_v = error_table(circuit, [fold.run for fold in folds], errors_v, unknown_v=_UNKNOWN_ERROR_V)
+    error_v = np.hypot(error_v, _SISTER_ERROR_V)
     fitted_v = np.concatenate([fold.fitted_residual_v for fold in folds])
     left_out_v = np.concatenate([fold.residual_v for fold in folds])
     rmse_mv, left_out_mv = (_MILLIVOLTS * float(np.sqrt(np.mean(residual**2))) for residual in (fitted_v, left_out_v))

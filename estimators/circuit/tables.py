@@ -23,6 +23,7 @@ _TEMPERATURE_BEND, _TEMPERATURE_SLOPE = 6.0, 0.4  # on every table
 _OCV_BEND, _OCV_TWIST = 5.0, 200.0  # on OCV's bend along SoC, and on the change of its slope with temperature
 _OCV_BEND_SPAN = 0.01  # the SoC over which that bend is reckoned
 _SOC_BEND, _SOC_SLOPE, _SIZE = 1.0, 0.3, 0.01  # on the other tables
+_ARRHENIUS_PER_K = 0.03  # the share by which resistances usually fall for each K
 _HYSTERESIS_FACTOR = 30.0  # on all of these for the two hysteresis terms, which could else stand in for OCV
 
 
@@ -99,6 +100,10 @@ class Basis:
         scale = {OCV: 1.0, BEND: 1.0, SIGN: _HYSTERESIS_FACTOR, HYSTERESIS: _HYSTERESIS_FACTOR}.get(
             channel, capacity_ah**2
         )
+        if channel not in (OCV, SIGN, HYSTERESIS):
+            # Where the data say nothing, a resistance then follows Arrhenius's law, and not a straight line.
+            warming = sparse.diags(np.exp(_ARRHENIUS_PER_K * (self.temperatures_c - self.temperatures_c.mean())))
+            terms = [(weight, across @ warming, along) for weight, across, along in terms]
         return scale * sum(weight * sparse.kron(across.T @ across, along.T @ along) for weight, across, along in terms)
 
 
