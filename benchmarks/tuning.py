@@ -1,165 +1,208 @@
-"""Score the fused estimator's `Tuning` on training logs left out in turn, and search for a better one.
+"""Score the fused estimator's `Tuning` on training logs, and search for a better one. No test log is read.
 
-    python -m benchmarks.tuning DATA [--generations N]
+    python -m benchmarks.tuning DATA [--starter [--halves]] [--generations N] [--start FILE]
 
-No test log is read. Beside the trials that `fit` runs, each log is tried from partway down, with a wrong hint, with a
-sudden fault, as a cell with other resistance, and on a circuit that never saw its drive cycle; the slow tests are tried
-too. So the tuning does not lean on one cell in one laboratory.
+A starter runs with the cell's type left out of the library. `--halves` tunes it on each half of the cell types apart,
+and writes the settings that `benchmarks.scores` uses on the other half.
+
+A fitted model is fitted on some of a cell's training logs and tried on others: another drive cycle, another
+temperature, a drive after constant currents. Half of those are made a simulated sister cell's.
 """
 
-from collections import defaultdict
+import json
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import cma
 import numpy as np
+from scipy.signal import lfilter
 
-from cellgauge.reproduction.data import DataFolder
-from estimators.circuit import Circuit
-from estimators.circuit.equations import HYSTERESIS, SERIES, place_temperature, voltage
-from estimators.circuit.fitting import Fold, run_regressors
-from estimators.interface import Floats, Recording
-from estimators.methods.fused.calibration import fair_folds, interval_width, measure_noise
-from estimators.methods.fused.noise import Noise, Tuning
-from estimators.methods.fused.trials import Trial, trial, trials
-from estimators.model import Model
-from estimators.models.circuit_runs import circuit_fit_of
-from estimators.models.preparation import envelope_of
-from estimators.signals.regimes import is_slow_test
+from benchmarks.cell_types import (
+    HALVES,
+    HALVES_FILE,
+    Case,
+    CellType,
+    Figures,
+    cell_types,
+    chained,
+    fitted_cases,
+    partway,
+    run_cases,
+    show,
+    starter_cases,
+    tuned,
+)
+from estimators import training
+from estimators.circuit.equations import CHANNELS, SOC_GRID, Circuit, regressor_series
+from estimators.estimator import Estimator
+from estimators.interface import SECONDS_PER_HOUR, Floats, Recording
+from estimators.methods.fused.tuning import FITTED, STARTER
+from estimators.model import Model, Part
 
-Cell = tuple[str, Noise, list[Trial]]
-GOALS = {
-    "a123_18650": {"known": 0.2, "wrong": 0.24, "cold": 2.5, "offset": 1.0, "gain": 1.0, "sparse": 1.0},
-    "inr20r": {"known": 0.24, "wrong": 0.35, "cold": 0.45, "offset": 0.6, "gain": 0.45, "sparse": 0.5},
-    "pan18650pf": {"known": 0.4, "wrong": 0.5, "cold": 1.8, "offset": 1.0, "gain": 0.8, "sparse": 1.0},
+SPLITS = (
+    ("a123_18650", "us06_0C us06_20C us06_40C ocv_25C", "dst_20C us06_10C us06_50C ocv_30C"),
+    ("a123_18650", "us06_25C dst_20C ocv_25C", "us06_10C us06_40C"),
+    ("a123_18650", "constant ocv_25C", "us06_25C dst"),
+    ("inr20r", "dst ocv", "fuds80_0C fuds80_25C"),
+    ("inr20r", "fuds80_25C dst80_25C ocv", "dst80_0C dst80_45C"),
+    ("pan18650pf", "la92 ocv", "mixed_0C mixed_25C mixed_n20C"),
+    ("pan18650pf", "mixed ocv", "la92_10C la92_n10C"),
+    ("ae_lfp", "cc0.5 cc2 ocv", "cc1"),
+    ("ae_lfp", "cc1 ocv", "cc0.5 cc2"),
+    ("atl_lfp", "dyn ocv", "dyn50"),
+    ("atl_lfp", "dyn50 ocv", "dyn15"),
+    ("dmegc", "cell1_random01 cell1_random02 cell1_random03 pulse ocv", "cell1_random05 cell1_random06 cell1_random07"),
+    ("dmegc", "pulse ocv", "cell1_random05 cell1_random06"),
+    ("e2", "dyn ocv", "dyn"),
+    ("hakadi_na", "cc0c5 cc2", "cc1"),
+    ("leaf_lmo", "hppc_10", "hppc_40"),
+    ("leaf_lmo", "hppc_40", "hppc_10"),
+    ("lg_m50t", "hppc ocv", "hppc"),
+    ("samsung_30t", "la92 ocv", "mixed1_-20 mixed1_0 mixed1_25 mixed1_40"),
+    ("samsung_30t", "la92_25 mixed1_25 ocv", "la92_0C la92_40"),
+)
+"""A cell, and how the names of the logs to fit on and to try begin. "constant" stands for simulated discharges."""
+
+SHARED = ("bias_hysteresis", "usual_probability", "usual_scale_std", "scale_mean", "scale_std", "wide_probability")
+FIXED = {
+    False: (*SHARED, "curve_span", "fast_std", "learned_bias"),
+    True: (*SHARED, "bias_measured", "bias_extrapolation_v", "offset_probability", "found_std"),
 }
-"""The RMSE that the project aims for, in points. An interval's half-width may be three times as much."""
-MARGIN = 1.2
-"""New logs err more than training logs left out, so an error counts as covered only with this much to spare."""
+"""Not searched, for fitted models and for starters: priors of the field, of which laboratory discharges say nothing."""
+HIGHEST = {"learned_bias": 1.0, "shape_trust": 1.0, "occam": 1.0, "offset_probability": 0.4, "found_std": 0.06}
+WEIGHTS = {"whole": 1.5, "known": 2.0, "slow": 0.5, "hakadi_na": 0.15}
+"""Of a scenario or a cell in the cost; else 1. Left out, the one layered sodium cell has no kin in the library."""
+INTERVAL_WEIGHT, MISMATCH_WEIGHT, PULL = 0.06, 0.05, 0.003
+MOST_LOGS = 4
 
 
-def prepare(data: DataFolder, name: str) -> Cell:
-    recordings = data.recordings(name, "train")
-    model = Model(data.capacity_ah(name), envelope_of(recordings))
-    fit = circuit_fit_of(model, recordings)
-    model, folds = model.with_part("circuit", fit.part), fair_folds(fit.folds)
-    slow = [each for each in recordings if is_slow_test(each.current_a, model.capacity_ah)]
-    found = [*trials(model, folds), *harsher(model, folds), *novel(model, recordings, fit.folds, slow)]
-    for each in slow:
-        found.append(trial("slow", model, Circuit.of(model), each[len(each) // 8 : int(np.argmin(each.soc))]))
-    return name, measure_noise(fit), found
+class Trial(NamedTuple):
+    name: str
+    model: Model
+    cases: list[Case]
 
 
-def harsher(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
-    for number, fold in enumerate(folds):
-        whole = fold.run.recording
-        sign, error_v = (-1) ** number, 0.003 * (-1) ** (number // 2)
-        loaded = whole[max(int(np.argmax(whole.current_a < -model.capacity_ah / 20)) - 1, 0) :]
-        later = whole[int(np.argmax(whole.soc < 0.8)) :]
-        later = replace(later, voltage_v=later.voltage_v + error_v)
-        extra_ohm = 0.1 * sign * np.median(fold.circuit.curve(SERIES, 25))
-        # With this much noise the current never stands still, so only the voltage can tell the offset.
-        restless_a = np.random.default_rng(number).normal(0, model.capacity_ah / 50, len(later))
-        fault_a = sign * model.capacity_ah / 20
-        offset_a = later.current_a + fault_a
-        for scenario, recording in (
-            ("wrong", loaded),
-            ("late known", later),
-            ("late wrong", later),
-            ("late offset", replace(later, current_a=offset_a)),
-            ("sudden fault", replace(whole, current_a=whole.current_a + (whole.soc < 0.75) * fault_a)),
-            ("noisy offset", replace(later, current_a=offset_a + restless_a)),
-            ("late gain", replace(later, current_a=later.current_a * (1 + sign * 0.05))),
-            ("other known", replace(later, voltage_v=later.voltage_v + extra_ohm / 2 * later.current_a)),
-            ("other", replace(whole, voltage_v=whole.voltage_v + extra_ohm * whole.current_a + error_v)),
-        ):
-            yield trial(scenario, model, fold.circuit, recording)
+def discharge(log: Recording) -> Recording:
+    return log[: int(np.argmin(log.soc)) + 1]
 
 
-def novel(model: Model, recordings: Sequence[Recording], folds: Sequence[Fold], slow: list[Recording]) -> list[Trial]:
-    """Each drive cycle's logs on a circuit fitted to the other cycles, where those are at least as many."""
-    dynamic = [each for each in recordings if all(each is not other for other in slow)]
-    cycles, found = [each.name.split("_")[0] for each in dynamic], list[Trial]()
-    for cycle in sorted(set(cycles)):
-        others = [each for each, own in zip(dynamic, cycles, strict=True) if own != cycle]
-        if 2 * len(others) >= len(dynamic):
-            circuit = Circuit.of(model.with_part("circuit", circuit_fit_of(model, others + slow).part))
-            chosen = [stranger(fold, circuit) for fold, own in zip(folds, cycles, strict=True) if own == cycle]
-            found += [each._replace(scenario=f"novel {each.scenario}") for each in trials(model, chosen)]
-    return found
+def starter_trial(cell: CellType) -> Trial:
+    """Each half of a few drives, after the cell's other logs where it has any."""
+    drives = [log for log in cell.train if not log.name.startswith("ocv")]
+    drives, cases = drives[:: -(-len(drives) // MOST_LOGS)], list[Case]()
+    for half, depths in enumerate(((0.2, 0.45), (0.3, 0.55))):
+        tried = drives[half::2]
+        others = [log for log in cell.train if len(drives) == 1 or all(log is not each for each in tried)]
+        history = chained(others[:: -(-len(others) // (MOST_LOGS + 1))])
+        cases += [case for log in tried for case in starter_cases(discharge(log), history, depths)]
+    cases += [Case("slow", log) for log in cell.train if log.name.startswith("ocv_25") and log.soc[-1] > 0.95]
+    return Trial(cell.name, cell.starter(), cases)
 
 
-def stranger(fold: Fold, circuit: Circuit) -> Fold:
-    """The training cycles resemble each other, so the run's departure from the circuit is made a quarter larger.
-
-    It also gets the overpotential of a SoC 4 points lower, as a cell that is driven harder sags sooner.
-    """
-    steps, regressors = fold.run.steps, run_regressors(circuit, fold.run)
-    loads = regressors.copy()
-    loads[:, :SERIES] = loads[:, HYSTERESIS] = 0.0
-
-    def fitted_v(socs: Floats, terms: Floats) -> Floats:
-        rows = zip(steps.temperature_c, socs, terms, strict=True)
-        return np.array([voltage(circuit.table, *place_temperature(circuit, warmth), *row) for warmth, *row in rows])
-
-    sag_v = np.minimum(fitted_v(fold.run.soc - 0.04, loads) - fitted_v(fold.run.soc, loads), 0.0)
-    voltage_v = (
-        steps.voltage_v + (steps.voltage_v - fitted_v(fold.run.soc, regressors)) / 4 + sag_v * (fold.run.soc < 0.6)
-    )
-    return fold._replace(run=fold.run._replace(steps=steps._replace(voltage_v=voltage_v)), circuit=circuit)
-
-
-def figures(error: Floats, half_width: Floats) -> tuple[float, float, float]:
-    return np.sqrt(np.mean(error**2)), (MARGIN * error <= half_width).mean(), half_width.mean()
+def fitted_trials(cells: dict[str, CellType]) -> Iterator[Trial]:
+    random = np.random.default_rng(0)
+    for number, (name, fitted_on, tried_on) in enumerate(SPLITS):
+        cell, cases = cells[name], list[Case]()
+        logs = [log for log in cell.train if log.name.startswith(tuple(fitted_on.split()))]
+        logs += constant_currents(cell) if "constant" in fitted_on else []
+        model = training.fit(logs, cell.capacity_ah, ["fused"])
+        part = model.part("fused")
+        model = model.with_part("fused", Part({**part.settings, "interval_factor": 1.0}, part.arrays))
+        for index, log in enumerate(log for log in cell.train if log.name.startswith(tuple(tried_on.split()))):
+            if log.name.startswith("ocv"):
+                cases.append(Case("slow", log))
+                continue
+            odd, seen = (number + index) % 2, any(log is each for each in logs)
+            log = sister(discharge(log), cell.capacity_ah, random) if odd or seen else discharge(log)
+            cases += [case for case in fitted_cases(log, cell.capacity_ah, [(-1) ** odd]) if case.scenario != "wrong"]
+            cases += [Case("known", part, float(part.soc[0])) for part in partway(log, [0.25] if index == 0 else [])]
+        yield Trial(f"{name} {number}", model, [case for case in cases if case.scenario not in cell.skipped])
 
 
-def cost(cells: list[Cell], tuning: Tuning, show: bool = False) -> float:
-    """The mean log of RMSE, with fines for coming near a goal's limits and for coverage under 93 %."""
-    costs = []
-    for name, noise, cell_trials in cells:
-        outcomes = defaultdict(list)
-        for each in cell_trials:
-            outcomes[each.scenario].append(each.outcome(noise, tuning))
-        width = interval_width([outcomes[scenario] for scenario in GOALS[name] if scenario != "wrong"], tuning)
-        for scenario, runs in outcomes.items():
-            rmse, covered, half_width = 100 * np.mean([figures(e, 1.96 * width * s) for e, s in runs], axis=0)
-            costs.append(0.4 * np.log(rmse + 0.2) + (0.5 if scenario == "slow" else 2) * max(0.93 - covered / 100, 0))
-            if goal := GOALS[name].get(scenario.split()[-1]):
-                fine = max(np.log(rmse / goal / 0.8), 0) + max(np.log(half_width / goal / 2.8), 0)
-                costs[-1] += fine * (0.3 if scenario.startswith(("late", "noisy", "other")) else 1.5)
-            if show:
-                print(f"{name:12} {scenario:14} RMSE {rmse:5.2f}  covered {covered:3.0f} %  ± {half_width:4.2f}")
-    return float(np.mean(costs))
+def sister(log: Recording, capacity_ah: float, random: np.random.Generator) -> Recording:
+    """The log as a cell with a slightly other curve, resistances and capacity would have given it."""
+    rate, kept = log.current_a / capacity_ah, np.exp(-np.median(np.diff(log.time_s)) / 100)
+    error_v = 0.004 * np.sin(6 * log.soc + random.uniform(0, 2 * np.pi)) + random.normal(0, 0.012) * rate
+    error_v += random.normal(0, 0.008) * lfilter([1 - kept], [1, -kept], rate)
+    return replace(log, voltage_v=log.voltage_v + error_v, current_a=log.current_a * random.normal(1, 0.004))
 
 
-def search(cells: list[Cell], start: Tuning, generations: int) -> Tuning:
-    """CMA-ES over the logs of the settings, with a slight pull towards where they began."""
+def constant_currents(cell: CellType) -> list[Recording]:
+    """Simulated discharges at C/2, 1C and 2C, by the circuit of the cell's drives at room temperature."""
+    mild = [log for log in cell.train if 15 < np.median(log.temperature_c) < 35 and not log.name.startswith("ocv")]
+    circuit, logs = Circuit.of(training.fit(mild, cell.capacity_ah, ["coulomb"])), []
+    for rate in (0.5, 1.0, 2.0):
+        time_s = np.arange(0, 0.96 * SECONDS_PER_HOUR / rate, 2.0)
+        current_a, dt_s = np.where(time_s > 0, -rate * cell.capacity_ah, 0.0), np.full(len(time_s), 2.0)
+        charge_ah = current_a * dt_s / SECONDS_PER_HOUR
+        soc, regressors = (
+            1 + charge_ah.cumsum() / cell.capacity_ah,
+            regressor_series(circuit, dt_s, current_a, charge_ah, 1.0),
+        )
+        terms_v = [np.interp(soc, SOC_GRID, circuit.curve(each, 25)) * regressors[:, each] for each in range(CHANNELS)]
+        logs.append(Recording("constant", time_s, np.sum(terms_v, axis=0), current_a, np.full(len(soc), 25.0), soc))
+    return logs
 
-    def tuning(logs: Floats) -> Tuning:
-        found = Tuning._make(float(f"{value:.3g}") for value in np.array(start) * np.exp(logs))
-        return found._replace(novelty=start.novelty)
 
-    strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), 0.25, {"seed": 1, "popsize": 12, "verbose": -9})
-    with ThreadPoolExecutor(2) as pool:
-        for _ in range(generations):
-            candidates = strategy.ask()
-            costs = list(pool.map(lambda logs: cost(cells, tuning(logs)) + 0.002 * logs @ logs, candidates))
-            strategy.tell(candidates, costs)
-            print(f"cost {min(costs):.4f} near {tuning(strategy.mean)}", flush=True)
-    return tuning(strategy.mean)
+def scored(trials: Sequence[Trial], settings: dict[str, float]) -> dict[str, dict[str, Figures]]:
+    return {name: run_cases(Estimator(tuned(model, settings)), cases) for name, model, cases in trials}
 
 
-@click.command()
+def cost(rows: dict[str, dict[str, Figures]]) -> float:
+    costs, weights = [], []
+    for name, row in rows.items():
+        for scenario, figures in row.items():
+            costs.append(figures.rmse + INTERVAL_WEIGHT * figures.interval_score + MISMATCH_WEIGHT * figures.mismatched)
+            weights.append(WEIGHTS.get(name, 1.0) * WEIGHTS.get(scenario, 1.0))
+    return float(np.average(costs, weights=weights))
+
+
+def search(
+    trials: Sequence[Trial], start: dict[str, float], fixed: Sequence[str], generations: int
+) -> dict[str, float]:
+    """CMA-ES over the logarithms of the settings, with a slight pull towards where they began."""
+    names = [name for name in start if name not in fixed]
+
+    def settings(logs: Floats) -> dict[str, float]:
+        moved = {name: start[name] * np.exp(log) for name, log in zip(names, logs, strict=True)}
+        return start | {name: float(f"{min(value, HIGHEST.get(name, np.inf)):.2g}") for name, value in moved.items()}
+
+    # The interval's factor moves every figure at once, so it takes smaller steps.
+    stds = [0.3 if name == "interval_factor" else 1.0 for name in names]
+    options = {"seed": 1, "popsize": 12, "verbose": -9, "CMA_diagonal": True, "CMA_stds": stds}
+    strategy = cma.CMAEvolutionStrategy(np.zeros(len(names)), 0.4, options)
+    for _ in range(generations):
+        candidates = strategy.ask()
+        costs = [cost(scored(trials, settings(logs))) + PULL * logs @ logs for logs in candidates]
+        strategy.tell(candidates, costs)
+        print(f"median cost {np.median(costs):.3f}", flush=True)
+    return settings(strategy.mean)
+
+
+@click.command(help=__doc__)
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--starter", is_flag=True)
+@click.option("--halves", is_flag=True)
 @click.option("--generations", default=0, help="Rounds of the search, of 12 candidates each.")
-def main(data: Path, generations: int) -> None:
-    cells = [prepare(DataFolder(data), name) for name in GOALS]
-    print(f"cost {cost(cells, Tuning(), show=True):.4f}", flush=True)
-    if generations:
-        print(f"cost {cost(cells, search(cells, Tuning(), generations), show=True):.4f}")
+@click.option("--start", type=click.Path(exists=True, path_type=Path), help="Settings to begin from, as JSON.")
+def main(data: Path, starter: bool, halves: bool, generations: int, start: Path | None) -> None:
+    cells = {cell.name: cell for cell in cell_types(data, ["train"]) if cell.name != "a123_sister"}
+    trials = list(map(starter_trial, cells.values()) if starter else fitted_trials(cells))
+    settings = (STARTER if starter else FITTED)._asdict()
+    settings |= {
+        name: value for name, value in (json.loads(start.read_text()) if start else {}).items() if name in settings
+    }
+    if halves:
+        others = ([trial for trial in trials if trial.name not in half] for half in HALVES)
+        found = [search(each, settings, FIXED[starter], generations) for each in others]
+        HALVES_FILE.write_text("[\n" + ",\n".join(map(json.dumps, found)) + "\n]\n")
+        return
+    settings = search(trials, settings, FIXED[starter], generations)
+    show(rows := scored(trials, settings))
+    print(f"cost {cost(rows):.3f}", json.dumps(settings), sep="\n")
 
 
 if __name__ == "__main__":

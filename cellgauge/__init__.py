@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from cellgauge.logs import ReadOptions as ReadOptions
     from cellgauge.logs import read_cells as read_cells
     from cellgauge.logs import read_log as read_log
+    from cellgauge.logs.bpx import read_bpx as read_bpx
+    from cellgauge.logs.curves import read_curve as read_curve
     from cellgauge.output.forecast_plot import plot_forecasts as plot_forecasts
     from cellgauge.output.pack_plot import plot_pack as plot_pack
     from cellgauge.output.plots import plot_estimates as plot_estimates
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from estimators.interface import Recording as Recording
     from estimators.interface import Samples as Samples
     from estimators.model import Model as Model
+    from estimators.models.starter import curve_starter as curve_starter
     from estimators.models.starter import starter_model as starter_model
     from estimators.models.store import load_model as load_model
     from estimators.models.store import save_model as save_model
@@ -52,7 +55,9 @@ _NAMES = {
     "estimators.model": ("Model",),
     "estimators.packs": ("Finding", "finding_names"),
     "estimators.simulator": ("simulate",),
-    "estimators.models.starter": ("starter_model",),
+    "estimators.models.starter": ("curve_starter", "starter_model"),
+    "cellgauge.logs.bpx": ("read_bpx",),
+    "cellgauge.logs.curves": ("read_curve",),
     "estimators.models.store": ("load_model", "save_model"),
     "estimators.training": ("fit",),
 }

@@ -70,6 +70,7 @@ class LogEstimation:
 
     Attributes:
         packs: Each pack so far, by its id; by None in a log without ids.
+        chemistries: On a model of any chemistry, each battery's likeliest so far, by its number.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class LogEstimation:
         self._numbers: dict[str, int] = {}
         self._soc_states, self._health_states = estimator.start(0), health.start(0)
         self._load_states = self._packs.start(0)
+        self.chemistries: dict[int, str] = {}
         self.packs: dict[str | None, PackLog] = {}
 
     def step(self, chunk: Chunk) -> tuple[Estimates, HealthEstimates, PackEstimates]:
@@ -93,6 +95,10 @@ class LogEstimation:
         samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths, chunk.current_holds)
         stepped = self._estimator.advance(self._soc_states[cells], samples)
         self._soc_states[cells] = stepped.states
+        if self._estimator.model.any_chemistry:
+            for cell, (first, end) in zip(cells, pairwise(stepped.steps.bounds), strict=True):
+                if end > first:
+                    self.chemistries[int(cell)] = self._estimator.families[stepped.family[end - 1]]
         self._health_states[cells], health = self._health.step(self._health_states[cells], samples)
         self._load_states[cells], described = self._packs.follow(self._load_states[cells], samples, stepped)
         for first, end in pairwise(samples.bounds) if chunk.cells_in_series > 1 else ():

@@ -4,15 +4,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from estimators.errors import DataError, StateError
+from estimators.errors import DataError, ModelError, StateError
 from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.learning import Learned, LearningMethod, Tested
 from estimators.flags import Flag
-from estimators.health.capacity import CapacityTracker
+from estimators.health.capacity import CapacityTracker, Track
+from estimators.health.capacity_filter import FIRST_STD
 from estimators.interface import Estimates, Floats, Ints, Samples, Steps, floats
 from estimators.model import Envelope, Model
-from estimators.registry import DEFAULT, method_class
+from estimators.registry import DEFAULT, REGISTRY, method_class
 from estimators.signals import Rows, Screen, slots
 from estimators.signals.counting import FULL_STD, HINT_STD, IGNORANT_SOC, IGNORANT_STD, LEAST_STD, MOST_STD
 
@@ -21,6 +23,8 @@ UNCHECKED_COUNT_STD = 0.05  # a share of the charge counted with no voltage to c
 # Outside the conditions of the training logs, the standard deviation of SoC grows.
 TEMPERATURE_MARGIN_C = 5  # the circuit's end layers still serve this far out
 STD_PER_DEGREE = 0.002  # for each degree further
+LEARNING_SHARE, MOST_SPARED_STD = 0.5, 0.025
+"""A method that learns the resistances as it runs gets that share of these additions, but is spared no more."""
 LEAST_FITTED_H = 2  # any model serves up to C/2, however gentle its logs
 RATE_MARGIN = 1.25  # times the largest fitted current, up to which the overpotential still scales
 STD_PER_OVERLOAD, MOST_OVERLOAD = 0.05, 3.0  # for each further multiple of that current, up to so many
@@ -33,12 +37,12 @@ _SCREEN = slice(4, 4 + Screen.state_size)
 _TRACKER = slice(_SCREEN.stop, _SCREEN.stop + CapacityTracker.state_size)
 _COMMON_SIZE = _TRACKER.stop
 
-_FULL, _CONVERGING = int(Flag.FULL), int(Flag.CONVERGING)
+_FULL, _CONVERGING, _MISMATCH = int(Flag.FULL), int(Flag.CONVERGING), int(Flag.MODEL_MISMATCH)
 _TEMPERATURE_OUT_OF_RANGE, _RATE_OUT_OF_RANGE = int(Flag.TEMPERATURE_OUT_OF_RANGE), int(Flag.RATE_OUT_OF_RANGE)
 
 
 class Stepped(NamedTuple):
-    """All that one step found: the states and estimates, the screened samples, and three columns beside those."""
+    """All that one step found: the states and estimates, the screened samples, and what is known at each of those."""
 
     states: Floats
     estimates: Estimates
@@ -46,6 +50,8 @@ class Stepped(NamedTuple):
     capacity_ah: Floats
     """The capacity in use, of which SoC is a fraction."""
     capacity_std_ah: Floats
+    reported: NDArray[np.bool_]
+    """True where a method that learns the capacity has new evidence of it. Each figure has the earlier ones in it."""
     family: Ints
     """Which of the model's curves is the battery's, where it has several."""
 
@@ -60,6 +66,7 @@ class Estimator:
         name: An estimator of `estimators.registry.REGISTRY`.
 
     Attributes:
+        families: The families of cell types that the model weighs, such as "lfp"; none for a fitted model.
         state_size: The length of a cell's state.
         layout: Equal layouts mean that a saved state can be used whole; any other goes through `adopt`.
 
@@ -71,6 +78,12 @@ class Estimator:
         self.model, self.name = model, name
         self._screen, self._tracker = Screen(model), CapacityTracker(model)
         self._method = method_class(name)(model)
+        self._learner = self._method if isinstance(self._method, LearningMethod) else None
+        self.families = self._learner.families if self._learner else ()
+        if model.any_chemistry and DEFAULT not in (name, *REGISTRY[name].needs):
+            raise ModelError(
+                f"{name!r} needs one voltage curve: name the chemistry in place of 'auto', or use {DEFAULT!r}"
+            )
         self.state_size = _COMMON_SIZE + self._method.state_size
         self.layout = f"{name}/{self._method.state_version}/{self.state_size}/{model.fingerprint}"
 
@@ -144,14 +157,28 @@ class Estimator:
             )
         states = np.array(states, np.float64, order="C")
         steps, rows = self._screen.sort(states[:, _SCREEN], samples)
-        steps.capacity_ah[:], capacity_std_ah = self._tracker.advance(states[:, _TRACKER], steps)
-        _begin_at_full(steps)
+        track = self._tracker.track(states[:, _TRACKER], steps)
+        steps.capacity_ah[:] = track.capacity_ah
         own = np.ascontiguousarray(states[:, _COMMON_SIZE:])
-        found = self._method.advance(own, steps)
+        if self._learner:
+            found, learned = self._learner.learn(own, steps, _tested(track, steps, self.model.capacity_ah))
+        else:
+            _begin_at_full(steps)
+            found = self._method.advance(own, steps)
+            learned = Learned.blank(len(steps.dt_s))._replace(
+                capacity_ah=track.capacity_ah, capacity_std_ah=track.std_ah
+            )
         states[:, _COMMON_SIZE:] = own
         estimates = Estimates(np.empty(len(rows.flags)), np.empty(len(rows.flags)), rows.flags)
-        _finish(states, self.model.envelope, self.model.capacity_ah, samples.bounds, steps, rows, found, estimates)
-        return Stepped(states, estimates, steps, steps.capacity_ah, capacity_std_ah, np.zeros_like(steps.rows))
+        envelope, share = self.model.envelope, LEARNING_SHARE if self._learner else 1.0
+        _finish(states, envelope, self.model.capacity_ah, share, samples.bounds, steps, rows, found, estimates)
+        return Stepped(states, estimates, steps, **learned._asdict())
+
+
+def _tested(track: Track, steps: Steps, rated_ah: float) -> Tested:
+    """The tracker's capacity when it is new, and at a start, when it holds all that is left of a cell's past."""
+    new = (track.evidence > 0) | (steps.begins & (track.std_ah < FIRST_STD * rated_ah / 2))
+    return Tested(track.capacity_ah * new, track.std_ah)
 
 
 def _begin_at_full(steps: Steps) -> None:
@@ -165,6 +192,7 @@ def _finish(
     states: Floats,
     envelope: Envelope,
     capacity_ah: float,
+    extra_share: float,
     bounds: Ints,
     steps: Steps,
     rows: Rows,
@@ -177,7 +205,7 @@ def _finish(
         for row in range(bounds[cell], bounds[cell + 1]):
             if step < steps.bounds[cell + 1] and steps.rows[step] == row:
                 soc, std, flags = found.soc[step], found.soc_std[step], found.flags[step]
-                if steps.flags[step] & _FULL:
+                if steps.flags[step] & _FULL and not flags & _MISMATCH:
                     soc, std, flags = 1.0, FULL_STD, flags & ~_CONVERGING
                 elif not (math.isfinite(soc) and std >= 0):
                     soc, std = state[_SOC], IGNORANT_STD
@@ -185,6 +213,7 @@ def _finish(
                     state, envelope, capacity_ah, steps.dt_s[step], steps.current_a[step], steps.temperature_c[step]
                 )
                 soc = state[_SOC] = min(max(soc, 0.0), 1.0)
+                extra_std = max(extra_share * extra_std, extra_std - MOST_SPARED_STD)
                 std = state[_SOC_STD] = max(math.sqrt(std**2 + extra_std**2), LEAST_STD)
                 estimates.flags[row] |= flags | reasons
                 step += 1

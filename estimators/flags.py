@@ -27,6 +27,11 @@ class Flag(IntFlag):
         VOLTAGE_DIP: The voltage fell further than the current explains. The sample is set aside.
         CURRENT_OFFSET: The current sensor has an offset, which is subtracted.
         RESTARTED: The current's sign or unit was found anew, so the estimator began afresh.
+        MODEL_MISMATCH: The readings cannot come from the stated chemistry, capacity or series count. SoC is unknown.
+        SOC_JUMP: The voltage refuted the count, as when a battery is swapped, and SoC was found anew.
+        HIDDEN_LOAD: The battery discharges while its current reads zero. That load is estimated and counted.
+        CURRENT_CLIPPED: The current stands at the end of its sensor's range. Some more is counted.
+        UNSIGNED_CURRENT: A discharge was sent as an unsigned 16-bit number, and has been corrected.
         PACK_CHANGED: In the stream, the number of cells in series is another than before, so all began afresh.
     """
 
@@ -49,6 +54,11 @@ class Flag(IntFlag):
     VOLTAGE_DIP = 1 << 16
     CURRENT_OFFSET = 1 << 17
     RESTARTED = 1 << 18
+    MODEL_MISMATCH = 1 << 19
+    SOC_JUMP = 1 << 20
+    HIDDEN_LOAD = 1 << 21
+    CURRENT_CLIPPED = 1 << 22
+    UNSIGNED_CURRENT = 1 << 23
     PACK_CHANGED = 1 << 24
 
 
@@ -60,6 +70,9 @@ SENSOR_FAULTS = (
     | Flag.WRONG_SIGN
     | Flag.WRONG_UNITS
     | Flag.CURRENT_OFFSET
+    | Flag.HIDDEN_LOAD
+    | Flag.CURRENT_CLIPPED
+    | Flag.UNSIGNED_CURRENT
 )
 """The flags that point to a sensor or its wiring, and not to the cell or the clock."""
 

@@ -100,6 +100,11 @@ class Model:
                 digest.update(f"{name}/{key}".encode() + values.tobytes())
         return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
+    @property
+    def any_chemistry(self) -> bool:
+        """Whether the model weighs every chemistry, so that its circuit's voltage curve is only one of several."""
+        return "circuit" in self.parts and bool(self.parts["circuit"].settings.get("any_chemistry"))
+
     def part(self, name: str) -> Part:
         """The part `name`. Raises `ModelError`, which lists those that there are, if it was not fitted."""
         if name not in self.parts:

@@ -34,7 +34,7 @@ REGISTRY = {
 """Every estimator, by the name that commands and models use."""
 DEFAULT = "fused"
 """The estimator that runs unless another is named."""
-CHEMISTRIES = ("nmc", "nca", "lfp")
+CHEMISTRIES = ("nmc", "nca", "lfp", "lmo", "lco", "sodium-ion", "auto")
 """Those that have a starter model."""
 
 

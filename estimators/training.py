@@ -18,9 +18,13 @@ from estimators.models.labelling import label
 from estimators.models.preparation import envelope_of, prepare
 from estimators.models.series import checked_mean_cell
 from estimators.registry import REGISTRY, method_class
-from estimators.signals.cycles import survey
+from estimators.signals.cycles import Trace, survey
+from estimators.signals.regimes import cycles_throughput_ah
 
 Options = Mapping[str, Mapping[str, Any]]
+
+FIELD_CYCLES, COUNTED_SHARE = 1.5, 0.5
+"""A log of so many cycles is a field log if counting from full or empty labels less than that share of its rows."""
 
 
 def fit(
@@ -29,6 +33,7 @@ def fit(
     estimators: Sequence[str] | None = None,
     report: Report = lambda line: None,
     options: Options | None = None,
+    chemistry: str = "auto",
 ) -> Model:
     """Fit the circuit, the named estimators (all by default) and, if the recordings show ageing, the health model.
 
@@ -39,6 +44,7 @@ def fit(
         estimators: Names from `estimators.registry.REGISTRY`. The estimators that they run are fitted too.
         report: Takes lines of progress, the errors measured, and what the logs lack.
         options: Keyword arguments for each estimator's `fit`, by its name, as in `{"xgboost": {"form": "paper"}}`.
+        chemistry: The starter that labels field logs, in which the cell is seldom full or empty.
 
     Returns:
         The model. The same arguments give the same one.
@@ -57,7 +63,8 @@ def fit(
     traces = survey(recordings, capacity_ah).traces
     for recording, trace in zip(recordings, traces, strict=True):
         check_conventions(recording, trace, capacity_ah)
-    prepared = prepare(label(recordings, capacity_ah, report), traces, capacity_ah, report)
+    labelled, label_std = _label(recordings, traces, capacity_ah, chemistry, report)
+    prepared = prepare(labelled, traces, capacity_ah, report)
     check_coverage(prepared, capacity_ah, report)
     model = Model(capacity_ah, envelope_of(prepared))
     usual_c = model.envelope.usual_temperature_c
@@ -69,8 +76,41 @@ def fit(
         if (part := method.fit(model, logs, report, **(options or {}).get(name, {}))) is not None:
             model = model.with_part(name, part)
             report(f"{name}: fitted in {time.monotonic() - started:.0f} s")
+    if label_std:
+        from estimators.methods.fused.labels import with_label_error
+
+        model = with_label_error(model, label_std)
     health = fit_health(model, recordings, report)
     return model if health is None else model.with_part("health", health)
+
+
+def _label(
+    recordings: Sequence[Recording], traces: Sequence[Trace], capacity_ah: float, chemistry: str, report: Report
+) -> tuple[list[Recording], float]:
+    """Every recording with a reference, and the standard deviation of those that a starter gave, or 0."""
+    long = [
+        number
+        for number, (recording, trace) in enumerate(zip(recordings, traces, strict=True))
+        if not np.isfinite(recording.soc).any()
+        and np.abs(trace.steps.charge_ah).sum() > cycles_throughput_ah(FIELD_CYCLES, capacity_ah)
+    ]
+    lines: list[str] = []
+    try:
+        labelled = label(recordings, capacity_ah, lines.append)
+        field = [number for number in long if np.isfinite(labelled[number].soc).mean() < COUNTED_SHARE]
+    except DataError:
+        if not (field := long):
+            raise
+    if not field:
+        for line in lines:
+            report(line)
+        return labelled, 0.0
+
+    from estimators.methods.fused.labels import label_by_starter
+
+    found = {number: label_by_starter(recordings[number], capacity_ah, chemistry, report) for number in field}
+    labelled = [found[number].recording if number in found else each for number, each in enumerate(recordings)]
+    return label(labelled, capacity_ah, report), max(each.soc_std for each in found.values())
 
 
 def _with_needs(names: Sequence[str]) -> list[str]:

@@ -14,7 +14,7 @@ from estimators.estimator import Estimator
 from estimators.interface import Floats, Recording
 from estimators.methods.ekf import TWO_TIME_CONSTANTS
 
-TARGETS = {"cdkf": 250, "fused": 25}
+TARGETS = {"cdkf": 250, "fused": 150}
 
 
 def peer_soc(circuit: Circuit, drive: Recording) -> Floats:

@@ -4,7 +4,14 @@ from typing import TYPE_CHECKING
 import click
 
 from cellgauge.commands.log_options import log_options
-from cellgauge.commands.model_options import Finite, chosen_model, estimator_option, initial_soc_option, model_options
+from cellgauge.commands.model_options import (
+    Finite,
+    Starter,
+    chosen_model,
+    estimator_option,
+    initial_soc_option,
+    model_options,
+)
 from cellgauge.commands.web_options import web_options
 
 if TYPE_CHECKING:
@@ -27,7 +34,7 @@ if TYPE_CHECKING:
 def command(
     logs: tuple[Path, ...],
     model_dir: Path | None,
-    chemistry: str | None,
+    starter: Starter | None,
     capacity: float | None,
     estimator: str,
     initial_soc: float | None,
@@ -42,7 +49,7 @@ def command(
     It starts a broker and a worker, replays simulated cells or your logs, shows the estimates, and ends by itself.
     Your logs need --model, or --chemistry with --capacity.
     """
-    model = chosen_model(model_dir, chemistry, capacity) if logs or model_dir or chemistry or capacity else None
+    model = chosen_model(model_dir, starter, capacity) if logs or model_dir or starter or capacity else None
 
     from cellgauge.demo.run import Demo, Plan
     from cellgauge.interruption import run_until_signal

@@ -1,3 +1,4 @@
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -5,6 +6,7 @@ import click
 
 from cellgauge.commands.log_options import log_options
 from cellgauge.commands.model_options import (
+    Starter,
     chosen_model,
     end_of_life_option,
     estimator_option,
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
 def command(
     logs: tuple[Path, ...],
     model_dir: Path | None,
-    chemistry: str | None,
+    starter: Starter | None,
     capacity: float | None,
     out: Path,
     estimator: str,
@@ -51,7 +53,7 @@ def command(
 
     A log that cannot be read is reported, the others are still estimated, and the exit status is 1.
     """
-    model = chosen_model(model_dir, chemistry, capacity)
+    model = chosen_model(model_dir, starter, capacity)
 
     from cellgauge.estimation import LogEstimation
     from cellgauge.logs import LogError, open_log
@@ -93,6 +95,9 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
             show(log.share_read)
     report_log(log)
     click.echo("\n  ".join([f"{click.format_filename(table)}: {results.rows:,} rows", *results.summary()]))
+    if found_chemistries := Counter(estimation.chemistries.values()).most_common():
+        names = (f"{name} ({count:,})" if log.has_cell_ids else name for name, count in found_chemistries)
+        click.echo(f"  chemistry: the voltage is most like {', '.join(names)}")
     if picture and sketch:
         from cellgauge.output.plots import plot_estimates
 

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING
 import click
 
 from cellgauge.commands.log_options import log_options, read_whole
-from cellgauge.commands.model_options import Finite, chosen_model, end_of_life_option, initial_soc_option, model_options
+from cellgauge.commands.model_options import (
+    Finite,
+    Starter,
+    chosen_model,
+    end_of_life_option,
+    initial_soc_option,
+    model_options,
+)
 from estimators.registry import REGISTRY
 
 if TYPE_CHECKING:
@@ -35,7 +42,7 @@ if TYPE_CHECKING:
 def command(
     logs: tuple[Path, ...],
     model_dir: Path | None,
-    chemistry: str | None,
+    starter: Starter | None,
     capacity: float | None,
     names: tuple[str, ...],
     initial_soc: float | None,
@@ -58,7 +65,7 @@ def command(
     # `--report *.csv` would otherwise take the first log for the report, and overwrite it.
     if report and report.is_file() and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"--report would overwrite {report}; name an .html file")
-    model = chosen_model(model_dir, chemistry, capacity)
+    model = chosen_model(model_dir, starter, capacity)
     recordings = [recording for path in logs for recording in read_whole(path, read_options)]
     # Opened first, so that a bad path costs no wait.
     with atomic_write(report, logs) if report else nullcontext() as file:

@@ -46,7 +46,7 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option(
     "--chemistry",
     type=click.Choice(CHEMISTRIES, case_sensitive=False),
-    help="With check-ups or peers, and no logs: the starter model that gives SoC.",
+    help="The starter that labels field logs [default: auto]; or, with no logs, the one that gives SoC.",
 )
 @click.option("--simulated", is_flag=True, help="Fit the demo's simulated cell, in place of logs and --capacity.")
 @log_options
@@ -66,8 +66,8 @@ def command(
 ) -> None:
     """Fit a model of one cell type from its logs.
 
-    Logs with no SoC column label themselves from their full and empty points. Logs of cells as they age also train
-    the health model.
+    Logs with no SoC column label themselves from their full and empty points, and field logs by a starter model.
+    Logs of cells as they age also train the health model.
     """
     from estimators.models.store import check_destination, save_model
 
@@ -105,7 +105,8 @@ def command(
             "gpr-autoregressive": {"taps": gpr_taps},
             "xgboost": {"form": xgboost_form},
         }
-        model = training.fit(recordings, capacity, estimators or ([DEFAULT] if simulated else None), _report, options)
+        names = estimators or ([DEFAULT] if simulated else None)
+        model = training.fit(recordings, capacity, names, _report, options, chemistry or "auto")
     if pulses:
         model = model.with_part("health", fit_checkups(model, pulses, _report))
     if older:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import click
 
@@ -37,6 +38,7 @@ class _Series(click.ParamType):
 
 
 CAPACITY, SERIES = Finite(0, min_open=True), _Series()
+_FILE = click.Path(exists=True, dir_okay=False)
 
 estimator_option = click.option(
     "--estimator", type=click.Choice(list(REGISTRY)), default=DEFAULT, metavar="NAME", help=f"{', '.join(REGISTRY)}."
@@ -52,28 +54,65 @@ end_of_life_option = click.option(
 )
 
 
+class Starter(NamedTuple):
+    """What stands in for a fitted model: the one option that was given, and its value."""
+
+    option: str
+    value: str
+
+    @property
+    def name(self) -> str:
+        return self.value if self.option == "chemistry" else Path(self.value).stem
+
+    def model(self, capacity: float | None) -> "Model":
+        from estimators.models.starter import curve_starter, starter_model
+
+        if self.option == "bpx":
+            from cellgauge.logs.bpx import read_bpx
+
+            cell = read_bpx(self.value)
+            return curve_starter(cell.soc, cell.voltage_v, capacity or cell.capacity_ah, at_rest=True)
+        if capacity is None:
+            raise click.UsageError(f"give --model DIR, or --{self.option} with --capacity AH")
+        if self.option == "ocv":
+            from cellgauge.logs.curves import read_curve
+
+            return curve_starter(*read_curve(self.value), capacity)
+        return starter_model(self.value, capacity)
+
+
 def starter_options(command: Command) -> Command:
-    """Add `chemistry` and `capacity`."""
-    chemistry = click.option(
+    """Add `starter`, from one of three options, and `capacity`."""
+
+    @click.option(
         "--chemistry",
         type=click.Choice(CHEMISTRIES, case_sensitive=False),
-        help="Use a starter model in place of --model; needs --capacity.",
+        help="Use a starter model in place of --model; needs --capacity. auto finds the chemistry.",
     )
-    capacity = click.option("--capacity", type=CAPACITY, metavar="AH", help="The cell's rated capacity.")
-    return chemistry(capacity(command))
+    @click.option("--ocv", type=_FILE, metavar="TABLE", help="Or a starter on this table of voltage against SoC.")
+    @click.option("--bpx", type=_FILE, metavar="FILE", help="Or a starter on a Battery Parameter eXchange file.")
+    @click.option("--capacity", type=CAPACITY, metavar="AH", help="The cell's rated capacity.")
+    @wraps(command)
+    def with_starter(**options: Any) -> Any:
+        given = [Starter(name, value) for name in ("chemistry", "ocv", "bpx") if (value := options.pop(name))]
+        if len(given) > 1:
+            raise click.UsageError(f"give either --{given[0].option} or --{given[1].option}, not both")
+        return command(starter=given[0] if given else None, **options)
+
+    return cast(Command, with_starter)
 
 
 def model_options(command: Command) -> Command:
-    """Add `model_dir`, `chemistry` and `capacity`, which `chosen_model` takes."""
+    """Add `model_dir`, `starter` and `capacity`, which `chosen_model` takes."""
     folder = click.option(
         "--model", "model_dir", type=click.Path(path_type=Path), metavar="DIR", help="A model from `cellgauge fit`."
     )
     return folder(starter_options(command))
 
 
-def chosen_model(model_dir: Path | None, chemistry: str | None, capacity: float | None) -> "Model":
-    if model_dir is not None and chemistry is not None:
-        raise click.UsageError("give either --model or --chemistry, not both")
+def chosen_model(model_dir: Path | None, starter: Starter | None, capacity: float | None) -> "Model":
+    if model_dir is not None and starter is not None:
+        raise click.UsageError(f"give either --model or --{starter.option}, not both")
     if model_dir is not None:
         from estimators.models.store import load_model
 
@@ -81,8 +120,6 @@ def chosen_model(model_dir: Path | None, chemistry: str | None, capacity: float 
         if capacity is not None and not math.isclose(capacity, model.capacity_ah):
             raise click.UsageError(f"--capacity goes with --chemistry; this model is for {model.capacity_ah:g} Ah")
         return model
-    if chemistry is None or capacity is None:
+    if starter is None:
         raise click.UsageError(f"give --model DIR, or --chemistry {'|'.join(CHEMISTRIES)} with --capacity AH")
-    from estimators.models.starter import starter_model
-
-    return starter_model(chemistry, capacity)
+    return starter.model(capacity)

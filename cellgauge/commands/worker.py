@@ -10,6 +10,7 @@ from cellgauge.commands.kafka_options import kafka_options
 from cellgauge.commands.model_options import (
     SERIES,
     Finite,
+    Starter,
     chosen_model,
     end_of_life_option,
     estimator_option,
@@ -74,7 +75,7 @@ def command(
     connection: "Connection",
     topics: "Topics",
     models: tuple[str, ...],
-    chemistry: str | None,
+    starter: Starter | None,
     capacity: float | None,
     series: int | None,
     estimator: str,
@@ -96,7 +97,7 @@ def command(
 
     Start more workers with the same options to share the cells between them.
     """
-    loaded = _load(models, chemistry, capacity)
+    loaded = _load(models, starter, capacity)
 
     from streams.metrics.worker import Metrics
     from streams.runtime import logs
@@ -121,9 +122,9 @@ def command(
         run_worker(connection, topics, settings, metrics)
 
 
-def _load(models: tuple[str, ...], chemistry: str | None, capacity_ah: float | None) -> "dict[str, Model]":
+def _load(models: tuple[str, ...], starter: Starter | None, capacity_ah: float | None) -> "dict[str, Model]":
     if not models:
-        return {chemistry or "": chosen_model(None, chemistry, capacity_ah)}
+        return {starter.name if starter else "": chosen_model(None, starter, capacity_ah)}
 
     from streams.messages.types import MAX_ID_LENGTH
 
@@ -137,5 +138,5 @@ def _load(models: tuple[str, ...], chemistry: str | None, capacity_ah: float | N
                 f"each model needs a name of its own, of at most {MAX_ID_LENGTH} characters, "
                 f"which {name!r} is not; use --model NAME=DIR"
             )
-        loaded[name] = chosen_model(folder, chemistry, capacity_ah)
+        loaded[name] = chosen_model(folder, starter, capacity_ah)
     return loaded

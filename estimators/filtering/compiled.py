@@ -29,8 +29,13 @@ def compiled(function: Function) -> Function:
 
 
 def internal(function: Function) -> Function:
-    """Compile a helper that only compiled code calls. It is cached within its callers, and quick to compile."""
-    return cast(Function, _numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+    """Compile a helper that only compiled code calls. It is cached within its callers, and quick to compile.
+
+    It counts no references, which is most of a small function's time, and so it cannot allocate an array.
+    """
+    return cast(
+        Function, _numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(function)
+    )
 
 
 def inlined(function: Function) -> Function:

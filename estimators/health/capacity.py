@@ -114,7 +114,7 @@ class Track(NamedTuple):
     depth_ah: Floats
     """Charge drawn since the cell was full: infinite if the last anchor is of another kind, NaN if there is none."""
     steady_s: Floats
-    """How long the current has decay to its present value."""
+    """How long the current has kept to its present value."""
     steady_c: Floats
     """The temperature when it took that value."""
 
@@ -132,7 +132,7 @@ class CapacityTracker:
     state_size = _REGRESSORS + CHANNELS
 
     def __init__(self, model: Model) -> None:
-        circuit, health = model.parts.get("circuit"), model.parts.get("health")
+        circuit, health = None if model.any_chemistry else model.parts.get("circuit"), model.parts.get("health")
         self._circuit = Circuit.of(model) if circuit else NO_CIRCUIT
         self._tests = np.zeros((0, 2))
         if health and "tests" in health.arrays:

@@ -18,7 +18,17 @@ UNIT_VOTE_DECAY = 0.98  # for each sample, so that rare spikes never add up
 
 SIGN_VOTES = 8.0  # that reverse the current; a load step casts one
 MOST_SIGN_VOTES = 2 * SIGN_VOTES
+AGREEING_VOTES = 4.0
+"""A step that bears the present sign out counts so many times: a voltage some seconds out of step with the current
+votes either way, and only a reversed one nearly always against."""
+ANSWER_SHARE = 0.6  # of the usual resistance; a smaller jump of the voltage does not answer this step of the current
 LEAST_JUMP_V = 0.003  # clear of a voltage sensor's noise
+LIGHT_STEP_H, LIGHT_JUMP_V = 30, 0.0015
+"""A house battery's steps, of C/30 and a millivolt or two, vote too where they are most of the current."""
+LONGEST_LIGHT_STEP_S = 330.0  # such a battery may report only every five minutes
+UNSIGNED_SPANS_A = (65.536, 655.36, 6553.6)  # of a 16-bit register that counts 1, 10 or 100 mA
+UNSIGNED_OHM_AH = 0.015  # a true leap would raise the voltage by more than this resistance times capacity
+UNSIGNED_RATE = 2.0  # C; no discharge is unwrapped from a reading below this, nor to one above it
 RESISTANCE_SMOOTHING = 0.1  # the resistance is a mean over about ten load steps
 STEADY_SHARE = 0.05  # a current within this share of its value is steady, so the voltage's drift is the SoC's
 DRIFT_SOC = 0.03  # the charge over which a drift is judged, as a share of the capacity
@@ -40,6 +50,23 @@ def volts(state: Floats, limits: Limits, reading: float) -> float:
 def current_scale(state: Floats) -> float:
     """What a current reading is multiplied by."""
     return (UNIT_PER_MILLI if state[slots.IN_MILLIAMPS] else 1.0) * (-1.0 if state[slots.REVERSED] else 1.0)
+
+
+@inlined
+def unwrapped(state: Floats, limits: Limits, reading: float, jump_v: float) -> float:
+    """The reading, or the discharge that it stands for if it is a negative number sent as an unsigned one.
+
+    That is so if it lies just under such a register's span, and has leapt from the last current with no answer in
+    the voltage. `jump_v` is NaN where there is no last sample, and then the reading's size alone decides.
+    """
+    limit_a = UNSIGNED_RATE * limits.capacity_ah
+    if reading > limit_a and not state[slots.IN_MILLIAMPS]:
+        for span_a in UNSIGNED_SPANS_A:
+            if max(span_a - limit_a, 3 * span_a / 4) < reading < span_a:
+                leap_a = reading - abs(state[slots.CURRENT])
+                if leap_a > span_a / 2 and not jump_v * limits.capacity_ah > UNSIGNED_OHM_AH * leap_a:
+                    return reading - span_a
+    return reading
 
 
 @inlined
@@ -67,8 +94,13 @@ def weigh_sign(state: Floats, limits: Limits, dt_s: float, voltage_v: float, cur
     jump_a, jump_v = current_a - state[slots.CURRENT], voltage_v - state[slots.VOLTAGE]
     vote = 0.0
     if dt_s <= LONGEST_JUMP_S and abs(jump_a) > limits.capacity_ah / LOAD_STEP_H and abs(jump_v) > LEAST_JUMP_V:
-        vote = 1.0 if jump_a * jump_v > 0 else -1.0
+        answered = abs(jump_v / jump_a) > ANSWER_SHARE * state[slots.RESISTANCE]
         state[slots.RESISTANCE] += RESISTANCE_SMOOTHING * (abs(jump_v / jump_a) - state[slots.RESISTANCE])
+        vote = AGREEING_VOTES if jump_a * jump_v > 0 else -1.0 if answered else 0.0
+    elif dt_s <= LONGEST_LIGHT_STEP_S and abs(jump_v) > LIGHT_JUMP_V:
+        least_a = max(limits.capacity_ah / LIGHT_STEP_H, min(abs(current_a), abs(state[slots.CURRENT])) / 2)
+        if abs(jump_a) > least_a:
+            vote = AGREEING_VOTES if jump_a * jump_v > 0 else -1.0
     state[slots.ANCHOR_CHARGE] += current_a * dt_s / SECONDS_PER_HOUR
     steady = abs(current_a - state[slots.ANCHOR_CURRENT]) < STEADY_SHARE * abs(current_a)
     passed = abs(state[slots.ANCHOR_CHARGE]) > DRIFT_SOC * limits.capacity_ah

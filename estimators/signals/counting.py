@@ -98,14 +98,17 @@ def note_recovery(state: Floats, limits: Limits, voltage_v: float, current_a: fl
 
 
 @inlined
-def pending(state: Floats, limits: Limits, voltage_v: float, current_a: float) -> tuple[float, float]:
-    """The charge since the last step and its standard deviation, in Ah, with a guess for the unseen time."""
+def pending(state: Floats, limits: Limits, voltage_v: float, current_a: float, blind: bool) -> tuple[float, float]:
+    """The charge since the last step and its standard deviation, in Ah, with a guess for the unseen time.
+
+    That is `blind` if samples came in it, but frozen: the battery was awake.
+    """
     charge_ah, variance = state[slots.PENDING_CHARGE], state[slots.PENDING_VARIANCE]
     unseen_s = state[slots.UNSEEN_SECONDS]
     if unseen_s > 0:
         larger_a = max(abs(current_a), abs(state[slots.CURRENT]))
         change_v = voltage_v - state[slots.VOLTAGE]
-        parked = parked_by_recovery(larger_a, change_v, state[slots.RECOVERY], limits.capacity_ah)
+        parked = not blind and parked_by_recovery(larger_a, change_v, state[slots.RECOVERY], limits.capacity_ah)
         if not parked and larger_a >= limits.capacity_ah / NO_LOAD_H and unseen_s < LONGEST_BRIDGED_GAP_S:
             charge_ah += state[slots.MEAN_CURRENT] * min(unseen_s, BRIDGED_S) / SECONDS_PER_HOUR
         rate_a = max(math.sqrt(state[slots.MEAN_SQUARE_CURRENT]), abs(current_a), limits.capacity_ah / LEAST_UNSEEN_H)

@@ -13,10 +13,18 @@ from estimators.interface import PLACEHOLDERS, SECONDS_PER_HOUR, Floats, Ints, R
 from estimators.model import Model
 from estimators.signals import slots
 from estimators.signals.clock import elapsed, seconds
-from estimators.signals.conventions import LONGEST_JUMP_S, current_scale, volts, weigh_sign, weigh_units
+from estimators.signals.conventions import LONGEST_JUMP_S, current_scale, unwrapped, volts, weigh_sign, weigh_units
 from estimators.signals.counting import IGNORANT_STD, SHORTEST_GAP_S, count, count_held, note_recovery, pending
 from estimators.signals.regimes import FULL_BELOW_TOP_V, RESTING_DRIFT_V, is_full
-from estimators.signals.sensors import is_frozen, temperature, voltage_fault
+from estimators.signals.sensors import (
+    CLIPPED_FACTOR,
+    CLIPPED_S,
+    CLIPPED_STD_SHARE,
+    is_clipped,
+    is_frozen,
+    temperature,
+    voltage_fault,
+)
 from estimators.signals.slots import NO_READING, Limits
 
 LOWEST_VOLTAGE_SHARE, HIGHEST_VOLTAGE_SHARE = 0.5, 1.25
@@ -26,6 +34,7 @@ HIGHEST_CURRENT_FACTOR, HIGHEST_CURRENT_RATE = 3.0, 20.0
 
 _BAD_CURRENT, _FROZEN, _GAP, _FULL = (int(flag) for flag in (Flag.BAD_CURRENT, Flag.FROZEN, Flag.GAP, Flag.FULL))
 _WRONG_SIGN, _WRONG_UNITS, _RESTARTED = (int(flag) for flag in (Flag.WRONG_SIGN, Flag.WRONG_UNITS, Flag.RESTARTED))
+_CLIPPED, _UNSIGNED = int(Flag.CURRENT_CLIPPED), int(Flag.UNSIGNED_CURRENT)
 _SET_ASIDE = int(Flag.BAD_VOLTAGE | Flag.BAD_CURRENT | Flag.VOLTAGE_DIP | Flag.FROZEN)
 _LEAST_PLACEHOLDER = min(map(abs, PLACEHOLDERS))
 
@@ -118,11 +127,12 @@ def _screen(
             dt_s, flags = elapsed(state, time_s, raw_v, raw_a)
             flags |= unit_flags
             voltage_v, current_a, temperature_c = state[slots.VOLTAGE], state[slots.CURRENT], 0.0
+            blind = state[slots.UNSEEN_SECONDS] > SHORTEST_GAP_S and state[slots.SAME_COUNT] > 0
             if dt_s >= 0:
                 voltage_v, current_a, faults = _read(state, limits, dt_s, raw_v, raw_a, holds[row])
                 temperature_c, probe = temperature(state, limits, dt_s, samples.temperature_c[row])
                 flags |= faults | probe
-            charge_ah, charge_std_ah = pending(state, limits, voltage_v, current_a)
+            charge_ah, charge_std_ah = pending(state, limits, voltage_v, current_a, blind)
             if dt_s >= 0 and not flags & _SET_ASIDE:
                 if state[slots.UNSEEN_SECONDS] > SHORTEST_GAP_S:
                     flags |= _GAP
@@ -140,7 +150,7 @@ def _screen(
                 steps.charge_std_ah[step] = 0.0 if first else charge_std_ah
                 steps.capacity_ah[step] = limits.capacity_ah
                 steps.begins[step], steps.hint_soc[step], steps.hint_std[step] = first, hint_soc, hint_std
-                steps.flags[step], steps.rows[step] = flags, row
+                steps.flags[step], steps.rows[step] = flags | (_FROZEN if blind else 0), row
                 state[slots.BEGUN], state[slots.VOLTAGE], state[slots.CURRENT] = 1.0, voltage_v, current_a
                 state[slots.PENDING_SECONDS] = state[slots.UNSEEN_SECONDS] = 0.0
                 state[slots.PENDING_CHARGE] = state[slots.PENDING_VARIANCE] = 0.0
@@ -170,6 +180,8 @@ def _read(
     flags, scale, earlier_raw_a = 0, current_scale(state), state[slots.RAW_CURRENT]
     voltage_v = volts(state, limits, raw_v)
     jump_v = voltage_v - state[slots.VOLTAGE] if state[slots.BEGUN] and dt_s <= LONGEST_JUMP_S else math.nan
+    signed_a = unwrapped(state, limits, raw_a, jump_v)
+    mended, raw_a = _UNSIGNED if signed_a != raw_a else 0, signed_a
     weigh_units(state, limits, raw_a, raw_a - state[slots.RAW_CURRENT], jump_v)
     current_a = raw_a * current_scale(state)
     unchanged = raw_v == state[slots.RAW_VOLTAGE] and raw_a == state[slots.RAW_CURRENT]
@@ -196,6 +208,11 @@ def _read(
         state[slots.BEGUN] = state[slots.MEAN_CURRENT] = state[slots.MEAN_SQUARE_CURRENT] = state[slots.JITTER] = 0.0
     if not state[slots.BEGUN]:
         state[slots.CURRENT] = current_a
+    if not flags and is_clipped(state, limits, voltage_v, current_a):
+        mended, charge_ah = mended | _CLIPPED, current_a * min(dt_s, SHORTEST_GAP_S) / SECONDS_PER_HOUR
+        state[slots.PENDING_CHARGE] += (CLIPPED_FACTOR - 1) * charge_ah
+        peak_ah = max(abs(current_a) * CLIPPED_S / SECONDS_PER_HOUR, abs(charge_ah))
+        state[slots.PENDING_VARIANCE] += CLIPPED_STD_SHARE**2 * abs(charge_ah) * peak_ah
     if seen and holds:
         count_held(state, limits, dt_s, earlier_raw_a * current_scale(state), current_a)
     elif seen:
@@ -205,7 +222,7 @@ def _read(
     state[slots.STRAY_CHARGE] = 0.0
     if state[slots.IN_MILLIAMPS] or state[slots.MILLIVOLT_COUNT]:
         flags |= _WRONG_UNITS
-    return voltage_v, current_a, flags | (_WRONG_SIGN if state[slots.REVERSED] else 0)
+    return voltage_v, current_a, flags | mended | (_WRONG_SIGN if state[slots.REVERSED] else 0)
 
 
 @inlined

@@ -6,7 +6,7 @@ from estimators.filtering.compiled import inlined
 from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.signals import slots
-from estimators.signals.regimes import OFFSET_REST_H
+from estimators.signals.regimes import NO_LOAD_H, OFFSET_REST_H
 from estimators.signals.slots import Limits
 
 LONGEST_DIP_S = 30.0  # a voltage that stays where it leapt to for longer is believed
@@ -18,8 +18,16 @@ NEAR_EMPTY_V = 0.5  # within this of the lowest working voltage, a cell does fal
 
 FROZEN_RUNS = 40  # readings are frozen once they have stood still for this many times their usual run,
 FROZEN_SOC = 0.005  # while this much of the capacity flowed;
+LIGHTLY_FROZEN_SOC = 0.03  # this much under a light load, which may be the offset of a sensor at rest;
 SURELY_FROZEN_COUNT, SURELY_FROZEN_SOC = 10, 0.3  # or for so many samples and so much SoC that no plateau explains it
 CHANGE_SMOOTHING = 0.05  # the rate of change is a mean over about twenty samples
+
+LEAST_RAIL_RATE = 0.2  # C; no sensor's range ends below this
+RESTLESS_SHARE = 0.05  # a load whose jumps are smaller than this share of its peak may really stand still there
+RAIL_RECOVERY_SHARE = 0.1  # of the peak's ohmic drop: a voltage that recovers more shows a current that fell unseen
+LEAST_RECOVERY_V = 0.015  # and clear of its noise
+CLIPPED_FACTOR, CLIPPED_STD_SHARE = 1.2, 0.3  # the mean current beyond the range, and its deviation, against the range
+CLIPPED_S = 10.0  # a peak lasts about so long, and its samples all err alike
 
 LOWEST_TEMPERATURE_C, HIGHEST_TEMPERATURE_C = -40.0, 100.0  # no cell works outside; probes report faults there
 LARGEST_JUMP_C = 20.0  # a cell's heat capacity allows no such change between samples,
@@ -63,16 +71,41 @@ def is_frozen(state: Floats, limits: Limits, dt_s: float, unchanged: bool, curre
     if unchanged:
         state[slots.SAME_COUNT] += 1
         state[slots.SAME_SECONDS] += dt_s
-        moved = abs(current_a) * state[slots.SAME_SECONDS] / SECONDS_PER_HOUR / limits.capacity_ah
+        # Just after a load the voltage must relax, whatever small current the readings stopped at.
+        load_a = max(abs(current_a), math.sqrt(state[slots.MEAN_SQUARE_CURRENT]))
+        moved = load_a * state[slots.SAME_SECONDS] / SECONDS_PER_HOUR / limits.capacity_ah
         # Coarse sensors repeat themselves on a flat curve, so the run is measured against the usual one.
         unusual = not holds and count * state[slots.CHANGE_RATE] > FROZEN_RUNS and moved > FROZEN_SOC
         impossible = count > SURELY_FROZEN_COUNT and moved > SURELY_FROZEN_SOC
-        frozen = abs(current_a) > limits.capacity_ah / OFFSET_REST_H and (unusual or impossible)
+        loaded = load_a > limits.capacity_ah / OFFSET_REST_H
+        frozen = (unusual or impossible) if loaded else unusual and moved > LIGHTLY_FROZEN_SOC
+        frozen &= abs(current_a) > limits.capacity_ah / NO_LOAD_H
     else:
         smoothing = min(CHANGE_SMOOTHING * (count + 1), 1.0)
         state[slots.CHANGE_RATE] += smoothing * (1 / (count + 1) - state[slots.CHANGE_RATE])
         state[slots.SAME_COUNT] = state[slots.SAME_SECONDS] = 0.0
     return frozen
+
+
+@inlined
+def is_clipped(state: Floats, limits: Limits, voltage_v: float, current_a: float) -> bool:
+    """Whether a restless current stands at the end of its sensor's range.
+
+    The largest reading is known for that end once it has repeated exactly while the voltage recovered.
+    """
+    peak_a, size_a = abs(state[slots.PEAK_READING]), abs(current_a)
+    if size_a > peak_a:
+        state[slots.PEAK_READING] = size_a
+    if size_a != peak_a or size_a < LEAST_RAIL_RATE * limits.capacity_ah:
+        return False
+    if state[slots.JITTER] < (RESTLESS_SHARE * size_a) ** 2:
+        state[slots.PEAK_READING] = size_a
+        return False
+    recovery_v = (state[slots.VOLTAGE] - voltage_v) * math.copysign(1.0, current_a)
+    least_v = max(RAIL_RECOVERY_SHARE * state[slots.RESISTANCE] * size_a, LEAST_RECOVERY_V)
+    if current_a == state[slots.CURRENT] and recovery_v > least_v:
+        state[slots.PEAK_READING] = -size_a
+    return state[slots.PEAK_READING] < 0
 
 
 @inlined

@@ -58,7 +58,8 @@ from typing import NamedTuple
     RECOVERY,  # V that the voltage has lately relaxed at rest
     CLOCK_BEHIND,  # s by which the clock fell back when it lost its date, or 0
     TEMPERATURE_SUPPORT,  # readings that bear the temperature out, less those since that do not
-) = range(46)
+    PEAK_READING,  # the largest magnitude of current, in A; negative once the sensor is known to clip there
+) = range(47)
 SIZE = 48
 PROBE_SOUND, PROBE_LEAPT = 1.0, 2.0
 

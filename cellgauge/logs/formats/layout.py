@@ -57,6 +57,8 @@ def _names_at(rows: Sequence[Row], index: int, options: ReadOptions, exact: bool
     plain = [cell.strip() for cell in rows[index][1]]
     if len(plain) < len(options.roles) or not could_be_header(plain, options):
         return None
+    if not options.roles:  # any two names will do
+        return plain if sum(any(map(str.isalpha, name)) for name in plain) > 1 else None
     if (options.voltage_column or "").isdigit() and any(map(_NUMBER.fullmatch, plain)):
         return None
     is_header = _is_header(plain, options, exact)

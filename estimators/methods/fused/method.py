@@ -1,25 +1,33 @@
+"""The fused estimator as a method of the registry."""
+
 from collections.abc import Sequence
 
 from estimators.circuit import Circuit
-from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
-from estimators.methods.fused.layout import STATE_SIZE
+from estimators.filtering.learning import Learned, LearningMethod, Tested
+from estimators.interface import Estimates, Floats, Recording, Report, Steps
 from estimators.methods.fused.loop import run
-from estimators.methods.fused.noise import Noise, Tuning
+from estimators.methods.fused.prior import Prior
+from estimators.methods.fused.state import STATE_SIZE
+from estimators.methods.fused.tuning import tuning_of
 from estimators.model import Model, Part
 
 
-class Fused(Method):
+class Fused(LearningMethod):
     state_size = STATE_SIZE
+    state_version = 2
 
     def __init__(self, model: Model) -> None:
+        part = model.part("fused")
         self._circuit = Circuit.of(model)
-        self._noise = Noise.of(model.part("fused"), self._circuit)
+        self._tuning = tuning_of(part)
+        self._prior = Prior.of(model, self._circuit, self._tuning)
+        self.families = tuple(map(str, part.settings.get("families", ())))
 
-    def advance(self, states: Floats, steps: Steps) -> Estimates:
-        return run(self._circuit, self._noise, Tuning(), states, steps)
+    def learn(self, states: Floats, steps: Steps, tested: Tested) -> tuple[Estimates, Learned]:
+        return run(self._circuit, self._prior, self._tuning, states, steps, tested)
 
     @classmethod
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         from estimators.methods.fused.calibration import calibrate  # scipy is slow to load, and only a fit needs it
 
-        return calibrate(model, recordings, report).as_part()
+        return calibrate(model, recordings, report)

@@ -8,58 +8,63 @@ import numpy as np
 
 from estimators.circuit import Circuit
 from estimators.circuit.fitting import Fold
+from estimators.filtering.learning import Tested
 from estimators.interface import Floats, Recording, Steps
-from estimators.methods.fused.layout import STATE_SIZE
 from estimators.methods.fused.loop import run
-from estimators.methods.fused.noise import Noise, Tuning
+from estimators.methods.fused.prior import Prior
+from estimators.methods.fused.state import STATE_SIZE
+from estimators.methods.fused.tuning import FITTED
 from estimators.model import Model
 from estimators.signals import steps_of
 from estimators.signals.counting import HINT_STD
 
-SETTLING_S = 300.0
-FIELD_ERROR_V = 0.003
-"""Training logs share their load and their instruments, so each trial gets a slow voltage error of this size too."""
+SETTLING_S = 300.0  # not scored
+INTERVAL_STDS = 1.96  # the 95 % interval
+FIELD_ERROR_V, ERROR_TURNS, ERROR_PHASE = 0.003, 7.0, 2.4
+"""Training logs share their load and their instruments, so each trial gets a slow voltage error of this size too: a
+sine over SoC, with so many radians to a capacity, and so many from one log to the next."""
+COLD_SHARES = (0.3, 0.55)  # of the way through a log, where a trial starts with no hint
+OFFSET_H, GAIN_ERROR = 20, 0.05  # a current sensor that reads C/20, or 5 %, high or low
+SPARSE_S, SPARSE_NOISE_V = 10, 0.002  # fleet telemetry
 
 
 class Trial(NamedTuple):
     scenario: str
     circuit: Circuit
+    prior: Prior
     steps: Steps
     soc: Floats
 
-    def outcome(self, noise: Noise, tuning: Tuning) -> tuple[Floats, Floats]:
-        """The size of the error and the standard deviation claimed, once settled."""
-        estimates = run(self.circuit, noise, tuning, np.zeros((1, STATE_SIZE)), self.steps)
+    def outcome(self) -> tuple[Floats, Floats]:
+        """The size of the error and the interval's half-width, once settled."""
+        states, tested = np.zeros((1, STATE_SIZE)), Tested.none(len(self.soc))
+        estimates, _ = run(self.circuit, self.prior, FITTED, states, self.steps, tested)
         scored = (self.soc >= 0) & (self.soc <= 1) & (np.cumsum(self.steps.dt_s) >= SETTLING_S)
-        return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], estimates.soc_std[scored]
-
-
-def trial(scenario: str, model: Model, circuit: Circuit, recording: Recording) -> Trial:
-    """A scenario whose name ends in `known` is told the first SoC, and one in `wrong` a SoC 50 points off."""
-    steps = steps_of(model, recording)
-    if scenario.endswith(("known", "wrong")):
-        first = min(recording.soc[0], 1.0)
-        steps.hint_soc[0], steps.hint_std[0] = first if scenario.endswith("known") else (first + 0.5) % 1, HINT_STD
-    return Trial(scenario, circuit, steps, recording.soc[steps.rows])
+        return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], INTERVAL_STDS * estimates.soc_std[scored]
 
 
 def trials(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:
     for number, fold in enumerate(folds):
-        for scenario, recording in _spoiled(fold.run.recording, model.capacity_ah, number):
-            spoiled = trial(scenario, model, fold.circuit, recording)
-            spoiled.steps.capacity_ah[:] = fold.run.steps.capacity_ah[0]
-            yield spoiled
+        circuit = fold.circuit._replace(fitted_ah=float(fold.run.steps.capacity_ah[0]))
+        prior = Prior.of(model, circuit, FITTED)
+        for scenario, recording in spoiled(fold.run.recording, model.capacity_ah, number):
+            steps = steps_of(model, recording)
+            if scenario == "known":
+                steps.hint_soc[0], steps.hint_std[0] = min(recording.soc[0], 1.0), HINT_STD
+            yield Trial(scenario, circuit, prior, steps, recording.soc[steps.rows])
 
 
-def _spoiled(whole: Recording, capacity_ah: float, number: int) -> Iterator[tuple[str, Recording]]:
-    whole = replace(whole, voltage_v=whole.voltage_v + FIELD_ERROR_V * np.sin(7 * whole.soc + 2.4 * number))
+def spoiled(whole: Recording, capacity_ah: float, number: int) -> Iterator[tuple[str, Recording]]:
+    """A log under each scenario. `number` varies the errors from one log to the next."""
+    error_v = FIELD_ERROR_V * np.sin(ERROR_TURNS * whole.soc + ERROR_PHASE * number)
+    whole = replace(whole, voltage_v=whole.voltage_v + error_v)
     yield "known", whole
     travelled = np.cumsum(np.abs(np.diff(whole.soc, prepend=whole.soc[0])))
-    for share in (0.3, 0.55):
+    for share in COLD_SHARES:
         yield "cold", whole[int(np.searchsorted(travelled, share * travelled[-1])) :]
     for sign in (1, -1):
-        yield "offset", replace(whole, current_a=whole.current_a + sign * capacity_ah / 20)
-        yield "gain", replace(whole, current_a=whole.current_a * (1 + sign * 0.05))
-    sparse = whole[np.flatnonzero(np.diff((whole.time_s + number) // 10, prepend=-1))]
-    noise_v = np.random.default_rng(number).normal(0, 0.002, len(sparse))
+        yield "offset", replace(whole, current_a=whole.current_a + sign * capacity_ah / OFFSET_H)
+        yield "gain", replace(whole, current_a=whole.current_a * (1 + sign * GAIN_ERROR))
+    sparse = whole[np.flatnonzero(np.diff((whole.time_s + number) // SPARSE_S, prepend=-1))]
+    noise_v = np.random.default_rng(number).normal(0, SPARSE_NOISE_V, len(sparse))
     yield "sparse", replace(sparse, voltage_v=sparse.voltage_v + noise_v)

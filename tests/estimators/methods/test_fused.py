@@ -9,7 +9,7 @@ from estimators import simulator, training
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.methods import circuit_filter
-from estimators.methods.fused import layout
+from estimators.methods.fused.state import BATTERY, ORDER, STATE_SIZE
 from estimators.simulator import CAPACITY_AH, Cell
 from tests.estimators.runs import estimate, rmse
 
@@ -33,7 +33,7 @@ def test_a_true_hint_is_kept(fused, drive):
 
 def test_a_wrong_hint_that_one_sample_cannot_refute_is_soon_given_up(model, drive):
     part = model.part("fused")
-    rough = replace(part, arrays={**part.arrays, "passing_v": np.full_like(part.arrays["passing_v"], 0.04)})
+    rough = replace(part, settings={**part.settings, "tuning": {"white_v": 0.2}})
     found = estimate(Estimator(model.with_part("fused", rough)), drive, 0.4)
     assert rmse(found, drive, first=300) < 0.01
 
@@ -104,12 +104,9 @@ def test_what_it_learned_of_the_sensor_survives_a_gap(fused):
 def covariances(name, state):
     if name != "fused":
         return [state[-(circuit_filter.ORDER**2) :].reshape(circuit_filter.ORDER, circuit_filter.ORDER)]
-    found = []
-    for own in state[layout.BANK - layout.STATE_SIZE :].reshape(layout.HYPOTHESES, -1):
-        lower = np.zeros((layout.ORDER, layout.ORDER))
-        lower[np.tril_indices(layout.ORDER)] = own[layout.COVARIANCE :]
-        found += [lower + np.tril(lower, -1).T] * bool(own[layout.KIND])
-    return found
+    lower, count = np.zeros((ORDER,) * 2), ORDER * (ORDER + 1) // 2
+    lower[np.tril_indices(ORDER)] = state[-STATE_SIZE:].view(BATTERY)["track"][0, -count:]
+    return [lower + np.tril(lower, -1).T]
 
 
 @pytest.mark.parametrize("name", ["fused", "cdkf", "ekf"])

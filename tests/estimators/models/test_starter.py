@@ -37,8 +37,13 @@ def test_a_cell_forty_times_the_size_reads_the_same(discharge, name):
 @pytest.mark.parametrize("celsius", [0, 25])
 def test_a_rested_full_cell_reads_full_and_carries_its_credit(chemistry, name, celsius):
     model = starter_model(chemistry, 3.0)
+    if chemistry == "auto" and name != "fused":
+        with pytest.raises(ModelError, match="name the chemistry"):
+            Estimator(model, name)
+        return
     estimator = Estimator(model, name)
-    _, found = estimator.step(estimator.start(), Samples.of(0, 3.55 if chemistry == "lfp" else 4.18, 0, celsius))
+    full_v = {"lfp": 3.55, "sodium-ion": 4.08}.get(chemistry, 4.18)
+    _, found = estimator.step(estimator.start(), Samples.of(0, full_v, 0, celsius))
     assert found.soc[0] > 0.9
     assert model.part("circuit").settings["fitted_on"]
 
