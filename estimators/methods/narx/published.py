@@ -3,7 +3,8 @@
     SoC(k) = F(SoC(k−1), SoC(k−2), V(k), V(k−1), V(k−2), I(k), I(k−1), I(k−2))
 
 The CDKF gives the estimate until it has converged, and the network goes on from there. The network has no variance of
-its own, so the reported one is the mean squared error that its SoC has if the CDKF's distribution is right.
+its own, so the reported one is the mean squared error that its SoC has if the CDKF's distribution is right. It also
+allows for a sensor's offset, and for a hint that the CDKF believed and one without the hint does not.
 """
 
 import math
@@ -33,10 +34,17 @@ RESEED_S = 600.0
 DIVERGED_VARIANCE = 0.025**2
 """Line 17: the members are 5 points apart. The paper's 0.25 is the most that two fractions can reach."""
 
-# A cell's state is the filter's, then these, then the delay lines.
-SOC, _EARLIER_SOC, _SINCE_RESEED_S, _SHARE, _CLOCK, _LINES = range(
-    circuit_filter.STATE_SIZE, circuit_filter.STATE_SIZE + 6
-)
+# A cell's state is the filter's, then these, then the delay lines, and last the state of a filter that takes no hint.
+(
+    SOC,
+    _EARLIER_SOC,
+    _SINCE_RESEED_S,
+    _SHARE,
+    _OFFSET_ERROR,  # what a usual sensor offset would have added to the network's SoC
+    _CLOCK,
+    _LINES,
+) = range(circuit_filter.STATE_SIZE, circuit_filter.STATE_SIZE + 7)
+_UNHINTED = _LINES + MEASURED
 _CONVERGING = int(Flag.CONVERGING)
 
 
@@ -50,7 +58,7 @@ class Members(NamedTuple):
 
 
 class PublishedNarx(Method):
-    state_size = _LINES + MEASURED
+    state_size = _UNHINTED + circuit_filter.STATE_SIZE
 
     def __init__(self, model: Model, narx_share: float = 1.0) -> None:
         part = model.part("narx")
@@ -60,11 +68,16 @@ class PublishedNarx(Method):
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         networks, estimates = self.members.networks, Estimates.blank(len(steps.dt_s))
-        measured = networks.inputs(states[:, _LINES:], steps)
+        measured = networks.inputs(states[:, _LINES:_UNHINTED], steps)
         steady = networks.steady_inputs(steps.voltage_v, mean_current_a(steps))
         ticks = ticks_of(states[:, _CLOCK], steps, networks.delay_s)
         _advance(self.members, states, steps, ticks, measured, steady, estimates, workspace())
-        return estimates
+        own, unhinted = states[:, _UNHINTED:].copy(), Estimates.blank(len(ticks))
+        no_hints = steps._replace(hint_soc=np.full(len(ticks), np.nan))
+        cdkf.for_cells(self.members.circuit, own, no_hints, unhinted, workspace())
+        states[:, _UNHINTED:] = own
+        disputed = np.abs(estimates.soc - unhinted.soc) - unhinted.soc_std
+        return estimates._replace(soc_std=np.maximum(estimates.soc_std, disputed))
 
     @classmethod
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
@@ -85,12 +98,14 @@ def _advance(
         state = states[cell]
         filtered = state[:SOC]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
-            _allow_for(filtered, USUAL_OFFSET_RATE * steps.dt_s[step] / SECONDS_PER_HOUR * (ticks[step] != BROKEN))
+            offset = USUAL_OFFSET_RATE * steps.dt_s[step] / SECONDS_PER_HOUR * (ticks[step] != BROKEN)
+            _allow_for(filtered, offset)
+            state[_OFFSET_ERROR] = min(state[_OFFSET_ERROR] + offset, IGNORANT_STD)
             cdkf.advance_cell(members.circuit, filtered, steps, step, step + 1, estimates, work)
             cdkf_soc, cdkf_std = estimates.soc[step], estimates.soc_std[step]
             if ticks[step] == BROKEN or estimates.flags[step] & _CONVERGING:  # lines 5 to 10
                 state[SOC] = state[_EARLIER_SOC] = cdkf_soc
-                state[_SINCE_RESEED_S], state[_SHARE] = 0.0, members.narx_share
+                state[_SINCE_RESEED_S], state[_OFFSET_ERROR], state[_SHARE] = 0.0, 0.0, members.narx_share
                 continue
             weights = networks.weights[_nearest(networks.temperatures_c, steps.temperature_c[step])]
             for tick in range(ticks[step]):  # line 11
@@ -101,7 +116,8 @@ def _advance(
             if not math.isnan(limit):
                 state[SOC] = state[_EARLIER_SOC] = limit
             soc = state[SOC] if members.narx_share == 1 else _vote(members, state, steps.dt_s[step], cdkf_soc, cdkf_std)
-            estimates.soc[step], estimates.soc_std[step] = soc, math.hypot(cdkf_std, soc - cdkf_soc)
+            variance = cdkf_std**2 + (soc - cdkf_soc) ** 2 + (state[_SHARE] * state[_OFFSET_ERROR]) ** 2
+            estimates.soc[step], estimates.soc_std[step] = soc, math.sqrt(variance)
 
 
 @inlined
@@ -123,6 +139,7 @@ def _vote(members: Members, state: Floats, dt_s: float, cdkf_soc: float, cdkf_st
     if state[_SINCE_RESEED_S] >= RESEED_S:
         state[_EARLIER_SOC] += soc - state[SOC]
         state[SOC], state[circuit_filter.SOC], state[_SINCE_RESEED_S] = soc, soc, 0.0
+        state[_OFFSET_ERROR] *= state[_SHARE]
         _allow_for(state, abs(soc - cdkf_soc))
     if (apart / 2) ** 2 > DIVERGED_VARIANCE:
         # Variances add, so what the filter's cannot explain of the members' distance is the network's.

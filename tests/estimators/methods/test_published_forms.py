@@ -102,6 +102,18 @@ def test_a_wrong_start_is_taken_as_given_and_the_interval_shows_it(paper, thinne
     assert np.mean(np.abs(found.soc - thinned.soc)[:100] < 1.96 * found.soc_std[:100]) > 0.95
 
 
+@pytest.mark.parametrize("name", ["narx", "cdkf-narx"])
+def test_the_interval_shows_a_wrong_hint_that_the_cdkf_believes(paper, thinned, name):
+    circuit = paper.part("circuit")
+    gullible = replace(circuit, arrays={**circuit.arrays, "error_v": np.full_like(circuit.arrays["error_v"], 0.04)})
+    log = thinned[500:900]
+    model = paper.with_part("circuit", gullible)
+    found = [estimate(Estimator(model, each), log, log.soc[0] - 0.15) for each in ("cdkf", name)]
+    by_cdkf, held = (np.mean(np.abs(each.soc - log.soc) < 1.96 * each.soc_std) for each in found)
+    assert by_cdkf < 0.5
+    assert held > 0.9
+
+
 @pytest.mark.parametrize("name", [*RECURRENCES, "cdkf-narx"])
 def test_intervals_hold_under_a_sensor_offset(paper, thinned, name):
     found = estimate(Estimator(paper, name), replace(thinned, current_a=thinned.current_a + 0.075), 0.9)
