@@ -16,6 +16,7 @@ from estimators.estimator import Estimator
 from estimators.flags import SENSOR_FAULTS, Flag, flag_names
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Estimates, Floats, Recording
+from estimators.methods.learning.forms import published_in
 from estimators.model import Model
 from estimators.models.labelling import label
 from estimators.registry import REGISTRY
@@ -99,6 +100,8 @@ def evaluate(
     clocks = [_elapsed_s(model, recording) for recording in recordings]
     notes: list[str] = []
     estimators = [Estimator(model, name) for name in dict.fromkeys(names)] or _held(model, notes)
+    if published := [each.name for each in estimators if each.name in published_in(model)]:
+        notes.append(f"The model holds {', '.join(published)} in the published form.")
     health = HealthEstimator(model, end_of_life)
     labelled = _with_references(recordings, model.capacity_ah, notes)
     for estimator in estimators:  # so that compiling is not timed

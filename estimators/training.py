@@ -11,6 +11,7 @@ import numpy as np
 from estimators.errors import DataError
 from estimators.health import fit_health
 from estimators.interface import Recording, Report
+from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM, PUBLISHED, check_form, with_window_form
 from estimators.model import Model
 from estimators.models.checks import check_conventions, check_coverage
 from estimators.models.circuit_runs import FittedLogs
@@ -34,6 +35,8 @@ def fit(
     report: Report = lambda line: None,
     options: Options | None = None,
     chemistry: str = "auto",
+    *,
+    form: str = DEFAULT_FORM,
 ) -> Model:
     """Fit the circuit, the named estimators (all by default) and, if the recordings show ageing, the health model.
 
@@ -45,6 +48,7 @@ def fit(
         report: Takes lines of progress, the errors measured, and what the logs lack.
         options: Keyword arguments for each estimator's `fit`, by its name, as in `{"xgboost": {"form": "paper"}}`.
         chemistry: The starter that labels field logs, in which the cell is seldom full or empty.
+        form: "paper" fits each learned method in its published form, unless its `options` name another.
 
     Returns:
         The model. The same arguments give the same one.
@@ -58,6 +62,8 @@ def fit(
         raise DataError(f"the capacity must be a positive number of Ah, not {capacity_ah}")
     if not recordings:
         raise DataError("a fit needs at least one log")
+    check_form(form)
+    options = _with_form(options or {}, form)
     methods = {name: method_class(name) for name in _with_needs(list(REGISTRY) if estimators is None else estimators)}
     recordings = [checked_mean_cell(recording) for recording in recordings]
     traces = survey(recordings, capacity_ah).traces
@@ -73,13 +79,14 @@ def fit(
     model = model.with_part("circuit", logs.circuit_fit.part)
     for name, method in methods.items():
         started = time.monotonic()
-        if (part := method.fit(model, logs, report, **(options or {}).get(name, {}))) is not None:
+        if (part := method.fit(model, logs, report, **options.get(name, {}))) is not None:
             model = model.with_part(name, part)
             report(f"{name}: fitted in {time.monotonic() - started:.0f} s")
     if label_std:
         from estimators.methods.fused.labels import with_label_error
 
         model = with_label_error(model, label_std)
+    model = with_window_form(model, options.get("slm-ukf", {}).get("form", DEFAULT_FORM))
     health = fit_health(model, recordings, report)
     return model if health is None else model.with_part("health", health)
 
@@ -111,6 +118,12 @@ def _label(
     found = {number: label_by_starter(recordings[number], capacity_ah, chemistry, report) for number in field}
     labelled = [found[number].recording if number in found else each for number, each in enumerate(recordings)]
     return label(labelled, capacity_ah, report), max(each.soc_std for each in found.values())
+
+
+def _with_form(options: Options, form: str) -> Options:
+    """The ensemble is not told, as it takes the form of its network."""
+    told = [name for name in PUBLISHED if form == PAPER_FORM and name != "cdkf-narx"]
+    return {**options, **{name: {"form": form, **options.get(name, {})} for name in told}}
 
 
 def _with_needs(names: Sequence[str]) -> list[str]:

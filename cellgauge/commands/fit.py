@@ -2,6 +2,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from cellgauge.commands.log_options import log_options, read_whole
 from cellgauge.commands.model_options import CAPACITY
@@ -30,13 +31,25 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
     "--estimators", metavar="A,B", callback=_names, help=f"Fit only these, such as {DEFAULT}.  [default: all]"
 )
 @click.option(
+    "--form",
+    type=click.Choice(["default", "paper"]),
+    default="default",
+    help="paper fits each learned method, and the window learner, as it was published.",
+)
+@click.option(
     "--gpr-taps", type=click.IntRange(1, 2), default=1, help="Earlier estimates that the recurrent GPRs feed back."
 )
 @click.option(
     "--xgboost-form",
     type=click.Choice(["history", "paper"]),
     default="history",
-    help="The paper's form sees voltage and current alone.",
+    help="The form of xgboost alone, in place of --form's.",
+)
+@click.option(
+    "--health-method",
+    type=click.Choice(["default", "entropy"]),
+    default="default",
+    help="entropy takes SoH and remaining life from the sample entropy of pulses or discharges (Hu et al., 2016).",
 )
 @click.option(
     "--checkups", multiple=True, type=_FILE, help="A file of check-up pulses to learn health from; repeatable."
@@ -55,8 +68,10 @@ def command(
     capacity: float | None,
     out: Path,
     estimators: list[str] | None,
+    form: str,
     gpr_taps: int,
     xgboost_form: str,
+    health_method: str,
     checkups: tuple[Path, ...],
     capacities: Path | None,
     peers: Path | None,
@@ -82,20 +97,23 @@ def command(
         raise click.UsageError(f"{given} tell nothing of SoC: add logs, or --chemistry to use a starter model for it")
     if capacities and not checkups:
         raise click.UsageError("--capacities goes with --checkups")
+    if health_method == "entropy" and not (logs or checkups):
+        raise click.UsageError("--health-method entropy needs --checkups, or logs of cells as they age")
     check_destination(out)
 
     from cellgauge.forecasting import read_peers
     from cellgauge.logs.checkups import read_checkups
     from estimators import simulator, training
-    from estimators.health import fit_checkups
+    from estimators.health import fit_checkups, with_entropy
     from estimators.life.stored import with_peers
+    from estimators.methods.learning.forms import published_in, with_window_form
     from estimators.models.starter import starter_model
 
     capacity = capacity or simulator.CAPACITY_AH
     pulses = read_checkups(checkups, capacity, capacities) if checkups else []
     older = read_peers(peers, capacity, warn=_report) if peers else []
     if chemistry and not (logs or simulated):
-        model = starter_model(chemistry, capacity)
+        model, recordings = with_window_form(starter_model(chemistry, capacity), form), []
     else:
         recordings = (
             simulator.laboratory() if simulated else [cell for log in logs for cell in read_whole(log, read_options)]
@@ -103,20 +121,28 @@ def command(
         options: training.Options = {
             "gpr-recurrent": {"taps": gpr_taps},
             "gpr-autoregressive": {"taps": gpr_taps},
-            "xgboost": {"form": xgboost_form},
+            "xgboost": {} if _is_default("xgboost_form") else {"form": xgboost_form},
         }
         names = estimators or ([DEFAULT] if simulated else None)
-        model = training.fit(recordings, capacity, names, _report, options, chemistry or "auto")
+        model = training.fit(recordings, capacity, names, _report, options, chemistry or "auto", form=form)
     if pulses:
         model = model.with_part("health", fit_checkups(model, pulses, _report))
+    if health_method == "entropy":
+        model = with_entropy(model, recordings, pulses, _report)
     if older:
         model = with_peers(model, older)
         _report(f"health: {len(older)} peers, followed down to SoH {min(peer.latest_soh() for peer in older):.0%}")
     save_model(model, out)
+    if published := published_in(model):
+        _report(f"in their published form: {', '.join(published)}")
     error_mv = 1000 * model.part("circuit").number("voltage_rmse_v")
     click.echo(
         f"{click.format_filename(out)}: saved" + (f"; voltage error {error_mv:.1f} mV RMS" if logs or simulated else "")
     )
+
+
+def _is_default(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) is ParameterSource.DEFAULT
 
 
 def _report(line: str) -> None:

@@ -56,7 +56,6 @@ def reproduce(data: DataFolder) -> Table:
         *_life_rows(data),
     ]
     by_group = np.array(alike)[:, 0, 0].reshape(len(groups), -1).mean(axis=1)
-    lives = Counter(each.cell for each in checkups)
     return Table(
         "Sample entropy (Hu et al. 2016, section IV)",
         f"UConn NMC cells at 70 % SoH or more, in {len(groups)} groups of four that aged alike. Three cells train, as "
@@ -66,9 +65,11 @@ def reproduce(data: DataFolder) -> Table:
         rows,
         [
             "The paper's eight cells, aged under one protocol, are not public. The UConn files name no protocols, so "
-            f"a group is four cells with consecutive numbers whose lives differ by {_ALIKE_SHARE:.0%} at most.",
+            f"a group is four cells with consecutive numbers whose lives differ by {PERCENT * _ALIKE_SHARE:g} % at most.",
             "A sequence is one pulse with its rest, not an HPPC profile; the one pulse is the discharge at 90 % SoC. "
             "The NASA cells had no pulse tests, so theirs is the first half of the rated capacity, drawn from full.",
+            "The UConn files hold no absolute voltage, so with 18 pulses the stream must tell each one's SoC by its "
+            "shape alone, and may misplace it.",
             "Each NASA cell aged at one temperature and rate, so each temperature gets a regression of its own. The "
             "paper tested every cell at all three.",
             "The paper shows its forecasts in a figure only. Here they are for B0005 and B0006, which reach 70 %.",
@@ -77,9 +78,9 @@ def reproduce(data: DataFolder) -> Table:
             "Entropy reads capacity through the size of the voltage's steps, and so through resistance, which follows "
             "capacity only among cells that aged alike. A line in the one pulse's plain voltage drop gives "
             f"{drop:.2f} % on those.",
-            "By group, the published form's error is "
+            "With 18 pulses, the published form's error by group is "
             + ", ".join(
-                f"{error:.2f} % (cells {group[0]} to {group[-1]}, {lives[group[0]]} check-ups)"
+                f"{error:.2f} % (cells {group[0]} to {group[-1]})"
                 for error, group in zip(by_group, groups, strict=True)
             )
             + ".",

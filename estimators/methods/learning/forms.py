@@ -43,6 +43,11 @@ def stating(form: str, part: Part | None) -> Part:
     return Part({**part.settings, "form": form}, part.arrays)
 
 
+def with_window_form(model: Model, form: str) -> Model:
+    """The window agent runs whichever estimators were fitted, so a published model always states its form for it."""
+    return model.with_part("slm-ukf", stating(form, None)) if form == PAPER_FORM else model
+
+
 class TwoForms(Method):
     """An estimator whose forms are methods of their own. It runs the one that the model holds."""
 
