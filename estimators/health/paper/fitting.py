@@ -59,10 +59,11 @@ def with_entropy(
             f"discharges from full to the cut-off, over which the capacity fades by {_LEAST_FADE:.0%} "
             "and the entropy changes"
         )
-    errors = [each.error_ah / model.capacity_ah for each in regressions]
+    errors = sorted(each.error_ah / model.capacity_ah for each in regressions)
+    span = " to ".join(dict.fromkeys(f"{error:.1%}" for error in (errors[0], errors[-1])))
     report(
         f"health: sample entropy of {len(pulses)} kinds of pulse and {len(discharges)} of discharge; one sequence "
-        f"gives SoH with an RMS error of {min(errors):.1%} to {max(errors):.1%} on cells left out"
+        f"gives SoH with an RMS error of {span} on cells left out"
     )
     arrays = stacked(regressions)
     if pulses:

@@ -12,8 +12,11 @@ FEWEST_AGES = 3  # a line through two has no scatter to resample
 _TINY_SQUARE = 1e-300  # guards a division
 
 
-def linear_life(cycles: ArrayLike, soh: ArrayLike, end_of_life: float = END_OF_LIFE, seed: int = 0) -> Floats:
-    """The cycles left after the last one given, by equation 13 on each bootstrap sample. Infinite where none falls."""
+def linear_life(cycles: ArrayLike, soh: ArrayLike, end_of_life: float | Floats = END_OF_LIFE, seed: int = 0) -> Floats:
+    """The cycles left after the last one given, by equation 13 on each bootstrap sample. Infinite where none falls.
+
+    `end_of_life` is one SoH, or one for each sample.
+    """
     ages, values = floats(cycles), floats(soh)
     if ages.ndim != 1 or ages.shape != values.shape or len(np.unique(ages)) < FEWEST_AGES:
         raise DataError("a forecast needs the state of health at three or more different cycles")

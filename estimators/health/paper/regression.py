@@ -161,7 +161,8 @@ def _cell_variance(machine: SparseBayes, inputs: Floats, capacity_ah: Floats, ce
     for fold in np.unique(numbers % _FOLDS):
         shown = numbers % _FOLDS != fold
         if shown.sum() >= _FEWEST_ROWS:
-            found_ah = _machine(inputs[shown], capacity_ah[shown], machine.width).predict(inputs[~shown])[0]
+            asked = inputs[~shown].clip(inputs[shown].min(axis=0), inputs[shown].max(axis=0))
+            found_ah = _machine(inputs[shown], capacity_ah[shown], machine.width).predict(asked)[0]
             squares += ((found_ah - capacity_ah[~shown]) ** 2).tolist()
     count, square = (numbers.max() + 1, np.mean(squares)) if squares else (1, machine.noise_variance)
     variance = (count * square + (_CELL_STD * capacity_ah.mean()) ** 2) / (count + _PRIOR_CELLS)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from estimators.errors import ModelError
 from estimators.health.capacity import Track
@@ -12,7 +13,7 @@ from estimators.health.capacity_filter import FIRST_STD, WANDER
 from estimators.health.evidence import Evidence, Reason
 from estimators.health.life import life_columns
 from estimators.health.paper import sequences
-from estimators.health.paper.forecast import FEWEST_AGES, linear_life
+from estimators.health.paper.forecast import BOOTSTRAP_SAMPLES, FEWEST_AGES, linear_life
 from estimators.health.paper.regression import EntropyRegression, regressions_of
 from estimators.health.pulses import CHECKUP_CYCLES, Pulses
 from estimators.interface import Floats, Ints, Steps
@@ -21,6 +22,7 @@ from estimators.model import Model
 PART = "entropy"
 _ALIKE_SHARE = 0.15  # by which a discharge's mean and RMS current may differ from a kind's
 _PERCENTILES = (5, 50, 95)
+_SHIFTS = ndtri((np.arange(BOOTSTRAP_SAMPLES) + 0.5) / BOOTSTRAP_SAMPLES)  # the standard normal's quantiles
 _HISTORY_POINTS = 64  # when they are used up, every other one goes, so they always span the whole life
 _LEAST_SPACING_CYCLES = 0.1  # between two of them; the pulses of one check-up pass next to no charge
 _MARK = -20160401.0  # ends the state, which tells it from any other estimator's
@@ -146,12 +148,19 @@ class EntropyTracker:
         self._forecast(record)
 
     def _forecast(self, record: Floats) -> None:
-        """There is none until 95 % of the bootstrap's lines fall."""
+        """The paper's median. There is none until 95 % of the bootstrap's lines fall.
+
+        Resampling shows the estimates' scatter only, so for the bounds each line is shifted by an error they may share.
+        """
         cycles, capacity_ah = np.vstack((_history(record)[: int(record[_KEPT])], record[[_CYCLES, _CAPACITY]])).T
         record[_ENDS] = 0.0
         if len(np.unique(cycles)) >= FEWEST_AGES:
-            left = linear_life(cycles, capacity_ah / self._rated_ah, self._end_of_life)
-            ends = record[_CYCLES] + np.percentile(left, _PERCENTILES, method="nearest")
+            shifted = self._end_of_life + _SHIFTS * np.sqrt(record[_VARIANCE]) / self._rated_ah
+            (_, best, _), (low, _, high) = (
+                np.percentile(linear_life(cycles, capacity_ah / self._rated_ah, end), _PERCENTILES, method="nearest")
+                for end in (self._end_of_life, shifted)
+            )
+            ends = record[_CYCLES] + np.array([min(low, best), best, max(high, best)])
             record[_ENDS] = ends if np.isfinite(ends).all() else 0.0
 
 

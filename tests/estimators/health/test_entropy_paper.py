@@ -134,7 +134,7 @@ def test_a_life_gives_health_and_the_bootstrap_forecast(health):
     assert {evidence_names(bits) for bits in np.unique(found.evidence)} == {(), ("entropy",)}
     assert found.soh[-1] == pytest.approx(true_ah[-1] / 2, abs=0.02)
     assert found.rul_cycles[-1] == pytest.approx(30, abs=8)
-    assert found.rul_cycles_low[-1] < found.rul_cycles[-1] < found.rul_cycles_high[-1]
+    assert found.rul_cycles_low[-1] < 25 < 35 < found.rul_cycles_high[-1]
     assert np.isnan(found.rul_cycles[found.equivalent_cycles < 2]).all()
 
 
