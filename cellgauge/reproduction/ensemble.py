@@ -62,9 +62,11 @@ def reproduce(data: DataFolder) -> Table:
         ],
         [
             "The reference is counted charge, and from it the published network learns to count, though no count is "
-            f"written into it. With the current read {_GAIN - 1:.0%} high, its mean error on the first cell is "
-            f"{wrong:.2f} points, and its mean distance from plain counting {apart:.2f}. A true start and a good "
-            "sensor flatter it, here as in the paper.",
+            f"written into it. With the current read {PERCENT * (_GAIN - 1):.0f} % high, its mean error on the first "
+            f"cell is {wrong:.2f} points, and its mean distance from plain counting {apart:.2f}. A true start and a "
+            "good sensor flatter it, here as in the paper.",
+            "From 50 points off, the published network keeps the error that the CDKF had on converging, and this CDKF "
+            "converges sooner than the paper's, and less exactly.",
         ],
     )
 

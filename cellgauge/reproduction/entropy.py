@@ -65,7 +65,8 @@ def reproduce(data: DataFolder) -> Table:
         rows,
         [
             "The paper's eight cells, aged under one protocol, are not public. The UConn files name no protocols, so "
-            f"a group is four cells with consecutive numbers whose lives differ by {PERCENT * _ALIKE_SHARE:g} % at most.",
+            f"a group is four cells with consecutive numbers whose lives differ by "
+            f"{PERCENT * _ALIKE_SHARE:g} % at most.",
             "A sequence is one pulse with its rest, not an HPPC profile; the one pulse is the discharge at 90 % SoC. "
             "The NASA cells had no pulse tests, so theirs is the first half of the rated capacity, drawn from full.",
             "The UConn files hold no absolute voltage, so with 18 pulses the stream must tell each one's SoC by its "

@@ -39,7 +39,8 @@ def reproduce(data: DataFolder) -> Table:
     (large, _, large_test), (small, model, test) = runs
     rows = [row for size, fitted, log in runs for row in filter_rows(f"slm-ukf, {size}", fitted, log)]
     gentle = _at_the_papers_rate(model, test)
-    rows += filter_rows(f"slm-ukf, {small}, simulated at the paper's rate", model, gentle)[:3]
+    rows += filter_rows(f"slm-ukf, {small}, simulated at the paper's rate", model, gentle, np.ptp(test.voltage_v))[:3]
+    jumps = [_error_in_jumps(*run) for run in (runs[0][1:], (model, test), (model, gentle))]
     inside = [_within_the_window(*run[1:]) for run in runs]
     return Table(
         "Sparse learning machine with UKF (Zhang et al. 2020, Table 3 and Figure 6)",
@@ -48,7 +49,7 @@ def reproduce(data: DataFolder) -> Table:
         f"SoC is scored from where the filter first comes within {PERCENT * CONVERGED:g} points of its labels.",
         rows + peer_rows(large, large_test),
         [
-            "The paper's 5 Ah LFP cell is not public. Voltage errors are shares of each log's own range.",
+            "The paper's 5 Ah LFP cell is not public. Voltage errors are shares of each measured log's range.",
             "Labelled with the reference, the filter is told the answer: the figure shows how closely it follows its "
             f"labels, and is no accuracy that a user can have. In the stream the labels are those of {DEFAULT}.",
             "The LS-SVM is tuned on each window by leaving one out, and the SVR is not tuned. The paper's variants "
@@ -63,20 +64,23 @@ def reproduce(data: DataFolder) -> Table:
             )
             + ". The larger cell is no easier, as it is driven to 4C.",
             f"The paper's discharge takes {PAPER_SAMPLES:,} samples, and this FUDS {len(test):,}. The simulated rows "
-            "repeat it at that lower rate, with voltages from the fitted circuit. The voltage error falls with the "
-            "jumps of the voltage, and the SoC error with the distance by which the window trails the cell.",
+            "repeat it at that lower rate, with voltages from the fitted circuit. The SoC error falls with the "
+            "distance by which the window trails the cell.",
+            f"On all three logs the published machine's RMSE is {min(jumps):.1f} to {max(jumps):.1f} times the RMS "
+            "jump of the voltage between samples. So the paper's figure says more of its load than of its machine: it "
+            f"needs jumps under {_MACHINE[0] / min(jumps):.1f} % of the range.",
         ],
     )
 
 
-def filter_rows(method: str, model: Model, test: Recording) -> list[Row]:
+def filter_rows(method: str, model: Model, test: Recording, range_v: float | None = None) -> list[Row]:
     """The voltage's errors, and the SoC's under both kinds of label, for the published form and ours."""
     models, streamed = (_published(model), model), estimate(model, DEFAULT, test, START).soc
     found = [_run(each, test, test.soc) for each in models]
     as_paper = (_soc_rmse(each, test, test.soc) for each in found)
     as_stream = (_soc_rmse(_run(each, test, streamed), test, streamed) for each in models)
     return [
-        *_voltage_rows(method, _MACHINE, test, *(each.residual_v for each in found)),
+        *_voltage_rows(method, _MACHINE, range_v or np.ptp(test.voltage_v), *(each.residual_v for each in found)),
         Row(method, "SoC RMSE, points", _PAPER_SOC_RMSE, *as_paper),
         Row(method, "SoC RMSE, labelled as in the stream, points", None, *as_stream),
     ]
@@ -86,8 +90,10 @@ def peer_rows(size: str, test: Recording) -> list[Row]:
     """The paper's comparison methods, each fitted to the raw voltage of one window to predict the next."""
     svr = _scaled(lambda inputs, target, following: SVR(C=10, epsilon=0.01).fit(inputs, target).predict(following))
     return [
-        *_voltage_rows(f"LS-SVM, {size}", _LS_SVM, test, _residuals(_scaled(_least_squares_svm), test)),
-        *_voltage_rows(f"SVR, {size}", _SVR, test, _residuals(svr, test)),
+        *_voltage_rows(
+            f"LS-SVM, {size}", _LS_SVM, np.ptp(test.voltage_v), _residuals(_scaled(_least_squares_svm), test)
+        ),
+        *_voltage_rows(f"SVR, {size}", _SVR, np.ptp(test.voltage_v), _residuals(svr, test)),
     ]
 
 
@@ -103,6 +109,11 @@ def _run(model: Model, test: Recording, labels: Floats) -> WindowEstimates:
 def _soc_rmse(found: WindowEstimates, test: Recording, labels: Floats) -> float:
     converged = np.maximum.accumulate(np.abs(found.soc - labels) < CONVERGED)
     return rms_percent((found.soc - test.soc)[(converged | ~converged.any()) & (test.soc >= 0)])
+
+
+def _error_in_jumps(model: Model, test: Recording) -> float:
+    residual_v = _run(_published(model), test, test.soc).residual_v
+    return rms_percent(residual_v[np.isfinite(residual_v)]) / rms_percent(np.diff(test.voltage_v))
 
 
 def _within_the_window(model: Model, test: Recording) -> tuple[float, float]:
@@ -168,8 +179,8 @@ def _least_squares_svm(inputs: Floats, target: Floats, following: Floats) -> Flo
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def _voltage_rows(method: str, paper: tuple[float, float], test: Recording, *residuals_v: Floats) -> list[Row]:
-    shares = [each[np.isfinite(each)] / np.ptp(test.voltage_v) for each in residuals_v]
+def _voltage_rows(method: str, paper: tuple[float, float], range_v: float, *residuals_v: Floats) -> list[Row]:
+    shares = [each[np.isfinite(each)] / range_v for each in residuals_v]
     return [
         Row(method, "voltage RMSE, % of range", paper[0], *map(rms_percent, shares)),
         Row(

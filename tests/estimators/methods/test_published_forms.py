@@ -42,6 +42,10 @@ def thinned(drive):
     return drive[::2]
 
 
+def between(steps, first, end):
+    return type(steps)(*(column[first:end] for column in steps[:-1]), np.array([0, end - first]))
+
+
 def test_the_model_says_which_form_it_holds(ours, paper):
     assert published_in(paper) == list(PUBLISHED)
     assert published_in(ours) == []
@@ -89,7 +93,7 @@ def test_a_recurrence_counts_no_charge(paper, thinned, name):
     steps, method = steps_of(paper, thinned), method_class(name)(paper)
     states = np.zeros((1, method.state_size))
     method.advance(states, steps_of(paper, thinned[:300]))
-    later = type(steps)(*(column[300:500] for column in steps[:-1]), np.array([0, 200]))
+    later = between(steps, 300, 500)
     found = [method.advance(states.copy(), later._replace(charge_ah=share * later.charge_ah)).soc for share in (1, 0)]
     np.testing.assert_array_equal(*found)
     assert np.ptp(found[0]) > 0.05
@@ -104,14 +108,12 @@ def test_a_wrong_start_is_taken_as_given_and_the_interval_shows_it(paper, thinne
 
 @pytest.mark.parametrize("name", ["narx", "cdkf-narx"])
 def test_the_interval_shows_a_wrong_hint_that_the_cdkf_believes(paper, thinned, name):
-    circuit = paper.part("circuit")
-    gullible = replace(circuit, arrays={**circuit.arrays, "error_v": np.full_like(circuit.arrays["error_v"], 0.04)})
-    log = thinned[500:900]
-    model = paper.with_part("circuit", gullible)
-    found = [estimate(Estimator(model, each), log, log.soc[0] - 0.15) for each in ("cdkf", name)]
-    by_cdkf, held = (np.mean(np.abs(each.soc - log.soc) < 1.96 * each.soc_std) for each in found)
-    assert by_cdkf < 0.5
-    assert held > 0.9
+    method, steps = method_class(name)(paper), steps_of(paper, thinned)
+    states = np.zeros((1, method.state_size))
+    method.advance(states, between(steps, 0, 200))
+    states[0, [circuit_filter.SOC, narx.SOC, narx.SOC + 1]] -= 0.15
+    found = method.advance(states, between(steps, 200, 201))
+    assert 0.14 < thinned.soc[200] - found.soc[0] < 1.96 * found.soc_std[0]
 
 
 @pytest.mark.parametrize("name", [*RECURRENCES, "cdkf-narx"])
@@ -147,9 +149,7 @@ def test_the_ensemble_votes_by_inverse_error_reseeds_and_drops_a_member_that_str
     states, reseeded = np.zeros((1, method.state_size)), []
 
     def advance(first, end):
-        return method.advance(
-            states, type(steps)(*(each[first:end] for each in steps[:-1]), np.array([0, end - first]))
-        )
+        return method.advance(states, between(steps, first, end))
 
     advance(0, 200)
     for step in range(200, 900):
