@@ -2,14 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from estimators.errors import DataError
+from estimators.flags import flag_names
+from estimators.frames import RowLabels, counted, data_frame, names_of, seconds
 from estimators.model import Model, Part
+
+if TYPE_CHECKING:
+    import pandas
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -85,7 +90,7 @@ class Samples(SampleColumns):
         """Checked samples of one cell or of many. A single number stands for one sample.
 
         Args:
-            time_s: Times, in s.
+            time_s: Times, in s; or durations; or date-times, which become Unix time and without a zone count as UTC.
             voltage_v: Voltages, in V.
             current_a: Currents, in A; positive charges.
             temperature_c: Temperatures, in °C, or None if there are none.
@@ -97,9 +102,10 @@ class Samples(SampleColumns):
             The samples. Faulty readings stay in them, for the estimators to flag.
 
         Raises:
-            DataError: The columns are not flat and equally long, or `lengths` does not add up to them.
+            DataError: The times are of no such kind, the columns are not flat and equally long, or `lengths` does
+                not add up to them.
         """
-        time = floats(np.atleast_1d(time_s))
+        time = floats(np.atleast_1d(seconds(time_s)))
         temperature = np.full(time.shape, np.nan) if temperature_c is None else temperature_c
         others = [floats(np.atleast_1d(column)) for column in (voltage_v, current_a, temperature)]
         if time.ndim != 1 or any(column.shape != time.shape for column in others):
@@ -168,14 +174,29 @@ class Estimates(NamedTuple):
         """`count` rows of zeros, for a method to fill in."""
         return cls(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The three columns, with flags as names. From `estimate`, they are on the index of its log."""
+        columns = self._asdict() | {"flags": names_of(self.flags, flag_names)}
+        return data_frame(columns, getattr(self, "labels", None))
 
-@dataclass(frozen=True)
+    def __repr__(self) -> str:
+        if np.ndim(self.soc) != 1 or not len(self.soc):
+            return f"Estimates(soc={self.soc}, soc_std={self.soc_std}, flags={self.flags})"
+        flags = " ".join(flag_names(int(np.bitwise_or.reduce(self.flags)))) or "none"
+        last = f"last soc {self.soc[-1]:.3f}, soc_std {self.soc_std[-1]:.3f}"
+        return f"<Estimates: {counted(len(self.soc), 'row')}; {last}; flags met: {flags}>"
+
+
+_MEASUREMENTS = ("voltage_v", "current_a", "temperature_c", "soc", "cell_voltages_v", "min_cell_v", "max_cell_v")
+
+
+@dataclass(frozen=True, repr=False)
 class Recording:
     """A cell's or a pack's measurements over time. `len` counts its rows; a slice, indices or a mask give some of them.
 
     Attributes:
         name: What reports and errors call it.
-        time_s: Times, in s.
+        time_s: Times, in s. Durations and date-times are converted, as by `Samples.of`.
         voltage_v: Voltages as measured, in V: of a pack, the whole pack's.
         current_a: Currents, in A; positive charges.
         temperature_c: Temperatures, in °C; NaN where unknown.
@@ -185,9 +206,12 @@ class Recording:
         cell_voltages_v: Each cell's voltage, in V, as rows by cells; NaN where unknown. None if they were not logged.
         min_cell_v: The lowest cell's voltage, in V, where only that and the highest were logged; else None.
         max_cell_v: The highest cell's.
+        labels: The rows' labels in the table that they came from, for the results' `to_pandas`. If None, that gives
+            `time_s` as the index.
 
     Raises:
-        DataError: The count of cells is impossible, or the cells' voltages do not fit it or the rows.
+        DataError: The times are of no known kind, the count of cells is impossible, or the cells' voltages do not fit
+            it or the rows.
     """
 
     name: str
@@ -202,8 +226,10 @@ class Recording:
     cell_voltages_v: Floats | None = None
     min_cell_v: Floats | None = None
     max_cell_v: Floats | None = None
+    labels: RowLabels | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
+        self._take_arrays()
         if self.cell_voltages_v is not None and self.cells_in_series == 1 and np.ndim(self.cell_voltages_v) == 2:
             object.__setattr__(self, "cells_in_series", np.shape(self.cell_voltages_v)[1])
         if self.cells_in_series not in range(1, MAX_CELLS_IN_SERIES + 1):
@@ -219,9 +245,35 @@ class Recording:
             if (column := getattr(self, name)) is not None and np.shape(column) != shape:
                 raise DataError(f"{self.name}: {name} must have the shape {shape}, not {np.shape(column)}")
 
+    def _take_arrays(self) -> None:
+        """Make plain arrays of lists and of a data frame's columns, which would be indexed by label."""
+        labels, times = self.labels, self.time_s
+        if labels is None and hasattr(times, "to_series"):  # a pandas index
+            labels = RowLabels(times)
+        elif labels is None and hasattr(getattr(times, "index", None), "to_series"):  # a pandas column
+            labels = RowLabels(getattr(times, "index"))  # noqa: B009
+        object.__setattr__(self, "time_s", seconds(times))
+        object.__setattr__(self, "labels", labels if labels and len(labels.index) == self.time_s.size else None)
+        for name in _MEASUREMENTS:
+            if (column := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.asarray(column, np.float64))
+            elif name in ("temperature_c", "soc"):
+                object.__setattr__(self, name, np.full(self.time_s.shape, np.nan))
+
+    def __repr__(self) -> str:
+        facts, timed_s = [counted(self.time_s.size, "row")], self.time_s[np.isfinite(self.time_s)]
+        if len(timed_s):
+            facts[0] += f" over {np.ptp(timed_s) / SECONDS_PER_HOUR:,.1f} h"
+        facts += [f"{self.cells_in_series} cells in series"] * (self.cells_in_series > 1)
+        for column, unit in ((self.voltage_v, "V"), (self.current_a, "A"), (self.temperature_c, "°C")):
+            if len(known := column[np.isfinite(column)]):
+                facts.append(f"{known.min():.4g} to {known.max():.4g} {unit}")
+        facts += ["with a reference SoC"] * bool(np.isfinite(self.soc).any())
+        return f"<Recording {self.name!r}: {', '.join(facts)}>"
+
     def _columns(self) -> dict[str, Any]:
-        """The fields that have a row for each sample."""
-        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        """The arrays that have a row for each sample."""
+        named = {name: getattr(self, name) for name in ("time_s", *_MEASUREMENTS)}
         return {name: column for name, column in named.items() if np.ndim(column)}
 
     def __len__(self) -> int:
@@ -229,7 +281,7 @@ class Recording:
 
     def __getitem__(self, rows: slice | Ints | NDArray[np.bool_]) -> "Recording":
         chosen: dict[str, Any] = {name: floats(column[rows]) for name, column in self._columns().items()}
-        return replace(self, **chosen)
+        return replace(self, labels=self.labels and self.labels.only(rows), **chosen)
 
     @staticmethod
     def joined(parts: Sequence["Recording"]) -> "Recording":
@@ -237,7 +289,7 @@ class Recording:
         columns: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._columns()
         }
-        return replace(parts[0], **columns)
+        return replace(parts[0], labels=None, **columns)
 
     def mean_cell(self) -> "Recording":
         """The same rows as those of one cell, whose voltage is the pack's divided by `cells_in_series`."""

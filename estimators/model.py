@@ -28,7 +28,7 @@ class Envelope(NamedTuple):
     max_discharge_a: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Part:
     """What one method learned: `settings` that JSON can hold, and numeric `arrays`."""
 
@@ -41,6 +41,12 @@ class Part:
             values.flags.writeable = False
         object.__setattr__(self, "arrays", MappingProxyType(arrays))
         object.__setattr__(self, "settings", MappingProxyType(dict(self.settings)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self.settings), dict(self.arrays))
+
+    def __repr__(self) -> str:
+        return f"<Part: settings {', '.join(self.settings) or 'none'}; arrays {', '.join(self.arrays) or 'none'}>"
 
     def array(self, name: str, *shape: int | None, dtype: type = np.float64) -> NDArray[Any]:
         """A private copy of an array, checked because compiled loops check no bounds.
@@ -72,9 +78,11 @@ class Part:
         return float(value)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What is known of one type of cell. `fit`, `starter_model` and `load_model` give one.
+
+    It can be pickled, to reach another process. To keep it, use `save_model`, whose folder later versions open too.
 
     Attributes:
         capacity_ah: The rated capacity, in Ah.
@@ -90,6 +98,14 @@ class Model:
         object.__setattr__(self, "capacity_ah", float(self.capacity_ah))
         object.__setattr__(self, "envelope", Envelope(*map(float, self.envelope)))
         object.__setattr__(self, "parts", MappingProxyType(dict(self.parts)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.capacity_ah, self.envelope, dict(self.parts))
+
+    def __repr__(self) -> str:
+        low_v, high_v, low_c, high_c, *_ = self.envelope
+        covered = f"{self.capacity_ah:g} Ah, {low_v:.2f} to {high_v:.2f} V, {low_c:.0f} to {high_c:.0f} °C"
+        return f"<Model {self.fingerprint}: {covered}; parts: {', '.join(self.parts) or 'none'}>"
 
     @cached_property
     def fingerprint(self) -> str:

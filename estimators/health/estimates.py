@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.frames import counted, data_frame, names_of
+from estimators.health.evidence import evidence_names, reason_text
 from estimators.interface import Floats, Ints
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class _Unpacked(NamedTuple):
@@ -67,6 +72,20 @@ class HealthEstimates(_Unpacked):
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every column by name, as for a data frame."""
         return {name: getattr(self, name) for name in (*self._fields, *ADDED_COLUMNS)}
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Every column, with evidence and reason in words. From `estimate_health`, they are on the index of its log."""
+        words = {
+            "evidence": names_of(self.evidence, evidence_names),
+            "reason": names_of(self.reason, lambda code: (reason_text(code) or "",)),
+        }
+        return data_frame(self.columns() | words, getattr(self, "labels", None))
+
+    def __repr__(self) -> str:
+        if np.ndim(self.soh) != 1 or not len(self.soh):
+            return f"HealthEstimates(soh={self.soh}, soh_std={self.soh_std}, ...)"
+        last = f"last soh {self.soh[-1]:.3f}, soh_std {self.soh_std[-1]:.3f}, rul_cycles {self.rul_cycles[-1]:.0f}"
+        return f"<HealthEstimates: {counted(len(self.soh), 'row')}; {reason_text(int(self.reason[-1])) or last}>"
 
     def _replace(self, **columns: NDArray[Any]) -> Self:  # type: ignore[override,unused-ignore]
         if unknown := columns.keys() - {*self._fields, *ADDED_COLUMNS}:
