@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cellgauge.estimation import estimate as estimate
+    from cellgauge.estimation import estimate_health as estimate_health
     from cellgauge.estimation import estimate_pack as estimate_pack
     from cellgauge.forecasting import Forecasts as Forecasts
     from cellgauge.forecasting import HistoryOptions as HistoryOptions
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from cellgauge.logs import read_log as read_log
     from cellgauge.logs.bpx import read_bpx as read_bpx
     from cellgauge.logs.curves import read_curve as read_curve
+    from cellgauge.notebook import evaluate as evaluate
+    from cellgauge.notebook import fit as fit
     from cellgauge.output.forecast_plot import plot_forecasts as plot_forecasts
     from cellgauge.output.pack_plot import plot_pack as plot_pack
     from cellgauge.output.plots import plot_estimates as plot_estimates
@@ -38,10 +41,12 @@ if TYPE_CHECKING:
     from estimators.packs import Finding as Finding
     from estimators.packs import finding_names as finding_names
     from estimators.simulator import simulate as simulate
-    from estimators.training import fit as fit
+
+    __version__: str
 
 _NAMES = {
-    "cellgauge.estimation": ("estimate", "estimate_pack"),
+    "cellgauge.estimation": ("estimate", "estimate_health", "estimate_pack"),
+    "cellgauge.notebook": ("evaluate", "fit"),
     "cellgauge.forecasting": ("Forecasts", "HistoryOptions", "add_peers", "forecast"),
     "cellgauge.logs": ("ReadOptions", "read_cells", "read_log"),
     "cellgauge.output.forecast_plot": ("plot_forecasts",),
@@ -59,19 +64,20 @@ _NAMES = {
     "cellgauge.logs.bpx": ("read_bpx",),
     "cellgauge.logs.curves": ("read_curve",),
     "estimators.models.store": ("load_model", "save_model"),
-    "estimators.training": ("fit",),
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = sorted(_MODULES)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]
 
 
 if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
 
     def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("cellgauge")
         if name not in _MODULES:
             raise AttributeError(f"module 'cellgauge' has no attribute {name!r}")
         return getattr(import_module(_MODULES[name]), name)

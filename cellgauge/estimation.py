@@ -5,9 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from cellgauge.logs import Chunk
+from cellgauge.logs import Chunk, Log, ReadOptions, as_recording
 from cellgauge.packs import PackLog
 from estimators.estimator import Estimator
+from estimators.frames import RowLabels
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Estimates, Ints, Recording, Samples
 from estimators.model import Model
@@ -18,38 +19,87 @@ from estimators.registry import DEFAULT
 Columns = TypeVar("Columns", Estimates, HealthEstimates, PackEstimates)
 
 
+class _LabelledEstimates(Estimates):
+    """With the labels of its log's rows beside the tuple, where `to_pandas` finds them."""
+
+
+class _LabelledPackEstimates(PackEstimates):
+    """Likewise."""
+
+
+def _labelled(columns: Columns, recording: Recording) -> Columns:
+    vars(columns)["labels"] = recording.labels or RowLabels(recording.time_s, "time_s")
+    return columns
+
+
 def estimate(
-    recording: Recording, model: Model, estimator: str = DEFAULT, initial_soc: float | None = None
+    recording: Log,
+    model: Model,
+    estimator: str = DEFAULT,
+    initial_soc: float | None = None,
+    *,
+    read_options: ReadOptions | None = None,
 ) -> Estimates:
-    """The SoC of a cell, or of a pack's mean cell, at every row of its recording.
+    """The SoC of a cell, or of a pack's mean cell, at every row of its log.
 
     Args:
-        recording: The measurements. Its reference SoC is not used.
+        recording: A `Recording`, or a path or table that `read_log` takes. Its reference SoC is not used.
         model: A fitted or starter model of the cell type.
         estimator: A name from `estimators.registry.REGISTRY`.
         initial_soc: The SoC at the first row, from 0 to 1: a strong hint, which the voltage may refute.
+        read_options: Overrides of the reader's decisions, for a path or a table.
 
     Returns:
-        SoC as a fraction, its standard deviation and flags, each row from that row and earlier ones only.
+        SoC as a fraction, its standard deviation and flags, each row from that row and earlier ones only. The arrays
+        are oldest first; `to_pandas()` has the index and the order of the table that was given.
 
     Raises:
-        DataError: No cell can have the voltage, given the recording's `cells_in_series`; or the hint is no fraction.
+        DataError: The log cannot be read, no cell can have its voltage given the count in series, or the hint is no
+            fraction.
         ModelError: The estimator is unknown, or the model was not fitted for it.
     """
-    chosen = Estimator(model, estimator)
-    return chosen.step(chosen.start(initial_soc=initial_soc), checked_mean_cell(recording).samples)[1]
+    chosen, recording = Estimator(model, estimator), as_recording(recording, read_options)
+    _, estimates = chosen.step(chosen.start(initial_soc=initial_soc), checked_mean_cell(recording).samples)
+    return _labelled(_LabelledEstimates(*estimates), recording)
+
+
+def estimate_health(
+    recording: Log, model: Model, end_of_life: float = 0.7, *, read_options: ReadOptions | None = None
+) -> HealthEstimates:
+    """The health and remaining life of a cell, or of a pack's mean cell, at every row of its log.
+
+    Args:
+        recording: A `Recording`, or a path or table that `read_log` takes.
+        model: A fitted or starter model of the cell type.
+        end_of_life: The SoH, as a fraction, at which remaining life is zero.
+        read_options: Overrides of the reader's decisions, for a path or a table.
+
+    Returns:
+        A row for each of the log's, as from `estimate`. Figures are NaN until there is evidence; `reason` says why.
+
+    Raises:
+        DataError: The log cannot be read, no cell can have its voltage, or `end_of_life` is no fraction.
+    """
+    health, recording = HealthEstimator(model, end_of_life), as_recording(recording, read_options)
+    return _labelled(health.step(health.start(), checked_mean_cell(recording).samples)[1], recording)
 
 
 def estimate_pack(
-    recording: Recording, model: Model, estimator: str = DEFAULT, initial_soc: float | None = None
+    recording: Log,
+    model: Model,
+    estimator: str = DEFAULT,
+    initial_soc: float | None = None,
+    *,
+    read_options: ReadOptions | None = None,
 ) -> tuple[Estimates, PackEstimates, PackLog]:
     """As `estimate`, with what the battery can still deliver and, for a pack, each cell against the others.
 
     Args:
-        recording: The measurements, with `cell_voltages_v`, or `min_cell_v` and `max_cell_v`, where there are any.
+        recording: As for `estimate`, with each cell's voltage, or the lowest and highest, where those were logged.
         model: A fitted or starter model of the cell type.
         estimator: The mean cell's, from `estimators.registry.REGISTRY`.
         initial_soc: The mean cell's SoC at the first row, from 0 to 1: a strong hint.
+        read_options: Overrides of the reader's decisions, for a path or a table.
 
     Returns:
         The mean cell's estimates and the pack's, for every row; and the pack's `cells`, `events` and `findings`.
@@ -58,11 +108,13 @@ def estimate_pack(
         DataError: As for `estimate`.
         ModelError: Likewise.
     """
+    recording = as_recording(recording, read_options)
     chosen, packs, samples = Estimator(model, estimator), PackEstimator(model), checked_mean_cell(recording).samples
     stepped = chosen.advance(chosen.start(initial_soc=initial_soc), samples)
     (_, rows), pack = packs.follow(packs.start(), samples, stepped), PackLog(packs, keep_history=True)
     pack.add(recording, rows)
-    return stepped.estimates, packs.estimates(rows, recording.cells_in_series), pack
+    reserve = _LabelledPackEstimates(*packs.estimates(rows, recording.cells_in_series))
+    return _labelled(_LabelledEstimates(*stepped.estimates), recording), _labelled(reserve, recording), pack
 
 
 class LogEstimation:

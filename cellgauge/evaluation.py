@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,6 +14,7 @@ from cellgauge.output.thinning import Trace
 from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
 from estimators.flags import SENSOR_FAULTS, Flag, flag_names
+from estimators.frames import counted, data_frame
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Estimates, Floats, Recording
 from estimators.methods.learning.forms import published_in
@@ -22,6 +23,13 @@ from estimators.models.labelling import label
 from estimators.registry import REGISTRY
 from estimators.signals import steps_of
 
+if TYPE_CHECKING:
+    import pandas
+
+FAVOURS_COUNTING = "favours estimators that count charge"
+"""The words of every note on a reference that was made by counting."""
+_COUNT_STRETCHES, _COUNT_TOLERANCE = 10, 0.03
+"""A reference is a count if, over most of so many stretches, it follows the charge to within this share."""
 CONVERGED_ERROR, CONVERGED_S = 0.02, 300.0
 """An estimate has converged once its error stays within this share of the capacity for this long."""
 _CHUNK = 50_000  # samples for each step: few enough to move the progress bar, and enough to hide a call's fixed cost
@@ -52,21 +60,38 @@ class LogResult:
     reference: str
     """Where that came from: "log", "self-labelled" or "none"."""
     scores: dict[str, Score]
-    traces: dict[str, Trace]
+    traces: dict[str, Trace] = field(repr=False)
     health: HealthEstimates
     flags: tuple[str, ...]
     """The faults and unusual conditions that any estimator met."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Evaluation:
+    """What `evaluate` found.
+
+    Attributes:
+        ranking: Each estimator's figures over all logs, lowest RMSE first; as given if no log has a reference.
+        logs: For each log its `recording`, `scores` by estimator, `health`, `flags`, and kind of `reference`.
+        notes: What could not be run or scored, and what the references cannot show.
+    """
+
     model: Model
     ranking: dict[str, Score]
-    """Lowest RMSE first; in the order given if no log has a reference."""
     logs: list[LogResult]
     notes: list[str]
     initial_soc: float | None
     settle_s: float
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The ranking, with a row for each estimator. Errors are in points, which are hundredths of the capacity."""
+        columns = dict(zip(Score._fields, zip(*self.ranking.values(), strict=True), strict=True))
+        return data_frame({"estimator": list(self.ranking)} | columns).set_index("estimator")
+
+    def __repr__(self) -> str:
+        errors = ", ".join(f"{name} {score.rmse_points:.2f}" for name, score in self.ranking.items())
+        logs, notes = counted(len(self.logs), "log"), counted(len(self.notes), "note")
+        return f"<Evaluation: {logs}; RMSE in points: {errors}; {notes}>"
 
 
 def evaluate(
@@ -94,9 +119,11 @@ def evaluate(
         The ranking, each recording's scores and health, and notes on what could not be run or scored.
 
     Raises:
-        DataError: A recording is empty, or `initial_soc` or `end_of_life` is out of range.
+        DataError: There is no recording or an empty one, or `initial_soc` or `end_of_life` is out of range.
         ModelError: The model lacks a named estimator, or holds none.
     """
+    if not recordings:
+        raise DataError("an evaluation needs at least one log")
     clocks = [_elapsed_s(model, recording) for recording in recordings]
     notes: list[str] = []
     estimators = [Estimator(model, name) for name in dict.fromkeys(names)] or _held(model, notes)
@@ -126,6 +153,12 @@ def evaluate(
                 notes.append(f"{recording.name}: not scored, as it has no reference from 0 to 1 after {settle_s:g} s.")
             healths = health.step(health.start(), recording.samples)[1]
             logs.append(LogResult(recording, source, scores, traces, healths, flag_names(flags & _WORTH_TELLING)))
+    if counts := [log.recording.name for log in logs if log.reference == "log" and _is_a_count(model, log.recording)]:
+        notes.append(
+            f"The reference SoC of {counts[0]}{f' and {len(counts) - 1} more' * (len(counts) > 1)} follows the charge "
+            f"counted from the log's own current. That {FAVOURS_COUNTING}, most of all from a known start, and cannot "
+            "show a fault of the current sensor. Compare them from a wrong start too."
+        )
     overall = {each.name: _overall([log.scores[each.name] for log in logs], recordings) for each in estimators}
     ranking = dict(sorted(overall.items(), key=lambda item: np.nan_to_num(item[1].rmse_points, nan=math.inf)))
     return Evaluation(model, ranking, logs, notes, initial_soc, settle_s)
@@ -163,11 +196,11 @@ def _converge_s(errors: Floats, elapsed_s: Floats) -> float:
 
 def _overall(scores: Sequence[Score], recordings: Sequence[Recording]) -> Score:
     """Each scored log counts the same, however long it is."""
-    counted = [each for each in scores if each.scored_logs] or scores
-    means = np.ma.masked_invalid(np.array(counted)).mean(axis=0).filled(math.nan)
+    scored = [each for each in scores if each.scored_logs] or scores
+    means = np.ma.masked_invalid(np.array(scored)).mean(axis=0).filled(math.nan)
     speeds = [each.microseconds_per_sample for each in scores]
     return Score._make(means.tolist())._replace(
-        max_error_points=max(each.max_error_points for each in counted),
+        max_error_points=max(each.max_error_points for each in scored),
         converged_logs=sum(each.converged_logs for each in scores),
         scored_logs=sum(each.scored_logs for each in scores),
         microseconds_per_sample=float(np.average(speeds, weights=[len(each) for each in recordings])),
@@ -218,6 +251,23 @@ def _has_reference(recording: Recording) -> bool:
     return bool(np.isfinite(recording.soc).any())
 
 
+def _is_a_count(model: Model, recording: Recording) -> bool:
+    """Whether the reference moves with the counted charge, on whatever capacity. Stretches forgive its resets."""
+    steps = steps_of(model, recording)
+    known = np.isfinite(soc := recording.soc[steps.rows])
+    soc, charge_ah = soc[known], steps.charge_ah.cumsum()[known]
+    if len(soc) <= _COUNT_STRETCHES:
+        return False
+    # Stretches of equal throughput, so that rests weigh nothing.
+    moved_ah = np.abs(np.diff(charge_ah, prepend=charge_ah[0])).cumsum()
+    ends = np.searchsorted(moved_ah, np.linspace(0, moved_ah[-1], _COUNT_STRETCHES + 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        per_ah = np.diff(soc[ends]) / np.diff(charge_ah[ends])
+        if not len(per_ah := per_ah[np.isfinite(per_ah)]):
+            return False
+        return bool(np.median(np.abs(per_ah / np.median(per_ah) - 1)) < _COUNT_TOLERANCE)
+
+
 def _with_references(recordings: Sequence[Recording], capacity_ah: float, notes: list[str]) -> list[Recording]:
     """Logs without a reference label themselves where they can, each alone, so that one cannot spoil another."""
     labelled, failures = [], []
@@ -233,7 +283,7 @@ def _with_references(recordings: Sequence[Recording], capacity_ah: float, notes:
     if lines:
         notes.append(
             "Logs with no reference SoC are self-labelled: by counting their own current from a full or empty point. "
-            "That shares any fault of the current sensor or the capacity, and favours estimators that count charge."
+            f"That shares any fault of the current sensor or the capacity, and {FAVOURS_COUNTING}."
         )
         notes += lines
     for reason in dict.fromkeys(reason for _, reason in failures):

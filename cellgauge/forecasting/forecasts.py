@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,15 +12,19 @@ from cellgauge.forecasting.faults import named
 from cellgauge.forecasting.reading import read_histories
 from cellgauge.logs.options import HistoryOptions
 from estimators.errors import DataError
+from estimators.frames import counted, data_frame
 from estimators.interface import Floats
 from estimators.life import Forecaster, History
 from estimators.life.stored import with_peers
 from estimators.model import Model
 
+if TYPE_CHECKING:
+    import pandas
+
 Warn = Callable[[str], None]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Forecasts:
     """One row for each cell, in the table's order. Unknown numbers are NaN."""
 
@@ -44,11 +48,16 @@ class Forecasts:
         names = ("cell", "rul_cycles", "rul_cycles_low", "rul_cycles_high", "last_cycle", "soh", "reason")
         return {name: getattr(self, name) for name in names}
 
-    def to_pandas(self) -> Any:
-        """The columns as a data frame. This needs pandas."""
-        import pandas  # type: ignore[import-untyped,unused-ignore]
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Those columns as a data frame."""
+        return data_frame(self.columns())
 
-        return pandas.DataFrame(self.columns())
+    def __repr__(self) -> str:
+        known = self.rul_cycles[np.isfinite(self.rul_cycles)]
+        facts = [f"{counted(len(self.cell), 'cell')}, to SoH {self.end_of_life:g}"]
+        facts += [f"{known.min():,.0f} to {known.max():,.0f} cycles left"] if len(known) else []
+        facts += [f"{len(self.cell) - len(known):,} with no forecast"] * (len(known) < len(self.cell))
+        return f"<Forecasts: {'; '.join(facts)}>"
 
 
 def _python_warning(line: str) -> None:
@@ -67,7 +76,7 @@ def forecast(
 
     Args:
         histories: A table with the columns `cell`, `cycle` and `capacity_ah`, or others that mean the same: a file's
-            path, a pandas or Arrow table, or a dict of columns. Without `cell` it is one cell's.
+            path, a pandas, Polars or Arrow table, or a dict of columns. Without `cell` it is one cell's.
         capacity_ah: The rated capacity.
         end_of_life: The fraction of the rated capacity at which no life is left.
         peers: Such a table of older cells of the same type.

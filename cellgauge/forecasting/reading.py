@@ -1,7 +1,7 @@
 """Reads a table of capacities over cycles, from a file or from columns in memory."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from cellgauge.forecasting.faults import Measurements, mended, to_soh
 from cellgauge.logs import values
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.formats.containers import open_table
+from cellgauge.logs.formats.frames import Frame
 from cellgauge.logs.naming.headers import Column, candidates, lacking, no_header
 from cellgauge.logs.naming.vocabulary import UNITS
 from cellgauge.logs.naming.words import squash
@@ -31,7 +32,7 @@ def read_histories(
     """Each cell's history, in order of first appearance. A cell with no usable row has an empty one.
 
     Args:
-        source: A file's path, a pandas or Arrow table, or a mapping of names to columns.
+        source: A file's path, a pandas, Polars or Arrow table, or a mapping of names to columns.
         capacity_ah: The rated capacity.
         options: Overrides of the reader's decisions.
         warn: Takes a line for each kind of fault that was mended.
@@ -41,7 +42,7 @@ def read_histories(
     """
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     try:
-        table = open_table(path, options) if path else _Columns(source)
+        table = open_table(path, options) if path else Frame(source, options)
         cells, unit = _measurements(table, options, log_name(path) if path else "cell")
         notes = list(table.notes.values())
         histories = mended(to_soh(cells, unit, capacity_ah, notes), notes)
@@ -51,38 +52,6 @@ def read_histories(
     for note in notes:
         warn(f"{path}: {note}" if path else note)
     return histories
-
-
-class _Columns(Table):
-    def __init__(self, frame: Any) -> None:
-        super().__init__()
-        if hasattr(frame, "reset_index") and any(frame.index.names):  # pandas, with cell or cycle as its index
-            frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
-        if hasattr(frame, "column_names"):
-            self._keys = list(frame.column_names)
-        elif hasattr(frame, "keys"):
-            self._keys = list(frame.keys())
-        else:
-            raise LogError(
-                f"histories are a file's path, a data frame or a dict of columns, not {type(frame).__name__}"
-            )
-        self._frame, self.names = frame, [str(key) for key in self._keys]
-
-    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
-        columns = {position: self._column(self._keys[position]) for position in positions}
-        if len(lengths := {len(column) for column in columns.values()}) > 1:
-            raise LogError(f"the columns differ in length: {sorted(lengths)}")
-        yield Batch(columns, np.arange(1, lengths.pop() + 1))
-
-    def _column(self, key: Any) -> pa.Array:
-        column = self._frame[key]
-        if isinstance(column, str) or np.ndim(column) != 1:
-            raise LogError(f"the column {key!r} must have one value for each row")
-        try:
-            column = column if isinstance(column, pa.Array | pa.ChunkedArray) else pa.array(column, from_pandas=True)
-        except (pa.ArrowException, OverflowError):  # numbers and text in one column
-            column = pa.array([str(value) for value in column])
-        return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def _measurements(table: Table, options: HistoryOptions, lone_name: str) -> tuple[dict[str, Measurements], str | None]:

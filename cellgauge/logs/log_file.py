@@ -1,14 +1,19 @@
 """A log, opened for reading in chunks."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from cellgauge.logs.chunk import Chunk
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.formats.containers import open_table
+from cellgauge.logs.formats.frames import Frame
 from cellgauge.logs.naming.headers import long_columns
 from cellgauge.logs.naming.words import parse
 from cellgauge.logs.options import ReadOptions
@@ -20,7 +25,8 @@ from cellgauge.logs.reshaping.reversal import Reversed
 from cellgauge.logs.reshaping.staggered import Staggered
 from cellgauge.logs.table import Batch, Table
 from cellgauge.output.files import log_name
-from estimators.interface import MAX_CELLS_IN_SERIES, Recording
+from estimators.frames import RowLabels
+from estimators.interface import MAX_CELLS_IN_SERIES, Ints, Recording
 
 _SIGNS = {
     "charge-positive": "charge is positive",
@@ -49,13 +55,16 @@ class LogFile:
     """Opening reads the first rows, decides how to read them, and raises `LogError` if they are defective.
 
     `decisions` says what was decided, for people. `cells_in_series` is 1 unless the user or the cells' voltages say
-    otherwise.
+    otherwise. The source is a `Path`, or else a table in memory, whose `path` is None.
     """
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.name, self._options = path, log_name(path), options
+    def __init__(self, source: Any, options: ReadOptions) -> None:
+        self.path = source if isinstance(source, Path) else None
+        self.name, self._options = log_name(self.path) if self.path else "table", options
         with self._naming_the_file():
-            self._plan = plan = _plan(open_table(path, options), options)
+            table = open_table(self.path, options) if self.path else Frame(source, options)
+            self._index = table.index if isinstance(table, Frame) else None
+            self._plan = plan = _plan(table, options)
             self._table = plan.table
             self._sign, reason = self._choose_sign()
             head = list(self._read([plan.sensors.head]))
@@ -93,11 +102,27 @@ class LogFile:
     def recordings(self, mean_cell: bool = False) -> list[Recording]:
         """The whole log in memory, one recording for each battery. `mean_cell` spares the memory of the cells."""
         batteries: dict[str, list[Recording]] = defaultdict(list)
+        numbers: dict[str, list[Ints]] = defaultdict(list)
         for chunk in self.chunks():
             for cell, rows in chunk.by_cell():
                 whole = chunk.recording(cell or self.name)
                 batteries[whole.name].append(whole[rows].mean_cell() if mean_cell else whole[rows])
-        return [Recording.joined(parts) for parts in batteries.values()]
+                numbers[whole.name] += [] if self.path else [chunk.rows[rows]]
+        return [
+            replace(Recording.joined(parts), labels=self._labels(numbers[name])) for name, parts in batteries.items()
+        ]
+
+    def _labels(self, numbers: list[Ints]) -> RowLabels | None:
+        """What a table in memory calls these rows. A row that was joined from many keeps a label that is a time."""
+        is_timed = self._index is not None and self._index.dtype.kind in "mM"
+        if not numbers or (self._table.joined_time and not is_timed):
+            return None
+        places = np.concatenate(numbers) - 1
+        newest_first = bool(places[0] > places[-1] and (np.diff(places) <= 0).all())
+        if self._index is None:
+            return RowLabels(places, newest_first=newest_first)
+        is_whole = np.array_equal(places, np.arange(len(self._index)))  # which keeps the index's frequency
+        return RowLabels(self._index if is_whole else self._index.take(places), newest_first=newest_first)
 
     def _choose_sign(self) -> tuple[str, str]:
         sign, columns = self._options.current_sign, self._plan.columns
@@ -136,32 +161,6 @@ class LogFile:
             raise
 
 
-def open_log(path: str | Path, options: ReadOptions | None = None) -> LogFile:
+def open_log(path: Any, options: ReadOptions | None = None) -> LogFile:
     """Open a log of any size, to read it in chunks. Arguments and errors are those of `read_cells`."""
-    return LogFile(Path(path), options or ReadOptions())
-
-
-def read_cells(path: str | Path, options: ReadOptions | None = None) -> list[Recording]:
-    """Read a whole log of one battery or of a fleet.
-
-    Args:
-        path: A file in any layout that docs/logs.md lists.
-        options: Overrides of what the reader would decide.
-
-    Returns:
-        One recording for each battery, named by its id, or by the log if that has no ids. Units are s, V, A and °C;
-        positive current charges; a pack's voltage stays the pack's.
-
-    Raises:
-        LogError: The log is defective or ambiguous. The text names the row, the cause and the flag that settles it.
-        OSError: The file cannot be opened.
-    """
-    return open_log(path, options).recordings()
-
-
-def read_log(path: str | Path, options: ReadOptions | None = None) -> Recording:
-    """As `read_cells`, for a log of one battery: gives its recording, and raises `LogError` for a fleet's file."""
-    cells = read_cells(path, options)
-    if len(cells) > 1:
-        raise LogError(f"{path}: is a fleet's file of {len(cells)} cells, where one cell's log is needed")
-    return cells[0]
+    return LogFile(Path(path) if isinstance(path, str | os.PathLike) else path, options or ReadOptions())

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.formats.layout import HEADER_ROWS, Layout, Row
+from cellgauge.logs.formats.lists import entry_name, entry_of, is_list, longest_list
 from cellgauge.logs.formats.matlab import MATLAB_MARKS, Matlab
 from cellgauge.logs.formats.packing import ZIP_MARK, Content, check_whole_size
 from cellgauge.logs.formats.text import open_text
@@ -23,7 +23,6 @@ from cellgauge.logs.naming.headers import no_header
 from cellgauge.logs.naming.vocabulary import SUMMARY_SHEETS
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.table import Batch, Table, batch_rows, chosen_parts
-from estimators.interface import MAX_CELLS_IN_SERIES
 
 _UNREAD = {
     b"NEWARE": "a Neware .nda file; export it as CSV or xlsx",
@@ -69,25 +68,21 @@ class Parquet(Table):
             for field in file.schema_arrow:
                 count = self._longest_list(file, field)
                 self._entries += [(field.name, entry) for entry in (range(count) if count else [None])]
-        self.names = [name if entry is None else f"{name} {entry + 1}" for name, entry in self._entries]
+        self.names = [entry_name(name, entry) for name, entry in self._entries]
 
     @staticmethod
     def _longest_list(file: Any, field: pa.Field) -> int:
-        if not isinstance(field.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+        if not is_list(field.type):
             return 0
         try:
             first = next(file.iter_batches(HEADER_ROWS, columns=[field.name]), None)
         except (pa.ArrowException, OSError) as error:
             raise LogError(f"the Parquet file is damaged ({error})") from error
-        count = pc.max(pc.list_value_length(first[0])).as_py() if first else 0
-        return count if count and count <= MAX_CELLS_IN_SERIES else 0
+        return longest_list(first[0]) if first else 0
 
     def _column(self, batch: pa.RecordBatch, position: int) -> pa.Array:
         name, entry = self._entries[position]
-        if entry is None:
-            return batch[name]
-        # A list of another length lacks the entry, which is then null.
-        return pc.list_element(pc.list_slice(batch[name], entry, entry + 1, return_fixed_size_list=True), 0)
+        return entry_of(batch[name], entry)
 
     def _open(self) -> Any:
         from pyarrow.parquet import ParquetFile

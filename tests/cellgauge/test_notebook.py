@@ -1,0 +1,83 @@
+"""The calls of a notebook: tables in, and tables out on the same index."""
+
+import pickle
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import cellgauge
+from estimators import simulator
+from tests.brokers import ROOT
+
+
+def frame_of(log):
+    index = pd.date_range("2026-01-01", periods=len(log), freq="s", tz="Asia/Tokyo", name="when")
+    return pd.DataFrame(
+        {name: getattr(log, name) for name in ("voltage_v", "current_a", "temperature_c", "soc")}, index
+    )
+
+
+def test_estimates_are_on_the_tables_index_in_the_tables_order(model, drive):
+    frame, (soc, _, flags) = frame_of(drive), cellgauge.estimate(drive, model)
+    found = pickle.loads(pickle.dumps(cellgauge.estimate(frame, model))).to_pandas()
+    pd.testing.assert_series_equal(found.soc, pd.Series(soc, frame.index, name="soc"))
+    assert found["flags"].tolist() == [" ".join(cellgauge.flag_names(bits)) for bits in flags]
+    pd.testing.assert_frame_equal(cellgauge.estimate(frame[::-1], model).to_pandas(), found[::-1], check_freq=False)
+    backwards = pl.from_pandas(frame[::-1].reset_index())
+    assert cellgauge.estimate(backwards, model).to_pandas().soc.to_dict() == dict(enumerate(soc[::-1]))
+    assert cellgauge.estimate(cellgauge.read_log(frame)[100:], model).to_pandas().index.equals(frame.index[100:])
+    assert cellgauge.estimate(drive[5:], model).to_pandas().index.tolist() == drive.time_s[5:].tolist()
+
+
+def test_health_is_on_the_tables_index_with_its_reason_in_words(model, drive):
+    frame = frame_of(drive[:50])
+    health = cellgauge.estimate_health(frame, model)
+    found = health.to_pandas()
+    assert found.index.equals(frame.index)
+    assert list(found) == list(health.columns())
+    assert found.reason.iloc[0].startswith("no evidence yet")
+    assert repr(health).startswith("<HealthEstimates: 50 rows; no evidence yet")
+
+
+def test_a_pack_needs_its_count(model, drive):
+    frame = frame_of(drive[:200]).drop(columns="soc")
+    pack = frame.assign(voltage_v=16 * frame.voltage_v)
+    with pytest.raises(cellgauge.CellgaugeError, match=r"ReadOptions\(series="):
+        cellgauge.estimate(pack, model)
+    found = cellgauge.estimate(pack, model, read_options=cellgauge.ReadOptions(series=16))
+    np.testing.assert_allclose(found.soc, cellgauge.estimate(frame, model).soc)
+
+
+def test_a_table_fits_the_model_that_its_recording_does():
+    (log,) = simulator.laboratory((25.0,))
+    assert (
+        cellgauge.fit(frame_of(log), 2.5, ["coulomb"]).fingerprint == cellgauge.fit([log], 2.5, ["coulomb"]).fingerprint
+    )
+
+
+def test_a_reference_that_was_counted_gives_a_warning(model, drive):
+    frame = frame_of(drive)
+    with pytest.warns(UserWarning, match="table and 1 more follows the charge.*favours estimators that count"):
+        found = cellgauge.evaluate([frame, frame.assign(soc=0.9 * frame.soc)], model, ["coulomb", "ekf"])
+    assert found.to_pandas().rmse_points.to_dict() == {name: each.rmse_points for name, each in found.ranking.items()}
+    assert repr(found).startswith("<Evaluation: 2 logs; RMSE in points: ")
+    by_voltage = frame.assign(soc=np.interp(frame.voltage_v, simulator.OCV_V, simulator.OCV_SOC))
+    assert cellgauge.evaluate(model, by_voltage, "ekf").notes == []
+
+
+def test_files_need_no_pandas_and_the_version_is_the_projects():
+    program = """
+import sys
+sys.modules["pandas"] = sys.modules["polars"] = None
+import cellgauge, cellgauge.notebook, cellgauge.forecasting
+print(cellgauge.__version__)
+cellgauge.Estimates.blank(1).to_pandas()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT)
+    assert done.stdout.strip() == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert "pip install pandas" in done.stderr.splitlines()[-1]
