@@ -59,7 +59,8 @@ from typing import NamedTuple
     CLOCK_BEHIND,  # s by which the clock fell back when it lost its date, or 0
     TEMPERATURE_SUPPORT,  # readings that bear the temperature out, less those since that do not
     PEAK_READING,  # the largest magnitude of current, in A; negative once the sensor is known to clip there
-) = range(47)
+    GAP_TIME,  # the first time in the last long gap that no buffered sample has filled, or 0
+) = range(48)
 SIZE = 48
 PROBE_SOUND, PROBE_LEAPT = 1.0, 2.0
 

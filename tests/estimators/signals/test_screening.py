@@ -69,6 +69,41 @@ def test_a_clock_set_back_a_little_widens_the_interval_by_what_it_hid(run, drive
     assert rmse(found, drive, first=1600) < 0.01
 
 
+@pytest.fixture(scope="module")
+def day():
+    return simulator.simulate(8 * 3600, seed=3, initial_soc=0.9, step_s=10).recording
+
+
+@pytest.mark.parametrize("first_s", [0, 1.7e9])
+@pytest.mark.parametrize(
+    ("live", "sent"),
+    [
+        (np.r_[0:60, 1300:1500], np.r_[0:60, 1300:1400, 60:1300, 1400:1500]),
+        (np.r_[0:900, 2000:2200], np.r_[0:900, 2000:2100, 890:2000, 2100:2200]),  # from the last that was acknowledged
+        (np.r_[0:500, 1700:1900], np.r_[0:500, 1700:1800, 500:700, 1800, 700:1000, 1801, 1000:1700, 1802:1900]),
+        (np.r_[0:1900], np.r_[0:1800, 600:1000, 1800:1900]),  # no gap: they had all been sent before
+    ],
+)
+def test_hours_of_buffered_samples_after_newer_ones_change_nothing(run, day, first_s, live, sent):
+    day = replace(day, time_s=day.time_s + first_s)
+    found, newest = run(day[sent]), sent == np.maximum.accumulate(sent)
+    assert rows_with(found, Flag.LATE) == np.flatnonzero(~newest).tolist()
+    np.testing.assert_array_equal(found.soc[newest], run(day[live]).soc)
+    np.testing.assert_array_equal(found.soc_std[newest], run(day[live]).soc_std)
+
+
+@pytest.mark.parametrize("sent", [np.r_[0:60, 1300, 60:1300, 1301:1400], np.r_[1300:1400, 0:1300, 1400:1500]])
+def test_a_buffer_that_follows_one_sample_or_precedes_the_first_is_late(run, day, sent):
+    found = run(replace(day, time_s=day.time_s + 1.7e9)[sent])
+    assert rows_with(found, Flag.LATE) == np.flatnonzero(sent < np.maximum.accumulate(sent)).tolist()
+
+
+@pytest.mark.parametrize("shifts_h", [(0, -8), (9, 0)], ids=["to another zone", "after a false leap"])
+def test_a_clock_that_is_put_right_by_hours_is_followed(run, day, shifts_h):
+    shift_s = 3600 * np.repeat([0, *shifts_h], [1000, 500, len(day) - 1500])
+    assert rows_with(run(replace(day, time_s=day.time_s + 1.7e9 + shift_s)), Flag.CLOCK_RESET) == [1502]
+
+
 def test_a_gap_of_minutes_is_not_counted_as_one_reading(run, drive):
     rows = np.r_[0:600, 900:3000]
     found = run(drive[rows], 0.9)
