@@ -19,6 +19,10 @@ COMMANDS = (
     "worker",
     "replay",
     "watch",
+    "check",
+    "state",
+    "repartition",
+    "reprocess",
 )
 
 
@@ -32,7 +36,8 @@ class Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = import_module(f"cellgauge.commands.{cmd_name}").command
-        for option in command.params:
+        parts = command.commands.values() if isinstance(command, click.Group) else [command]
+        for option in (option for part in parts for option in part.params):
             if isinstance(option, click.Option) and option.envvar is None:
                 option.envvar = "CELLGAUGE_" + max(option.opts, key=len).lstrip("-").replace("-", "_").upper()
         return command

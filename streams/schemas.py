@@ -8,16 +8,17 @@ from typing import Any
 import msgspec
 
 from streams.kafka.topics import Topics
-from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Pack, Rejected, Sample, Soc, Soh, Window
+from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Latest, Pack, Rejected, Sample, Soc, Soh, Window
 
 # By the attribute of `Topics`: what the worker does with the topic, its messages, and what they are.
 _CHANNELS: dict[str, tuple[str, tuple[type, ...], str]] = {
-    "samples": ("receive", (Sample, Frame), "Measurements. All of a cell's messages must go to one partition."),
+    "samples": ("receive", (Sample, Frame), "Measurements. Send all of a cell's messages to one partition."),
     "soc": ("send", (Soc,), "One message for each accepted input message."),
     "window": ("send", (Window,), "The sliding-window estimate, one message for each accepted input message."),
     "soh": ("send", (Soh,), "A message whenever there is news of a cell's health."),
     "findings": ("send", (Finding,), "A message for each finding in a pack, as it is made."),
     "packs": ("send", (Pack,), "Compacted: each pack's newest table of cells, and null once the pack has expired."),
+    "latest": ("send", (Latest,), "Compacted: each battery's newest figures, and null once it has expired."),
     "rejected": ("send", (Rejected,), "Each message that was refused, with the reason."),
 }
 _TYPES = [kind for _, kinds, _ in _CHANNELS.values() for kind in kinds]

@@ -22,7 +22,8 @@ from estimators.models.store import save_model
 from estimators.registry import DEFAULT
 from rig.kafka import KafkaCluster, free_port
 from streams.kafka.connection import Connection
-from streams.kafka.topics import DEFAULT_PARTITIONS, Topics, create_topics
+from streams.kafka.provisioning import create_topics
+from streams.kafka.topics import DEFAULT_PARTITIONS, Topics
 
 _DRIVE_S = 6000
 _COLUMNS = ("voltage_v", "current_a", "temperature_c")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from cellgauge.commands.kafka_options import kafka_options
+from cellgauge.commands.kafka_options import kafka_options, run_tool
 from cellgauge.commands.log_options import log_options
 from cellgauge.commands.model_options import Finite, initial_soc_option
 
@@ -73,12 +73,14 @@ def command(
         )
 
     if simulated:
-        from cellgauge.sources.simulated_fleet import endless_fleet, endless_packs
+        from cellgauge.sources.simulated_fleet import ID_PREFIX, endless_fleet, endless_packs
+        from streams.replay.resuming import last_heard
 
-        feeds = endless_fleet(cells or 30)
+        earlier = run_tool(last_heard(connection, topics, ID_PREFIX))
+        feeds = endless_fleet(cells or 30, earlier)
         fleet = f"{cells or 30} simulated cells" + f" and {packs} packs" * bool(packs)
         click.echo(f"Sending {fleet} to {topics.samples} until stopped.", err=True)
-        of_packs = [schedule(feed, framing) for feed in endless_packs(packs)]
+        of_packs = [schedule(feed, framing) for feed in endless_packs(packs, earlier)]
         send(merged([playlist.messages(feeds, framing, cells, together=True), *of_packs]))
         status = 0  # being stopped is how it ends
     else:

@@ -1,52 +1,28 @@
 import logging
-import re
+from collections.abc import Callable
 from contextlib import closing
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from cellgauge.commands.kafka_options import kafka_options
-from cellgauge.commands.model_options import (
-    SERIES,
-    Finite,
-    Starter,
-    chosen_model,
-    end_of_life_option,
-    estimator_option,
-    starter_options,
-)
-from estimators.registry import REGISTRY
+from cellgauge.commands.estimation_options import estimation_options
+from cellgauge.commands.kafka_options import kafka_options, topic_options
+from cellgauge.commands.model_options import Finite
 
 if TYPE_CHECKING:
-    from estimators.model import Model
     from streams.kafka.connection import Connection
+    from streams.kafka.provisioning import Provision
     from streams.kafka.topics import Topics
+    from streams.runtime.launch import Estimation
 
 _POSITIVE = Finite(0, min_open=True)
 
 
 @click.command()
-@click.option(
-    "--model",
-    "models",
-    multiple=True,
-    metavar="[NAME=]DIR",
-    help="A fitted model, named after its folder unless NAME is given. Repeat it for a mixed fleet; "
-    "the first serves the cells that name none.",
-)
-@starter_options
-@click.option("--series", type=SERIES, metavar="N", help="Cells in series, for messages that do not say.")
-@estimator_option
-@click.option(
-    "--also", type=click.Choice(list(REGISTRY)), multiple=True, metavar="NAME", help="Publish this estimator beside it."
-)
-@end_of_life_option
+@estimation_options
 @kafka_options
-@click.option("--partitions", type=click.IntRange(1), default=12, metavar="N", help="For the topics that it creates.")
-@click.option(
-    "--replication", type=click.IntRange(1), metavar="N", help="For those too.  [default: 3, or all brokers if fewer]"
-)
+@topic_options
+@click.option("--allow-lost-state", is_flag=True, help="Start though state was deleted; those batteries start afresh.")
 @click.option("--max-cells", type=click.IntRange(1), default=250_000, metavar="N", help="Refuse cells beyond these.")
 @click.option("--expire-after", type=_POSITIVE, metavar="SECONDS", help="Forget a cell that is silent for this long.")
 @click.option(
@@ -74,15 +50,9 @@ _POSITIVE = Finite(0, min_open=True)
 def command(
     connection: "Connection",
     topics: "Topics",
-    models: tuple[str, ...],
-    starter: Starter | None,
-    capacity: float | None,
-    series: int | None,
-    estimator: str,
-    also: tuple[str, ...],
-    end_of_life: float,
-    partitions: int,
-    replication: int | None,
+    provision: "Provision",
+    estimation: "Callable[[], Estimation]",
+    allow_lost_state: bool,
     max_cells: int,
     expire_after: float | None,
     checkpoint_interval: float | None,
@@ -97,46 +67,23 @@ def command(
 
     Start more workers with the same options to share the cells between them.
     """
-    loaded = _load(models, starter, capacity)
+    chosen = estimation()
 
     from streams.metrics.worker import Metrics
     from streams.runtime import logs
     from streams.runtime.launch import Settings, run_worker
 
     settings = Settings(
-        models=loaded,
-        estimators=list(dict.fromkeys((estimator, *also))),
-        end_of_life=end_of_life,
-        partitions=partitions,
-        replication=replication,
+        estimation=chosen,
+        provision=provision,
         max_cells=max_cells,
         checkpoint_s=checkpoint_interval,
         session_timeout_s=session_timeout,
         expire_after_s=expire_after,
-        cells_in_series=series,
+        allow_lost_state=allow_lost_state,
     )
     logs.configure(log_format, log_level)
     with closing(Metrics(metrics_cells)) as metrics:
         port = metrics.serve(metrics_host, metrics_port)
         logging.getLogger(__name__).info("Metrics at http://%s:%d/metrics", metrics_host, port)
         run_worker(connection, topics, settings, metrics)
-
-
-def _load(models: tuple[str, ...], starter: Starter | None, capacity_ah: float | None) -> "dict[str, Model]":
-    if not models:
-        return {starter.name if starter else "": chosen_model(None, starter, capacity_ah)}
-
-    from streams.messages.types import MAX_ID_LENGTH
-
-    loaded = {}
-    for option in models:
-        named = None if Path(option).exists() else re.fullmatch(r"([^=/\\]+)=(.+)", option)
-        folder = Path(named[2] if named else option).expanduser()
-        name = named[1] if named else folder.absolute().name or "default"
-        if name in loaded or len(name) > MAX_ID_LENGTH:
-            raise click.UsageError(
-                f"each model needs a name of its own, of at most {MAX_ID_LENGTH} characters, "
-                f"which {name!r} is not; use --model NAME=DIR"
-            )
-        loaded[name] = chosen_model(folder, starter, capacity_ah)
-    return loaded

@@ -58,16 +58,51 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.agent }} agent is {{ $value | humanize }} messages behind; add workers."
+      # `increase` misses what a worker counted before its first scrape, so a series that is new, or whose worker is,
+      # counts from zero. A worker finds a loss as it starts.
       - alert: MessagesRejected
-        expr: sum by (reason) (increase(cellgauge_rejected_messages_total[10m])) > 0
+        expr: >
+          sum by (reason) (
+            increase(cellgauge_rejected_messages_total[10m]) > 0
+            or (max_over_time(cellgauge_rejected_messages_total[10m]) unless cellgauge_rejected_messages_total offset 10m)
+            or (cellgauge_rejected_messages_total and on (job, instance) time() - process_start_time_seconds < 600)
+          ) > 0
         labels: {severity: warning}
         annotations:
           summary: "Messages are rejected as {{ $labels.reason }}; the rejected topic holds them."
       - alert: InputLost
-        expr: sum by (agent) (increase(cellgauge_lost_messages_total[1h])) > 0
+        expr: >
+          sum by (agent) (
+            increase(cellgauge_lost_messages_total[1h]) > 0
+            or (max_over_time(cellgauge_lost_messages_total[1h]) unless cellgauge_lost_messages_total offset 1h)
+            or (cellgauge_lost_messages_total and on (job, instance) time() - process_start_time_seconds < 3600)
+          ) > 0
         labels: {severity: critical}
         annotations:
           summary: "Retention deleted messages before the {{ $labels.agent }} agent read them."
+      - alert: StateLost
+        expr: >
+          sum by (agent) (
+            increase(cellgauge_state_losses_total[1h]) > 0
+            or (max_over_time(cellgauge_state_losses_total[1h]) unless cellgauge_state_losses_total offset 1h)
+            or (cellgauge_state_losses_total and on (job, instance) time() - process_start_time_seconds < 3600)
+          ) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Saved state of the {{ $labels.agent }} agent was deleted; the workers' logs say what became of it."
+      - alert: TopicsAtFault
+        expr: max(cellgauge_setup_problems) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The topics or rights are not as the workers need them; run cellgauge check.
+      # A battery that moves back once, after a producer was changed and changed again, is no trouble.
+      - alert: CellsSplit
+        expr: sum(increase(cellgauge_split_cells_total[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Batteries keep getting samples in several partitions; give all producers the same partitioner.
       - alert: WorkerDown
         expr: up{job="cellgauge"} == 0 or cellgauge_ready == 0
         for: 3m

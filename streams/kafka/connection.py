@@ -1,25 +1,32 @@
 """Where the broker is and how to authenticate to it, for every client."""
 
 import asyncio
+import re
 import ssl
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from aiokafka.conn import create_conn
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError
 from aiokafka.protocol.metadata import MetadataRequest
 
-from estimators.errors import CellgaugeError
+from streams.kafka.client_settings import DEFAULTS, Role, parse_settings
+from streams.kafka.errors import BrokerError
+from streams.kafka.tokens import ClientCredentials, TokenError, Tokens, read_token
 
 DEFAULT_PORT = 9092
-STOP_TIMEOUT_S = 5.0
-"""How long a client may take to close. One that has lost its broker would try to flush for ever."""
+SILENCE_TIMEOUT_S = 120
+"""Long enough to ride out a broker's restart. Kafka's Java producer gives up after the same time."""
+_STOP_TIMEOUT_S = 5.0
+_EXTENSION = re.compile(r"(?!auth=)([A-Za-z]+)=([ -~]+)")  # RFC 7628, section 3.1
 
 
-class BrokerError(CellgaugeError):
-    """The broker cannot be reached, refuses us, or is not set up as needed."""
+async def stop_soon(client: Any, timeout_s: float = _STOP_TIMEOUT_S) -> None:
+    """Close a client. One that has lost its broker would try for ever to flush and to say goodbye."""
+    await asyncio.wait([asyncio.ensure_future(client.stop())], timeout=timeout_s)
 
 
 class Cluster(NamedTuple):
@@ -30,7 +37,10 @@ class Cluster(NamedTuple):
 
 @dataclass(frozen=True)
 class Connection:
-    """`broker` is HOST:PORT, or several with commas between. Any TLS file turns TLS on."""
+    """`broker` is HOST:PORT, or several with commas between. Any TLS file turns TLS on.
+
+    `sasl_extensions` and `client_config` hold `NAME=VALUE`.
+    """
 
     broker: str
     tls: bool = False
@@ -41,6 +51,12 @@ class Connection:
     sasl_mechanism: str | None = None
     sasl_username: str | None = None
     sasl_password: str | None = field(default=None, repr=False)
+    sasl_token: str | None = field(default=None, repr=False)
+    sasl_token_file: Path | None = None
+    sasl_token_url: str | None = None
+    sasl_scope: str | None = None
+    sasl_extensions: Sequence[str] = ()
+    client_config: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for address in self.broker.split(","):
@@ -48,16 +64,22 @@ class Connection:
         if self.tls_key and not self.tls_cert:
             raise BrokerError("--tls-key needs --tls-cert")
         sasl = (self.sasl_mechanism, self.sasl_username, self.sasl_password)
-        if any(sasl) and not all(sasl):
+        if self.sasl_mechanism == "OAUTHBEARER":
+            self._tokens  # noqa: B018 - made now, so that its mistakes are named at once
+        elif self.sasl_token_file or self.sasl_token_url or self.sasl_scope or self.sasl_extensions:
+            raise BrokerError("a token, its scope and extensions need --sasl-mechanism OAUTHBEARER")
+        elif any(sasl) and not all(sasl):
             raise BrokerError(
                 "SASL needs all of --sasl-mechanism, --sasl-username and a password "
                 "(CELLGAUGE_SASL_PASSWORD or --sasl-password-file)"
             )
+        parse_settings(self.client_config, "any")
 
-    def client_options(self) -> dict[str, Any]:
-        """Keyword arguments for any aiokafka producer, consumer or admin client."""
+    def client_options(self, role: Role = "any", **defaults: Any) -> dict[str, Any]:
+        """Keyword arguments for an aiokafka client. The operator's `client_config` overrides `defaults`."""
         servers = [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in self._addresses()]
-        return {"bootstrap_servers": servers, "client_id": "cellgauge", **self._security()}
+        settings = DEFAULTS | defaults | parse_settings(self.client_config, role)
+        return {"bootstrap_servers": servers, **settings, **self._security()}
 
     async def probe(self, timeout_s: float = 10.0) -> Cluster:
         """Ask the cluster what it is, or raise `BrokerError` with the reason why it does not answer."""
@@ -70,6 +92,8 @@ class Connection:
                 finally:
                     link.close()
                     await asyncio.sleep(0)
+                if not metadata.brokers:  # so a broker answers a client whose login has failed
+                    raise KafkaConnectionError
             except (OSError, KafkaError, ValueError) as error:
                 causes.append(self._explain(error))
             else:
@@ -90,7 +114,27 @@ class Connection:
             "sasl_mechanism": self.sasl_mechanism,
             "sasl_plain_username": self.sasl_username,
             "sasl_plain_password": self.sasl_password,
+            "sasl_oauth_token_provider": self._tokens if self.sasl_mechanism == "OAUTHBEARER" else None,
         }
+
+    @cached_property
+    def _tokens(self) -> Tokens:
+        source: Callable[[], str]
+        if self.sasl_token_url and self.sasl_username and self.sasl_password:
+            source = ClientCredentials(self.sasl_token_url, self.sasl_username, self.sasl_password, self.sasl_scope)
+        elif self.sasl_token_file and not self.sasl_token_url:
+            source = partial(read_token, self.sasl_token_file)
+        elif self.sasl_token and not self.sasl_token_url:
+            source = partial(str, self.sasl_token)
+        else:
+            raise BrokerError(
+                "OAUTHBEARER needs a token (CELLGAUGE_SASL_TOKEN or --sasl-token-file), "
+                "or --sasl-token-url with the client's id as --sasl-username and its secret as the password"
+            )
+        extensions = [_EXTENSION.fullmatch(each) for each in self.sasl_extensions]
+        if not all(extensions):
+            raise BrokerError("--sasl-extension takes NAME=VALUE, with only letters in the name")
+        return Tokens(source, {each[1]: each[2] for each in extensions if each})
 
     @cached_property
     def _ssl_context(self) -> ssl.SSLContext | None:
@@ -114,10 +158,17 @@ class Connection:
     def _explain(self, error: Exception) -> str:
         if isinstance(error, ssl.SSLCertVerificationError):
             return f"its certificate is not trusted ({error.verify_message}); check --tls-ca and the host name"
+        if isinstance(error, TokenError):
+            return str(error.args[0])
         if isinstance(error, ConnectionRefusedError):
             return "nothing listens there (`cellgauge broker` starts one for trying things out)"
         if isinstance(error, TimeoutError):
             return "it did not answer in time"
+        if self.sasl_mechanism == "OAUTHBEARER" and isinstance(error, KafkaError):
+            # aiokafka takes the broker's refusal of a token for success, and only the next request fails.
+            return (
+                "it refused the token or closed the connection; check the token, and the options against its listener"
+            )
         if "sasl" in type(error).__name__.lower():
             return f"it refused the {self.sasl_mechanism} login of {self.sasl_username!r} ({type(error).__name__})"
         if isinstance(error, KafkaError | ConnectionResetError | ssl.SSLError):

@@ -9,7 +9,7 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
 from aiokafka.structs import OffsetAndMetadata
 
-from streams.kafka.connection import STOP_TIMEOUT_S, BrokerError, Connection
+from streams.kafka.connection import BrokerError, Connection, stop_soon
 from streams.kafka.topics import Topics
 
 RECENT_MESSAGES = 1000
@@ -99,7 +99,7 @@ async def following(
     """
     embedded = (await connection.probe()).embedded
     consumer = AIOKafkaConsumer(
-        **connection.client_options(),
+        **connection.client_options("consumer"),
         group_id=topics.watchers_group if embedded else None,
         enable_auto_commit=False,
         auto_offset_reset="earliest",
@@ -113,5 +113,4 @@ async def following(
     except KafkaError as error:
         raise BrokerError(f"cannot read {', '.join(names)} at {connection.broker}: {error}") from error
     finally:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(consumer.stop(), STOP_TIMEOUT_S)
+        await stop_soon(consumer)

@@ -12,11 +12,14 @@ from estimators.interface import MAX_CELLS_IN_SERIES
 SCHEMA_VERSION = 1
 MAX_MESSAGE_BYTES = 512 * 1024
 """The largest input. In base64, inside a `Rejected`, it still fits the 1 MB that a topic takes by default."""
+MAX_RESULT_BYTES = 1_000_000
+"""Workers need no topic to take more. Kafka's default is a little above it, and so is the limit of Event Hubs."""
 MAX_FRAME_SAMPLES = 5000
 """So many samples fit `MAX_MESSAGE_BYTES` even with every digit written out, unless they carry cells' voltages."""
 MAX_ID_LENGTH = 128
 """In characters. An id is repeated in every result, state record and metric label."""
 
+KeyValue = tuple[bytes | None, bytes | None]
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Readings = Annotated[list[float | None], Meta(min_length=1, max_length=MAX_FRAME_SAMPLES)]
@@ -124,6 +127,7 @@ class Soc(Struct, omit_defaults=True, gc=False):
     """The state of charge after the newest sample of the input message at `source_offset` in the same partition.
 
     A pack's is that of its mean cell. Its voltages stay the whole pack's, of `cells_in_series` cells.
+    `omitted` names what was left out so that the message fits its topic.
     """
 
     schema_version: int
@@ -148,6 +152,7 @@ class Soc(Struct, omit_defaults=True, gc=False):
     usable_ah: float | None = None
     energy_wh: float | None = None
     time_to_empty_s: float | None = None
+    omitted: tuple[str, ...] = ()
 
 
 class WindowSeries(Struct, gc=False):
@@ -200,6 +205,30 @@ class Soh(Struct, gc=False):
     rul_days: float | None = None
     rul_days_low: float | None = None
     rul_days_high: float | None = None
+
+
+class Latest(Struct, gc=False):
+    """A battery's newest state of charge and health, as on their own topics. What is not known is null."""
+
+    schema_version: int
+    cell_id: Name
+    model: Name
+    time_s: float
+    soc: float
+    soc_std: float
+    flags: tuple[str, ...]
+    soh: float | None = None
+    soh_std: float | None = None
+    capacity_ah: float | None = None
+    resistance_ohm: float | None = None
+    equivalent_cycles: float | None = None
+    rul_cycles: float | None = None
+    rul_cycles_low: float | None = None
+    rul_cycles_high: float | None = None
+    rul_days: float | None = None
+    rul_days_low: float | None = None
+    rul_days_high: float | None = None
+    reason: str | None = None
 
 
 class Finding(Struct, gc=False):

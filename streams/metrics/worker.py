@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, get_args
 from urllib.parse import parse_qs
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
@@ -20,7 +20,7 @@ from estimators.flags import flag_names
 from streams.messages.types import Reason
 from streams.metrics.fleet import FleetCollector
 from streams.metrics.packs import GRAVEST_FIRST, PackCollector
-from streams.stages.observer import Agent, BatchReport, Observer
+from streams.stages.observer import AGENTS, Agent, BatchReport, Observer
 
 UNREADY_AFTER_S = 10.0
 """The loop turns twice a second when idle, so after this long without a turn new samples are not being answered."""
@@ -33,7 +33,6 @@ START_S = 600.0
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
 _CLOSE_POLL_S = 0.2  # the longest that the server holds up the worker's exit
 _REQUEST_TIMEOUT_S = 30  # a client that stalls keeps its thread no longer
-_AGENTS: tuple[Agent, ...] = get_args(Agent)
 
 
 class Metrics(Observer, Collector):
@@ -46,8 +45,8 @@ class Metrics(Observer, Collector):
         self._began_s = clock()
         self._beat_s: float | None = None
         self._recovering = self._reachable = True
-        self._lag: dict[Agent, Mapping[int, int]] = {agent: {} for agent in _AGENTS}
-        self._tracked = dict.fromkeys(_AGENTS, 0)
+        self._lag: dict[Agent, Mapping[int, int]] = {agent: {} for agent in AGENTS}
+        self._tracked = dict.fromkeys(AGENTS, 0)
         self._server: ThreadingHTTPServer | None = None
 
         self.registry = CollectorRegistry()
@@ -59,6 +58,10 @@ class Metrics(Observer, Collector):
         self._samples_out = self._by_agent(Counter, "samples_out", "Samples applied and answered.")
         self._repeats = self._by_agent(Counter, "repeated_messages", "Messages skipped as already applied.")
         self._lost = self._by_agent(Counter, "lost_messages", "Messages that retention deleted before they were read.")
+        self._state_losses = self._by_agent(Counter, "state_losses", "Times that saved state was found deleted.")
+        self._moved = self._metric(Counter, "moved_cells", "Batteries whose state followed them to another partition.")
+        self._split = self._metric(Counter, "split_cells", "Times that a battery had samples in two partitions.")
+        self._problems = self._metric(Gauge, "setup_problems", "Faults in the topics' settings or rights.")
         self._batch = self._by_agent(Histogram, "batch_seconds", "From taking a batch to its results' acknowledgement.")
         self._latency = self._by_agent(Histogram, "latency_seconds", "From a batch's first message to its results.")
         self._rejects = self._labelled(Counter, "rejected_messages", "Messages refused.", "reason", get_args(Reason))
@@ -108,7 +111,7 @@ class Metrics(Observer, Collector):
 
     def recovery_started(self) -> None:
         self._recovering = True
-        self._lag = {agent: {} for agent in _AGENTS}  # these partitions may be another worker's by now
+        self._lag = {agent: {} for agent in AGENTS}  # these partitions may be another worker's by now
 
     def recovery_finished(self, duration_s: float) -> None:
         self._recovering, self._reachable, self._fleet.recovered_s = False, True, self._clock()
@@ -154,6 +157,16 @@ class Metrics(Observer, Collector):
     def input_lost(self, agent: Agent, messages: int) -> None:
         self._lost[agent].inc(messages)
 
+    def state_lost(self, agent: Agent) -> None:
+        self._state_losses[agent].inc()
+
+    def cells_moved(self, moved: int, split: int) -> None:
+        self._moved.inc(moved)
+        self._split.inc(split)
+
+    def setup_problems(self, count: int) -> None:
+        self._problems.set(count)
+
     def checkpoint(self, size_bytes: int, duration_s: float) -> None:
         self._checkpoint.observe(duration_s)
         self._checkpoint_bytes.inc(size_bytes)
@@ -162,7 +175,7 @@ class Metrics(Observer, Collector):
         yield GaugeMetricFamily("cellgauge_ready", "1 while the worker is processing.", not self.why_unready())
         tracked = GaugeMetricFamily("cellgauge_cells_tracked", "Cells whose state is held.", labels=["agent"])
         lag = GaugeMetricFamily("cellgauge_lag_messages", "Messages not yet processed.", labels=["agent", "partition"])
-        for agent in _AGENTS:
+        for agent in AGENTS:
             tracked.add_metric([agent], self._tracked[agent])
             for partition, count in self._lag[agent].items():
                 lag.add_metric([agent, str(partition)], count)
@@ -172,7 +185,7 @@ class Metrics(Observer, Collector):
         quiet_s = self._clock() - (self._beat_s or 0.0)
         return f"stalled for {quiet_s:.0f} s" if quiet_s > limit_s else None
 
-    def _metric(self, kind: type[Counter | Histogram], name: str, text: str, *labels: str) -> Any:
+    def _metric(self, kind: type[Counter | Gauge | Histogram], name: str, text: str, *labels: str) -> Any:
         options: dict[str, Any] = {"buckets": _BUCKETS_S} if kind is Histogram else {}
         return kind(f"cellgauge_{name}", text, labels, registry=self.registry, **options)
 
@@ -184,7 +197,7 @@ class Metrics(Observer, Collector):
         return {value: metric.labels(value) for value in values}
 
     def _by_agent(self, kind: type[Counter | Histogram], name: str, text: str) -> dict[str, Any]:
-        return self._labelled(kind, name, text, "agent", _AGENTS)
+        return self._labelled(kind, name, text, "agent", AGENTS)
 
 
 class _Server(ThreadingHTTPServer):

@@ -3,17 +3,18 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
-from aiokafka.partitioner import murmur2
 
-from streams.kafka.connection import STOP_TIMEOUT_S, BrokerError, Connection
-from streams.kafka.topics import Topics, create_topics
+from streams.kafka.connection import BrokerError, Connection, stop_soon
+from streams.kafka.provisioning import create_topics
+from streams.kafka.publishing import partition_of
+from streams.kafka.topics import Topics
 from streams.replay.schedule import Message
 from streams.replay.throttle import Throttle
 
@@ -23,7 +24,6 @@ _BATCH_BYTES = 256 * 1024  # well under the 1 MB that a topic takes by default
 _LINGER_S = 0.1  # the longest that a message waits for its batch to fill, so that a watcher sees steady progress
 _PATIENCE_S = 10.0  # a wait for the readers is told of after this long; shorter ones are their checkpoints
 _REFRESH_S = 0.05  # between asking how far the readers are; the demo's worker commits this often
-_SIGN_MASK = 0x7FFFFFFF  # Java's client clears the hash's sign bit
 
 
 @dataclass
@@ -51,13 +51,13 @@ async def replay(
     """
     sent = sent or Sent()
     embedded = (await connection.probe()).embedded
-    options = connection.client_options()
+    options, sending = connection.client_options(), connection.client_options("producer")
     try:
         async with AsyncExitStack() as stack:
             consumer = await _started(stack, AIOKafkaConsumer(**options))
             if embedded or topics.samples not in await consumer.topics():
                 await create_topics(connection, topics)
-            producer = AIOKafkaProducer(**options, enable_idempotence=True, max_batch_size=_BATCH_BYTES)
+            producer = AIOKafkaProducer(**sending, enable_idempotence=True, max_batch_size=_BATCH_BYTES)
             await _started(stack, producer)
             partitions = len(await producer.partitions_for(topics.samples))
             throttle = None
@@ -66,7 +66,10 @@ async def replay(
                 stack.push_async_callback(admin.close)
                 await admin.start()
                 throttle = Throttle(admin, consumer, topics, partitions)
-            await _Sender(producer, topics.samples, partitions, sent, throttle, report).send(messages, speed)
+            sender = _Sender(
+                producer, topics.samples, partitions, sent, throttle, report, "max_request_size" in sending
+            )
+            await sender.send(messages, speed)
             while throttle and until_answered:
                 await _in_time(throttle.refresh())
                 if throttle.all_read:
@@ -81,11 +84,7 @@ async def replay(
 
 
 async def _started(stack: AsyncExitStack, client: Any) -> Any:
-    async def stop() -> None:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(client.stop(), STOP_TIMEOUT_S)
-
-    stack.push_async_callback(stop)
+    stack.push_async_callback(stop_soon, client)
     await _in_time(client.start())
     return client
 
@@ -96,7 +95,10 @@ async def _in_time(request: Awaitable[Any]) -> Any:
 
 
 class _Sender:
-    """Fills a batch for each partition, which costs a tenth of sending messages one by one."""
+    """Fills a batch for each partition, which costs a tenth of sending messages one by one.
+
+    With `singly`, each batch has a request of its own: aiokafka would put all into one, however large.
+    """
 
     def __init__(
         self,
@@ -106,7 +108,9 @@ class _Sender:
         sent: Sent,
         throttle: Throttle | None,
         report: Callable[[str], None],
+        singly: bool,
     ) -> None:
+        self._singly = singly
         self._producer, self._topic, self._partitions = producer, topic, partitions
         self._sent, self._throttle, self._report = sent, throttle, report
         self._batches: dict[int, Any] = {}
@@ -133,7 +137,7 @@ class _Sender:
     def _partition(self, key: bytes) -> int:
         """Where Java's client would put it, so that a cell can go on from another producer."""
         if key not in self._sent.partitions:
-            self._sent.partitions[key] = (murmur2(key) & _SIGN_MASK) % self._partitions
+            self._sent.partitions[key] = partition_of(key, self._partitions)
         return self._sent.partitions[key]
 
     def _append(self, partition: int, message: Message) -> bool:
@@ -147,10 +151,11 @@ class _Sender:
 
     async def _flush(self) -> None:
         batches, self._batches = self._batches, {}
-        deliveries = [
-            await self._producer.send_batch(batch, self._topic, partition=partition)
-            for partition, batch in batches.items()
-        ]
+        deliveries = []
+        for partition, batch in batches.items():
+            deliveries.append(await self._producer.send_batch(batch, self._topic, partition=partition))
+            if self._singly:
+                await _in_time(deliveries.pop())
         await _in_time(asyncio.gather(*deliveries))
         self._sent.messages, self._sent.samples = self._messages, self._samples
         self._flushed_s = time.monotonic()

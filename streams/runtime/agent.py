@@ -1,20 +1,25 @@
 """A Faust agent that takes whole batches, with its table."""
 
 import asyncio
+import logging
 import time
-from collections.abc import AsyncIterable, Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import AsyncIterable, Collection, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple
 
 from aiokafka import ConsumerRecord, TopicPartition
 
+from streams.kafka.publishing import Publisher
+from streams.messages.types import KeyValue
+from streams.moves.directory import Bookmark, bookmark_record
 from streams.runtime.faust_internals import BatchApp, Fetched
-from streams.runtime.publishing import Publisher
 from streams.stages.observer import Observer
 from streams.stages.stage import Outcome, Stage
-from streams.stages.state import KeyValue, Shard
+from streams.stages.state import Cell, Shard
 
 Batches = Mapping[int, list[ConsumerRecord]]
 _GROUP_BYTES = 500_000  # of input for one step of the estimators; about one partition's full fetch
+
+log = logging.getLogger(__name__)
 
 
 class _Delivery(NamedTuple):
@@ -23,9 +28,15 @@ class _Delivery(NamedTuple):
 
 
 class BatchAgent:
-    """Runs a stage on its source topic. Its table maps each partition that the worker owns to a `Shard`."""
+    """Runs a stage on its source topic. Its table maps each partition that the worker owns to a `Shard`.
 
-    def __init__(self, app: BatchApp, stage: Stage[Any], publisher: Publisher, observer: Observer) -> None:
+    Results go to the partition of their input, but in the topics `by_key`.
+    """
+
+    def __init__(
+        self, app: BatchApp, stage: Stage[Any], publisher: Publisher, observer: Observer, by_key: Collection[str]
+    ) -> None:
+        self._by_key = by_key
         self.stage, self._app, self._publisher, self._observer = stage, app, publisher, observer
         table: Any = app.Table(f"{stage.name}-cells", changelog_topic=app.raw_topic(stage.changelog))
         self.shards: MutableMapping[int, Shard] = table.data
@@ -48,31 +59,57 @@ class BatchAgent:
     def positions(self) -> dict[TopicPartition, int]:
         return {TopicPartition(self.stage.source, number): shard.position for number, shard in self.shards.items()}
 
-    async def take(self, fetched: Mapping[TopicPartition, Fetched]) -> None:
-        """Hand the agent its share of a fetch, and return once the broker has all the results."""
-        own = {source.partition: batch for source, batch in fetched.items() if source.topic == self.stage.source}
-        if batches := {number: batch.records for number, batch in own.items() if batch.records}:
+    def share(self, fetched: Mapping[TopicPartition, Fetched]) -> dict[int, Fetched]:
+        return {source.partition: batch for source, batch in fetched.items() if source.topic == self.stage.source}
+
+    async def take(self, batches: Batches) -> None:
+        """Hand the agent some records, and return once the broker has all the results."""
+        if batches:
             answered = asyncio.get_running_loop().create_future()
             await self._app.deliver(self.stage.source, _Delivery(batches, answered))
             await answered
-        for number, batch in own.items():
+
+    def passed(self, fetched: Mapping[int, Fetched]) -> None:
+        """All of a fetch is answered or held back."""
+        for number, batch in fetched.items():
             self.shards[number].position, self.lag[number] = batch.position, batch.lag
 
-    async def save(self, number: int) -> int:
-        """Write a partition's changed cells to the changelog, and give the number of bytes."""
-        return await self._log(number, self.shards[number].take_changes())
+    def backlog(self) -> dict[int, int]:
+        """The messages of each partition that are not answered yet."""
+        return {number: lag + sum(map(len, self.shards[number].held.values())) for number, lag in self.lag.items()}
 
-    async def tidy(self, number: int, expire_after_s: float | None) -> None:
-        """After a commit: expire a partition's idle cells, and delete the records that are no longer needed."""
+    async def save(self, number: int, only: Collection[str] | None = None) -> int:
+        """Write a partition's changed cells, or `only` these, to the changelog, and give the number of bytes."""
+        return await self._log(number, self.shards[number].take_changes(only))
+
+    def expire(self, number: int, after_s: float | None) -> dict[str, Cell]:
+        """After a commit: forget a partition's idle cells, and give them."""
         shard = self.shards[number]
-        shard.committed = shard.position
-        # In a backlog, a cell that seems idle may have samples waiting.
-        if expire_after_s and self.lag.get(number) == 0 and (idle := shard.expire(time.time() - expire_after_s)):
-            self._observer.cells_dropped(self.stage.name, idle)
-        # Before their state, so that a pack expires again if this worker ends in between.
-        for topic, records in self.stage.take_deletions(shard).items():
-            await self._publisher.send(topic, number, records)
-        await self._log(number, shard.take_tombstones())
+        if not after_s or self.lag.get(number) != 0 or shard.held:  # a cell that seems idle may have samples waiting
+            return {}
+        if idle := shard.expire(time.time() - after_s):
+            self._observer.cells_dropped(self.stage.name, idle.keys())
+        return idle
+
+    def bookmark(self, number: int) -> KeyValue:
+        shard = self.shards[number]
+        return bookmark_record(
+            self.stage.name, number, Bookmark(shard.committed, shard.saved_count, shard.changelog.stop)
+        )
+
+    async def tidy(self, number: int) -> None:
+        """After a commit: delete the records that are no longer needed."""
+        await self._log(number, self.shards[number].take_tombstones())
+
+    def check_changelog(self, number: int, before: range, now: range) -> bool:
+        """Whether the changelog has lost records since it had the offsets `before`. They are then due to be saved."""
+        if lost := self.shards[number].outlives(before, now):
+            log.error(
+                "Lost state: records were deleted from %s, partition %d. This worker saves its own again",
+                *(self.stage.changelog, number),
+            )
+            self._observer.state_lost(self.stage.name)
+        return lost
 
     def drop(self, number: int) -> None:
         self.lag.pop(number, None)
@@ -88,10 +125,16 @@ class BatchAgent:
         await asyncio.gather(*sending)
 
     async def _publish(self, outcome: Outcome, began_s: float, sent_ms: int) -> None:
-        await asyncio.gather(*(self._publisher.send(*place, outcome.records(*place)) for place in outcome.outputs))
+        await asyncio.gather(*(self._send(*place, outcome.records(*place)) for place in outcome.outputs))
         outcome.report.duration_s = time.monotonic() - began_s
         outcome.report.latency_s = max(time.time() - sent_ms / 1000, 0.0) if sent_ms > 0 else 0.0
         self._observer.batch(outcome.report)
+
+    async def _send(self, topic: str, number: int, records: Iterable[KeyValue]) -> None:
+        if topic in self._by_key:
+            await self._publisher.send_by_key(topic, records)
+        else:
+            await self._publisher.send(topic, number, records)
 
     async def _log(self, number: int, records: Iterable[KeyValue]) -> int:
         shard, size = self.shards[number], 0
@@ -103,8 +146,13 @@ class BatchAgent:
                 yield key, value
 
         count, end = await self._publisher.send(self.stage.changelog, number, measured())
-        if count:
-            shard.changelog_end = end if shard.changelog_end == end - count else None
+        if end >= count > 0:  # a broker that takes a batch for a repeat may not say where it is
+            known = shard.changelog
+            if self.check_changelog(number, known, range(known.start, end - count)):
+                shard.changelog = range(end)
+                return size + await self.save(number)
+            shard.sole_writer &= known.stop == end - count
+            shard.changelog = range(known.start, end)
         return size
 
 

@@ -8,11 +8,16 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Collection, Coroutine, Mapping
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar, cast
 
+import aiokafka.client
 import faust
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError
+from aiokafka.protocol.metadata import MetadataRequest
+from faust.assignor import PartitionAssignor
 from faust.tables.manager import TableManager
 from faust.transport.drivers import aiokafka as driver
 
@@ -29,6 +34,7 @@ _LONGEST_HEARTBEAT_MS = 1000  # a worker learns of a rebalance from a heartbeat'
 _REBALANCE_MS = 60_000  # for every worker to finish its batch and write a checkpoint
 _REQUEST_GRACE_MS = 5000  # a request to join is answered only when the rebalance ends, so it must outlast that
 _RECOVERY_MS = 1_800_000  # the longest recovery: nothing is fetched during one, which Kafka takes for a stall
+_METADATA_MS = 5000  # the group's leader learns of added partitions within this long
 _FAUST_LOG = logging.getLogger("faust")  # or its services would chatter under this module's name
 
 
@@ -39,6 +45,11 @@ class Fetched(NamedTuple):
     lag: int
     answered: bool
     """Whether the broker has lately answered a fetch of this partition."""
+
+
+def forbid_topic_creation() -> None:
+    """For this process. aiokafka lets a broker make any topic that it asks about, uncompacted and of one partition."""
+    aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
 
 
 class BatchApp(faust.App):
@@ -60,6 +71,7 @@ class BatchApp(faust.App):
             loop=asyncio.get_running_loop(),
             store="memory://",
             TableManager=_Tables,
+            PartitionAssignor=_Assignor,
             broker_session_timeout=session_timeout_s,
             canonical_url="http://cellgauge",
             stream_wait_empty=False,
@@ -158,6 +170,16 @@ class BatchApp(faust.App):
         )
 
 
+class _Assignor(PartitionAssignor):
+    """Assigns the partitions that both agents' inputs have. Faust would part topics that differ in their number."""
+
+    def assign(self, cluster: Any, member_metadata: Any) -> Any:
+        inputs = {topic for member in member_metadata.values() for topic in member.subscription}
+        inputs -= self.app.tables.changelog_topics
+        shared = set(range(min(len(cluster.partitions_for_topic(topic) or ()) for topic in inputs)))
+        return super().assign(cast(Any, SimpleNamespace(partitions_for_topic=lambda _: shared)), member_metadata)
+
+
 class _Tables(TableManager):
     logger = _FAUST_LOG
 
@@ -182,20 +204,26 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
     def _create_consumer(self, loop: asyncio.AbstractEventLoop) -> AIOKafkaConsumer:
         app = cast(BatchApp, self.app)
         session_ms = int(app.conf.broker_session_timeout * 1000)
+        options = app.connection.client_options(
+            "consumer",
+            fetch_max_bytes=_FETCH_BYTES,
+            max_partition_fetch_bytes=_PARTITION_FETCH_BYTES,
+            request_timeout_ms=0,
+        )
+        joining_ms = max(session_ms, _REBALANCE_MS) + _REQUEST_GRACE_MS
+        options["request_timeout_ms"] = max(options["request_timeout_ms"], joining_ms)
+        options["metadata_max_age_ms"] = min(options["metadata_max_age_ms"], _METADATA_MS)
         return AIOKafkaConsumer(
-            **app.connection.client_options(),
+            **options,
             group_id=app.conf.id,
             partition_assignment_strategy=[app.assignor],
             enable_auto_commit=False,
             auto_offset_reset="none",  # so that input lost to retention is an error that can be reported
             isolation_level="read_committed",
             fetch_max_wait_ms=_FETCH_WAIT_MS,
-            fetch_max_bytes=_FETCH_BYTES,
-            max_partition_fetch_bytes=_PARTITION_FETCH_BYTES,
             session_timeout_ms=session_ms,
             heartbeat_interval_ms=min(session_ms // _HEARTBEATS_PER_SESSION, _LONGEST_HEARTBEAT_MS),
             rebalance_timeout_ms=max(session_ms, _REBALANCE_MS),
-            request_timeout_ms=max(session_ms, _REBALANCE_MS) + _REQUEST_GRACE_MS,
             max_poll_interval_ms=_RECOVERY_MS,
         )
 

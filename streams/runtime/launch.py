@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +12,12 @@ from aiokafka import ConsumerRecord
 
 from estimators.model import Model
 from streams.kafka.connection import Connection
-from streams.kafka.topics import Topics, create_topics
+from streams.kafka.provisioning import Provision
+from streams.kafka.topics import Topics
 from streams.messages.types import Frame
-from streams.runtime.worker import Timing, Worker
+from streams.runtime.faust_internals import forbid_topic_creation
+from streams.runtime.upkeep import set_up, tell
+from streams.runtime.worker import Policy, Worker
 from streams.stages.observer import Observer
 from streams.stages.soc import SocStage
 from streams.stages.stage import encode
@@ -27,39 +31,73 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The options of `cellgauge worker`. The first model is the default, and the first estimator is the chosen one."""
+class Estimation:
+    """What is estimated, and how. The first model is the default, and the first estimator is the chosen one."""
 
     models: Mapping[str, Model]
     estimators: Sequence[str]
     end_of_life: float
-    partitions: int
-    replication: int | None
-    max_cells: int
-    checkpoint_s: float | None
-    session_timeout_s: float
-    expire_after_s: float | None
-    cells_in_series: int | None = None
+    cells_in_series: int | None
 
 
-def run_worker(connection: Connection, topics: Topics, settings: Settings, observer: Observer) -> None:
-    """Work until SIGTERM or SIGINT. A second signal ends the process at once, which is safe too."""
-    soc = SocStage(topics, settings.models, settings.estimators, settings.max_cells, settings.cells_in_series)
-    window = WindowStage(topics, settings.models, settings.end_of_life)
+@dataclass(frozen=True)
+class Settings:
+    """The options of `cellgauge worker`. With `until_idle`, it stops once it has answered all its input."""
+
+    estimation: Estimation
+    provision: Provision
+    max_cells: int = sys.maxsize
+    checkpoint_s: float | None = None
+    session_timeout_s: float = 10.0
+    expire_after_s: float | None = None
+    allow_lost_state: bool = False
+    until_idle: bool = False
+
+
+def make_stages(topics: Topics, settings: Settings) -> tuple[SocStage, WindowStage]:
+    """Raises `ModelError` if a model was not fitted for an estimator."""
+    chosen = settings.estimation
+    soc = SocStage(topics, chosen.models, chosen.estimators, settings.max_cells, chosen.cells_in_series)
+    return soc, WindowStage(topics, chosen.models, chosen.end_of_life)
+
+
+def run_worker(connection: Connection, topics: Topics, settings: Settings, observer: Observer) -> bool:
+    """Work until SIGTERM or SIGINT. A second signal ends the process at once, which is safe too.
+
+    Returns:
+        Whether it stopped because of `until_idle`.
+    """
+    soc, window = make_stages(topics, settings)
     embedded = asyncio.run(connection.probe()).embedded
-    partitions = asyncio.run(create_topics(connection, topics, settings.partitions, settings.replication))
+    found, problems = asyncio.run(set_up(connection, topics, settings.provision))
+    for problem in problems:
+        tell(problem)
     log.info(
         "Starting %s on %s (%d partitions) at %s%s",
-        *(", ".join(settings.estimators), topics.samples, partitions, connection.broker),
+        *(
+            ", ".join(settings.estimation.estimators),
+            topics.samples,
+            found[topics.samples].partitions,
+            connection.broker,
+        ),
         ", the embedded broker, which keeps nothing for long" if embedded else "",
     )
-    _warm_up(soc, window, topics, settings.models)
+    _warm_up(soc, window, topics, settings.estimation.models)
     gc.freeze()  # the collector need not walk numba's objects again and again
     checkpoint_s = settings.checkpoint_s or (_EMBEDDED_CHECKPOINT_S if embedded else _CHECKPOINT_S)
-    timing = Timing(checkpoint_s, settings.session_timeout_s, settings.expire_after_s)
+    policy = Policy(
+        checkpoint_s=checkpoint_s,
+        session_timeout_s=settings.session_timeout_s,
+        expire_after_s=settings.expire_after_s,
+        provision=settings.provision,
+        allow_lost_state=settings.allow_lost_state or embedded,  # which drops state as a matter of course
+        until_idle=settings.until_idle,
+        embedded=embedded,
+    )
+    forbid_topic_creation()
 
-    async def work() -> None:
-        worker, loop = Worker(connection, topics, (soc, window), timing, observer), asyncio.get_running_loop()
+    async def work() -> bool:
+        worker, loop = Worker(connection, topics, found, (soc, window), policy, observer), asyncio.get_running_loop()
 
         def stop(*_: object) -> None:
             loop.call_soon_threadsafe(worker.stop)
@@ -67,9 +105,11 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
 
         _handle_signals(stop)
         await worker.run()
+        return worker.answered_all
 
-    asyncio.run(work())
+    answered_all = asyncio.run(work())
     log.info("Stopped")
+    return answered_all
 
 
 def _handle_signals(handler: "signal._HANDLER") -> None:

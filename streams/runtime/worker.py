@@ -4,55 +4,82 @@ import asyncio
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 
 from estimators.errors import StateError
-from streams.kafka.connection import BrokerError, Connection
+from streams.kafka.admin import TopicFacts
+from streams.kafka.connection import BrokerError, Connection, stop_soon
+from streams.kafka.provisioning import Provision
+from streams.kafka.publishing import Publisher
+from streams.kafka.reading import Reader
 from streams.kafka.topics import Topics
+from streams.moves.mover import Batches
 from streams.runtime.agent import BatchAgent
-from streams.runtime.faust_internals import BatchApp
-from streams.runtime.publishing import Publisher
-from streams.runtime.recovery import ChangelogReader, check_belongs
+from streams.runtime.checkpoints import Checkpoints
+from streams.runtime.directory_feed import DirectoryFeed
+from streams.runtime.faust_internals import BatchApp, Fetched
+from streams.runtime.recovery import replaced_input
+from streams.runtime.takeover import Takeover, check_no_import
+from streams.runtime.upkeep import Upkeep
 from streams.stages.observer import Observer
 from streams.stages.stage import Stage
 
 _POLL_S = 0.5  # the longest wait for input, and so for an idle worker to notice a stop
-_JOIN_POLL_S = 0.05  # between looks for an assignment; it adds to every rebalance
+_BUSY_POLL_S = 0.05  # the same while batteries move, and between looks for an assignment; it adds to every step of both
 _REPORT_S = 1.0  # between reports of lag and cell counts, well within a scrape interval
-_GOODBYE_S = 10.0  # for each client to leave; by default the group has dropped a silent worker by then
+_GOODBYE_S = 10.0  # to leave the group, which by default has dropped a silent worker by then
+_COURTESY_S = 5.0  # for what is better done before a hand-over, but is not worth holding it up
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Timing:
-    """The worker's `--checkpoint-interval`, `--session-timeout` and `--expire-after`."""
+class Policy:
+    """How a worker runs. With `until_idle`, it stops once it has answered all that its partitions hold."""
 
     checkpoint_s: float
     session_timeout_s: float
-    expire_after_s: float | None = None
+    expire_after_s: float | None
+    provision: Provision
+    allow_lost_state: bool
+    until_idle: bool
+    embedded: bool
 
 
 class Worker:
-    """Both agents in one Faust app. `stages` are the SoC stage and the window stage."""
+    """Both agents in one Faust app. `stages` are the SoC stage and the window stage, and `found` the topics."""
 
     def __init__(
-        self, connection: Connection, topics: Topics, stages: Sequence[Stage[Any]], timing: Timing, observer: Observer
+        self,
+        connection: Connection,
+        topics: Topics,
+        found: Mapping[str, TopicFacts],
+        stages: Sequence[Stage[Any]],
+        policy: Policy,
+        observer: Observer,
     ) -> None:
-        self._connection, self._topics, self._timing, self._observer = connection, topics, timing, observer
-        self._app = BatchApp(topics.group, connection, timing.session_timeout_s, self._on_revoked, self._on_assigned)
-        self._publisher = Publisher(connection)
-        self._agents = [BatchAgent(self._app, stage, self._publisher, observer) for stage in stages]
+        self._connection, self._policy, self._observer = connection, policy, observer
+        app = self._app = BatchApp(
+            topics.group, connection, policy.session_timeout_s, self._on_revoked, self._on_assigned
+        )
+        publisher = self._publisher = Publisher(connection, found)
+        soc, window = (BatchAgent(app, stage, publisher, observer, topics.tables) for stage in stages)
+        agents = self._agents = soc, window
+        self._offsets = Reader(connection)  # it never fetches, so its questions do not queue behind a fetch
+        feed = self._feed = DirectoryFeed(connection, topics, observer.heartbeat)
+        self._checkpoints = Checkpoints(app, topics, agents, publisher, feed, observer, policy.expire_after_s)
+        self._takeover = Takeover(app, topics, agents, publisher, feed, observer, policy.allow_lost_state)
+        self._upkeep = Upkeep(connection, topics, policy.provision, publisher, agents, observer)
         self._working = asyncio.Lock()  # held from taking a batch until its results are out, and for a checkpoint
         self._assignment: set[TopicPartition] | None = None  # a new object for each rebalance, and None during one
         self._active = False
-        self._stopping = False
-        self._failure: Exception | None = None
+        self._stopping = self.answered_all = False
+        self._failure: BaseException | None = None
         self._paused_s = self._checkpoint_s = self._reported_s = time.monotonic()
 
     def stop(self) -> None:
@@ -63,11 +90,19 @@ class Worker:
         self._observer.recovery_started()
         async with AsyncExitStack() as running:
             try:
-                for service in (self._publisher, self._app):
-                    running.push_async_callback(_stop_soon, service)
-                    await service.start()
+                await running.enter_async_context(self._publisher)
+                await running.enter_async_context(self._offsets)
+                await running.enter_async_context(self._feed)
+                running.push_async_callback(stop_soon, self._app, _GOODBYE_S)
+                await self._app.start()
+                if not self._policy.embedded:
+                    upkeep = asyncio.create_task(self._upkeep.run(self._offsets))
+                    upkeep.add_done_callback(lambda task: None if task.cancelled() else self._fail(task.exception()))
+                    running.push_async_callback(asyncio.wait, [upkeep])
+                    running.callback(upkeep.cancel)
                 while not self._stopping:
                     await self._turn()
+                await self._drain()
                 await self._on_revoked()
                 if self._failure:
                     raise self._failure
@@ -76,32 +111,62 @@ class Worker:
             finally:
                 self._active = False
 
+    def _fail(self, error: BaseException | None) -> None:
+        self._failure, self._stopping = error, True
+
     async def _turn(self) -> None:
         self._observer.heartbeat()
         assignment = self._assignment
         if assignment is None:
             await self._app.check_group()
-            await asyncio.sleep(_JOIN_POLL_S)
-        elif not self._active:
+            await asyncio.sleep(_BUSY_POLL_S)
+        elif not self._active or self._feed.wiped:
             await self._recover(assignment)
         else:
-            await self._process(assignment)
+            soc, window = self._agents
+            # The window agent has more to read and do, so the SoC agent waits for it rather than leave it behind.
+            ready = [
+                source
+                for source in soc.positions()
+                if not (window.lag.get(source.partition) or self._checkpoints.mover.is_full(source.partition))
+            ]
+            if not await self._process(assignment, [*window.positions(), *ready]) and self._policy.until_idle:
+                self.answered_all = self._active and await self._has_answered_all()
+                self._stopping |= self.answered_all
 
-    async def _process(self, assignment: set[TopicPartition]) -> None:
-        soc, window = self._agents
-        # The window agent has more to read and do, so the SoC agent waits for it rather than leave it behind.
-        wanted = [*window.positions(), *(source for source in soc.positions() if not window.lag.get(source.partition))]
+    async def _process(self, assignment: set[TopicPartition], wanted: list[TopicPartition]) -> bool:
+        """Fetch and answer some of these partitions, and say whether they had anything."""
+        (soc, window), checkpoints = self._agents, self._checkpoints
         try:
-            fetched = await self._app.fetch(wanted, _POLL_S)
+            fetched = await self._app.fetch(wanted, _BUSY_POLL_S if checkpoints.mover.is_busy() else _POLL_S)
         except OffsetOutOfRangeError as error:
             await self._skip_lost(assignment, error.args[0])
-            return
+            return True
+        has_records = any(batch.records for batch in fetched.values())
         async with self._working:
             if self._assignment is not assignment:
-                return  # the batch is fetched again by whoever gets its partition
+                return True  # the batch is fetched again by whoever gets its partition
             try:
-                await asyncio.gather(*(agent.take(fetched) for agent in self._agents))
-                await self._checkpoint(self._due())
+                imports = self._feed.directory.imports
+                samples, results = soc.share(fetched), window.share(fetched)
+                await self._feed.poll()
+                if self._feed.directory.lacks(record.key for batch in samples.values() for record in batch.records):
+                    await self._feed.catch_up(self._offsets)  # another worker may have just listed it
+                if self._feed.wiped:
+                    return True  # a recovery follows, and fetches the batch again
+                check_no_import(self._feed.directory, imports)
+                if has_records and not await checkpoints.is_owner(self._policy.session_timeout_s):
+                    self._active, self._assignment = False, None  # a refused commit makes the consumer join again
+                    self._observer.recovery_started()
+                    return True
+                await asyncio.gather(
+                    soc.take(checkpoints.mover.admit(_records(samples))),
+                    window.take(checkpoints.mover.admit_results(_records(results))),
+                )
+                soc.passed(samples)
+                window.passed(results)
+                await checkpoints.move(self._offsets)
+                await checkpoints.write(self._due())
             except BaseException:
                 self._active = False  # the cells are ahead of their results, and must never be saved
                 raise
@@ -109,33 +174,34 @@ class Worker:
         if time.monotonic() - self._reported_s >= _REPORT_S:
             self._reported_s = time.monotonic()
             for agent in self._agents:
-                self._observer.lag(agent.stage.name, dict(agent.lag))
+                self._observer.lag(agent.stage.name, agent.backlog())
                 self._observer.cells_tracked(agent.stage.name, agent.cell_count)
+        return has_records
 
-    def _partitions(self) -> list[int]:
-        return sorted({number for agent in self._agents for number in agent.shards})
+    async def _has_answered_all(self) -> bool:
+        shards = {
+            TopicPartition(agent.stage.source, number): shard
+            for agent in self._agents
+            for number, shard in agent.shards.items()
+        }
+        return all(shards[source].safe_position >= end for source, end in (await self._offsets.ends(shards)).items())
+
+    async def _drain(self) -> None:
+        """Before a stop, let the window agent answer the SoC agent's last results."""
+        assignment, window, ends = self._assignment, self._agents[1], {}
+        with suppress(TimeoutError, KafkaError):
+            ends = await asyncio.wait_for(self._offsets.ends(window.positions() if self._active else ()), _COURTESY_S)
+        deadline_s = time.monotonic() + _COURTESY_S
+        while assignment and assignment is self._assignment and time.monotonic() < deadline_s and not self._feed.wiped:
+            if not (behind := [source for source, at in window.positions().items() if at < ends.get(source, 0)]):
+                break
+            await self._process(assignment, behind)
 
     def _due(self) -> list[int]:
         """The partitions take turns over the interval, so that no checkpoint holds up the results for long."""
-        before, self._checkpoint_s = self._checkpoint_s / self._timing.checkpoint_s, time.monotonic()
-        now, numbers = self._checkpoint_s / self._timing.checkpoint_s, self._partitions()
+        before, self._checkpoint_s = self._checkpoint_s / self._policy.checkpoint_s, time.monotonic()
+        now, numbers = self._checkpoint_s / self._policy.checkpoint_s, sorted(self._agents[0].shards)
         return [n for k, n in enumerate(numbers) if int(now + k / len(numbers)) > int(before + k / len(numbers))]
-
-    async def _checkpoint(self, numbers: list[int]) -> None:
-        began_s, expire_after_s = time.monotonic(), self._timing.expire_after_s
-        chosen = [
-            (agent, number, shard)
-            for agent in self._agents
-            for number, shard in agent.shards.items()
-            if number in numbers and (shard.changed or shard.position != shard.committed or expire_after_s)
-        ]
-        if not chosen:
-            return
-        size = sum(await asyncio.gather(*(agent.save(number) for agent, number, _ in chosen)))
-        positions = {TopicPartition(agent.stage.source, number): shard.position for agent, number, shard in chosen}
-        if await self._app.commit_offsets(positions):
-            await asyncio.gather(*(agent.tidy(number, expire_after_s) for agent, number, _ in chosen))
-        self._observer.checkpoint(size, time.monotonic() - began_s)
 
     async def _on_revoked(self) -> None:
         async with self._working:
@@ -144,20 +210,27 @@ class Worker:
                 self._paused_s = time.monotonic()
                 self._observer.recovery_started()
                 try:
-                    await self._checkpoint(self._partitions())
+                    with suppress(TimeoutError, KafkaError):
+                        await asyncio.wait_for(self._upkeep.check_changelogs(self._offsets), _COURTESY_S)
+                    await self._checkpoints.write(list(self._agents[0].shards))
                 except Exception as error:  # aiokafka would log it and rejoin
-                    self._failure, self._stopping = error, True
+                    self._fail(error)
 
     def _on_assigned(self, partitions: set[TopicPartition]) -> None:
         self._assignment = partitions
 
     async def _recover(self, assignment: set[TopicPartition]) -> None:
-        async with ChangelogReader(self._connection, self._observer.heartbeat) as reader:
-            for agent in self._agents:
-                await self._restore(agent, assignment, reader)
+        def is_current() -> bool:
+            return self._assignment is assignment and not (self._stopping or self._feed.wiped)
+
         async with self._working:
-            if self._assignment is not assignment or self._stopping:
+            self._active = self._feed.wiped = False
+        async with Reader(self._connection, self._observer.heartbeat) as reader:
+            await self._takeover.restore(assignment, reader, is_current)
+        async with self._working:
+            if not is_current():
                 return
+            await self._checkpoints.restart(self._offsets)
             for agent in self._agents:
                 agent.lag.clear()
                 await self._app.resume(agent.positions())
@@ -166,54 +239,26 @@ class Worker:
         self._observer.recovery_finished(duration_s)
         log.info("Ready after %.1f s with %d cells in partitions %s", duration_s, soc.cell_count, sorted(soc.shards))
 
-    async def _restore(self, agent: BatchAgent, assignment: set[TopicPartition], reader: ChangelogReader) -> None:
-        sources = sorted(source for source in assignment if source.topic == agent.stage.source)
-        for number in set(agent.shards) - {source.partition for source in sources}:
-            agent.drop(number)
-
-        async def starts(consumer: AIOKafkaConsumer) -> list[int]:
-            first = await consumer.beginning_offsets(sources)
-            committed = [await consumer.committed(source) for source in sources]
-            return [first[source] if at is None else at for source, at in zip(sources, committed, strict=True)]
-
-        # Offsets first: state is written before its offset is committed, so what is read later covers them.
-        positions = await self._app.call(starts)
-        changelogs = [TopicPartition(agent.stage.changelog, source.partition) for source in sources]
-        ends = await reader.ends(changelogs)
-        for changelog, position in zip(changelogs, positions, strict=True):
-            number = changelog.partition
-            if self._assignment is not assignment or self._stopping:
-                return
-            if number in agent.shards and agent.shards[number].changelog_end == ends[changelog]:
-                continue  # nobody else has written since we did
-            shard = await reader.read(changelog, ends[changelog], position)
-            if shard.cells:
-                samples = TopicPartition(self._topics.samples, number)
-                check_belongs(shard, samples, (await reader.ends([samples]))[samples])
-            if number in agent.shards:
-                agent.drop(number)
-            agent.shards[number] = shard
-
     async def _skip_lost(self, assignment: set[TopicPartition], positions: Mapping[TopicPartition, int]) -> None:
         ((source, position),) = positions.items()
-        first = (await self._app.call(lambda consumer: consumer.beginning_offsets([source])))[source]
-        if first <= position:
-            raise StateError(
-                f"partition {source.partition} of {source.topic} ends before offset {position}, which was already "
-                "read, so it was deleted or truncated; delete the pipeline's other topics too, or use another --prefix"
-            )
+        span = (await self._offsets.spans([source]))[source]
+        (agent,) = (agent for agent in self._agents if agent.stage.source == source.topic)
+        if (first := span.start) <= position and agent is self._agents[0]:
+            raise StateError(str(replaced_input(source, span.stop)))
         async with self._working:
-            if self._assignment is assignment:
-                (agent,) = (agent for agent in self._agents if agent.stage.source == source.topic)
+            if self._assignment is not assignment:
+                return
+            if first > position:
                 log.error(
                     "Lost input: offsets %d to %d of %s, partition %d, were deleted before they were read",
                     *(position, first - 1, source.topic, source.partition),
                 )
                 self._observer.input_lost(agent.stage.name, first - position)
-                agent.shards[source.partition].position = first
-                await self._app.resume({source: first})
+            else:
+                log.warning("%s was made again, so partition %d is read from its start", source.topic, source.partition)
+            agent.shards[source.partition].position = first
+            await self._app.resume({source: first})
 
 
-async def _stop_soon(service: Publisher | BatchApp) -> None:
-    """Without a broker, a client would try for ever to say goodbye."""
-    await asyncio.wait([asyncio.ensure_future(service.stop())], timeout=_GOODBYE_S)
+def _records(fetched: Mapping[int, Fetched]) -> Batches:
+    return {number: batch.records for number, batch in fetched.items() if batch.records}

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 from streams.messages.types import Finding, Pack, Soc, Soh
 
 Agent = Literal["soc", "window"]
+AGENTS: tuple[Agent, ...] = get_args(Agent)
 
 
 @dataclass
@@ -65,10 +66,19 @@ class Observer:
         """How many cells the agent holds state for; about once a second."""
 
     def cells_dropped(self, agent: Agent, cell_ids: Collection[str]) -> None:
-        """These cells expired, or their partition went to another worker."""
+        """These cells expired, or they or their partition went to another worker."""
 
     def input_lost(self, agent: Agent, messages: int) -> None:
         """Retention deleted this many offsets before the agent read them."""
+
+    def state_lost(self, agent: Agent) -> None:
+        """Saved state was deleted from a partition of the agent's changelog."""
+
+    def cells_moved(self, moved: int, split: int) -> None:
+        """So many batteries' state followed their samples here, and so many have samples in two partitions."""
+
+    def setup_problems(self, count: int) -> None:
+        """How many faults the last check of the topics found; about every five seconds."""
 
     def checkpoint(self, size_bytes: int, duration_s: float) -> None:
         """Changed state was written to the changelogs."""

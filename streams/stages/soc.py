@@ -16,11 +16,13 @@ from estimators.packs import PackEstimates, PackEstimator
 from streams.kafka.topics import Topics
 from streams.messages.decoding import Refusal, check_new_count, decode_input
 from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Other, OtherSeries, Pack, Sample, Soc, SocSeries
+from streams.stages.latest import note_charge
+from streams.stages.naming import ModelNames
 from streams.stages.packs import News, advance_pack, has_cells
 from streams.stages.stage import Columns, Outcome, Run, Stage, Stateful, encode, saved_rows
-from streams.stages.state import Cell, KeyValue, Shard
+from streams.stages.state import Cell
 
-_QUOTED_LENGTH = 200  # characters of an unknown model's name in a rejection; more than any valid name has
+_UNTIMELY = int(Flag.LATE | Flag.REPEATED | Flag.BAD_TIME)
 
 log = logging.getLogger(__name__)
 
@@ -46,16 +48,10 @@ class SocStage(Stage[Sample | Frame]):
         self._packs = {name: PackEstimator(model) for name, model in models.items()}
         self._topics = topics
         parts: dict[str, list[Stateful]] = {name: [*self._estimators[name], self._packs[name]] for name in models}
-        super().__init__(topics.samples, topics.soc_state, topics.rejected, parts, max_cells)
-
-    def take_deletions(self, shard: Shard) -> dict[str, list[KeyValue]]:
-        expired, shard.expired_packs = shard.expired_packs, []
-        return {self._topics.packs: [(cell_id.encode(), None) for cell_id in expired]} if expired else {}
+        super().__init__(topics.samples, topics.soc_state, topics.rejected, ModelNames(models), parts, max_cells)
 
     def _read(self, record: ConsumerRecord) -> tuple[Sample | Frame, str, int, str | None, int]:
         message = decode_input(record.key, record.value)
-        if message.model is not None and message.model not in self._estimators:
-            raise Refusal("unknown_model", f"this worker has no model {message.model[:_QUOTED_LENGTH]!r}")
         counted = message.cells_in_series or self._cells_in_series
         if not counted and not (message.min_cell_v is None and message.max_cell_v is None):
             raise Refusal("missing_field", "min_cell_v and max_cell_v need cells_in_series, or a worker with --series")
@@ -114,7 +110,8 @@ class SocStage(Stage[Sample | Frame]):
                 size = len(message.time_s) if isinstance(message, Frame) else 1
                 chosen.flags[first : first + size] |= int(Flag.PACK_CHANGED)
         soc, soc_std = chosen.soc.tolist(), chosen.soc_std.tolist()
-        flags = list(map(flag_names, chosen.flags.tolist()))
+        bits = chosen.flags.tolist()
+        flags = list(map(flag_names, bits))
         beside = [
             (each.name, found.estimates.soc.tolist(), found.estimates.soc_std.tolist())
             for each, found in zip(estimators[1:], stepped[1:], strict=True)
@@ -123,7 +120,7 @@ class SocStage(Stage[Sample | Frame]):
         newest, end = [], 0
         for number, run in enumerate(runs):
             key, outputs = run.cell_id.encode(), outcome.outputs[self._topics.soc, run.partition]
-            own_news = news.get(number)
+            own_news, begin = news.get(number), end
             for offset, message in run.messages:
                 first, series, brought = end, None, own_news and own_news.get(offset)
                 if isinstance(message, Frame):
@@ -165,12 +162,16 @@ class SocStage(Stage[Sample | Frame]):
                 if brought:
                     self._report_pack(run.partition, result, brought, columns.time_s[first:end], outcome)
             newest.append(result)
+            for row in range(end - 1, begin - 1, -1):
+                if not bits[row] & _UNTIMELY:
+                    note_charge(run.cell, model, columns.time_s[row], soc[row], soc_std[row], flags[row])
+                    break
 
         report = outcome.report
         report.soc = [*report.soc, *newest]
         report.flags = counted = Counter(report.flags)
-        for bits, count in zip(*np.unique(chosen.flags[chosen.flags != 0], return_counts=True), strict=True):
-            counted.update(dict.fromkeys(flag_names(int(bits)), int(count)))
+        for both, count in zip(*np.unique(chosen.flags[chosen.flags != 0], return_counts=True), strict=True):
+            counted.update(dict.fromkeys(flag_names(int(both)), int(count)))
 
     def _report_pack(self, partition: int, result: Soc, news: News, times_s: list[Any], outcome: Outcome) -> None:
         """Add the findings and the table that came with one result."""

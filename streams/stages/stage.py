@@ -15,9 +15,10 @@ from aiokafka import ConsumerRecord
 from estimators.errors import StateError
 from estimators.interface import Floats, Samples, mean_cell_v
 from streams.messages.decoding import Refusal
-from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Rejected
+from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, KeyValue, Rejected
+from streams.stages.naming import ModelNames
 from streams.stages.observer import Agent, BatchReport
-from streams.stages.state import STORED_FLOAT, Cell, KeyValue, Shard
+from streams.stages.state import STORED_FLOAT, Cell, Shard, mark_of
 
 Message = TypeVar("Message")
 encode = msgspec.json.Encoder().encode
@@ -68,11 +69,17 @@ class Stage(ABC, Generic[Message]):
     name: Agent
 
     def __init__(
-        self, source: str, changelog: str, rejected: str, parts: Mapping[str, Sequence[Stateful]], max_cells: int
+        self,
+        source: str,
+        changelog: str,
+        rejected: str,
+        names: ModelNames,
+        parts: Mapping[str, Sequence[Stateful]],
+        max_cells: int,
     ) -> None:
         self.source, self.changelog, self._rejected = source, changelog, rejected
         self._parts, self._max_cells = parts, max_cells
-        self._default_model = next(iter(parts))
+        self.names = names
         self._layouts = {model: tuple(part.layout for part in each) for model, each in parts.items()}
 
     def process(self, shards: Mapping[int, Shard], batches: Mapping[int, Sequence[ConsumerRecord]]) -> Outcome:
@@ -84,38 +91,39 @@ class Stage(ABC, Generic[Message]):
                 self._advance(model, chosen, outcome)
         return outcome
 
-    def take_deletions(self, shard: Shard) -> dict[str, list[KeyValue]]:
-        """For each compacted topic of results, the tombstones of the batteries that expired since the last call."""
-        return {}
-
     def _gather(
         self, shards: Mapping[int, Shard], partition: int, records: Sequence[ConsumerRecord], outcome: Outcome
     ) -> Iterable[Run[Message]]:
         """Sort one partition's records into runs, leaving out what is refused or already applied."""
         runs: dict[str, Run[Message]] = {}
-        report, cells, now_s = outcome.report, shards[partition].cells, time.time()
-        room = self._max_cells - sum(len(shard.cells) for shard in shards.values())
+        report, shard, now_s, is_input = outcome.report, shards[partition], time.time(), self.name == "soc"
+        room = self._max_cells - sum(len(each.cells) for each in shards.values())
         for record in records:
             try:
                 message, cell_id, offset, named, count = self._read(record)
                 report.samples_in += count
-                if (cell := cells.get(cell_id)) is None:
+                cell, run = shard.cells.get(cell_id), runs.get(cell_id)
+                if cell.holds(offset) if cell else shard.holds(cell_id, offset):
+                    report.repeats += 1
+                    continue
+                model = named or (cell.model if cell else None) or self.names.default
+                if model not in self._parts:
+                    model = self.names.stand_in(model, cell, run.model if run else None, is_input and bool(named))
+                if cell is None:
                     if room <= 0:
                         raise Refusal("too_many_cells", f"this worker holds its limit of {self._max_cells} cells")
-                    cell = cells[cell_id] = Cell()
+                    moves = shard.left.pop(cell_id).moves if cell_id in shard.left else 0
+                    cell = shard.cells[cell_id] = Cell(born_ms=max(record.timestamp, 1), moves=moves)
                     room -= 1
-                afresh = not cell.holds(offset) and self._is_another_battery(cell, message, record)
+                afresh = self._is_another_battery(cell, message, record)
             except Refusal as refusal:
                 report.rejects = {**report.rejects, refusal.reason: report.rejects.get(refusal.reason, 0) + 1}
                 outcome.outputs[self._rejected, partition].append(_rejection(record, refusal))
                 continue
-            if cell.holds(offset):
-                report.repeats += 1
-                continue
             cell.offset, cell.seen_s, cell.model = offset, now_s, named or cell.model
-            model = cell.model if cell.model and cell.model in self._parts else self._default_model
+            if is_input:
+                cell.messages, cell.mark = cell.messages + 1, mark_of(record.value)
             report.samples_out += count
-            run = runs.get(cell_id)
             if run is not None and run.model == model and not afresh:
                 run.messages.append((offset, message))
                 continue
@@ -123,11 +131,12 @@ class Stage(ABC, Generic[Message]):
                 self._advance(run.model, [run], outcome)
             if afresh:
                 cell.layouts, cell.rows, cell.retrains, cell.pack_layout, cell.pack = (), (), 0, "", b""
+                cell.newest = cell.owed = b""
             runs[cell_id] = Run(partition, cell_id, cell, model, [(offset, message)], afresh=afresh)
-        for cell_id in runs.keys() & shards[partition].unheard if shards[partition].unheard else ():
+        for cell_id in runs.keys() & shard.unheard if shard.unheard else ():
             runs[cell_id].resumed = True
-            shards[partition].unheard.remove(cell_id)
-        shards[partition].changed.update(runs)
+            shard.unheard.remove(cell_id)
+        shard.changed.update(runs)
         return runs.values()
 
     @abstractmethod

@@ -8,14 +8,17 @@ import logging
 import secrets
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import msgspec
 import numpy as np
+from aiokafka import ConsumerRecord
 
 from estimators.errors import StateError
+from streams.messages.types import KeyValue
 
-STATE_VERSION = 1
+STATE_VERSION = 2
+"""Version 1 ends after `Cell.retrains`. Its release would drop the rest, so it must refuse these records."""
 STORED_FLOAT = np.dtype("<f8")
 """The numbers of a stored row: little-endian float64, whatever the machine."""
 
@@ -25,8 +28,6 @@ _WRITER_BYTES = 4  # random, so two owners of a partition share a token once in 
 _LOGGED_KEY_BYTES = 200  # a stranger's key can be of any size
 
 log = logging.getLogger(__name__)
-
-KeyValue = tuple[bytes | None, bytes | None]
 
 
 class NewerStateError(StateError):
@@ -47,10 +48,29 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     """For each layout, a row of `STORED_FLOAT`."""
     retrains: int = 0
     cells_in_series: int = 0
-    """The count that the battery's messages last stated or showed, or 0. Release 0.1.0 stored no field from here on."""
+    """The count that the battery's messages last stated or showed, or 0."""
     pack_layout: str = ""
     pack: bytes = b""
     """The state of a pack's cells, as a row."""
+    born_ms: int = 0
+    """The Kafka timestamp of its first message, which tells this state from another of the same id."""
+    messages: int = 0
+    """How many were applied."""
+    mark: int = 0
+    """`mark_of` the last of them, by which it is found again in a topic whose offsets differ."""
+    moves: int = 0
+    """Rises each time that the battery comes from another partition."""
+    left: bool = False
+    """Whether it has gone to another partition, so that only its offset is kept here."""
+    newest: bytes = b""
+    """The agent's figures for the latest topic, as JSON."""
+    owed: bytes = b""
+    """From an import: the SoC messages that the window agent has yet to apply. See `streams.stages.window.owe`."""
+
+    @property
+    def seniority(self) -> tuple[int, float]:
+        """Of two copies of a battery, the least is kept: the one that began first, and then the one last heard."""
+        return self.born_ms, -self.seen_s
 
     def holds(self, offset: int) -> bool:
         """The check that keeps a message from being applied twice."""
@@ -58,6 +78,19 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
 
 
 _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Cell).decode
+
+
+def mark_of(value: bytes) -> int:
+    """A checksum of a message, of 63 bits."""
+    return zlib.crc32(value) << 31 ^ zlib.adler32(value)
+
+
+def new_writer() -> bytes:
+    return secrets.token_hex(_WRITER_BYTES).encode()
+
+
+def record_key(writer: bytes, cell_id: str) -> bytes:
+    return b"%b:%b" % (writer, cell_id.encode())
 
 
 def encode_cell(cell: Cell) -> bytes:
@@ -84,7 +117,7 @@ def decode_cell(value: bytes) -> Cell:
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise StateError(f"it cannot be decoded: {error}") from None
     if (
-        not cell.rows
+        not (cell.rows or cell.left or cell.owed)
         or len(cell.rows) != len(cell.layouts)
         or any(len(row) % STORED_FLOAT.itemsize for row in (*cell.rows, cell.pack))
     ):
@@ -93,21 +126,42 @@ def decode_cell(value: bytes) -> Cell:
 
 
 class Shard:
-    """One agent's cells in one partition. They hold every message before `position`."""
+    """One agent's cells in one partition. They hold every message before `position`, but those that are `held`."""
 
     def __init__(self, position: int, changelog_end: int = 0) -> None:
         self.cells: dict[str, Cell] = {}
+        self.left: dict[str, Cell] = {}
+        """The batteries that went to another partition. Their old messages here must not be applied again."""
+        self.held: dict[bytes, list[ConsumerRecord]] = {}
+        """By key, the messages that wait for state from another partition."""
         self.changed: set[str] = set()
         self.unheard: set[str] = set()
         """The cells that came from the changelog and have had no message since."""
-        self.expired_packs: list[str] = []
-        """The packs that expired and whose tables are not yet deleted."""
+        self.unreadable = 0
+        """How many records `restore` had to ignore."""
         self.position = self.committed = position
-        self.changelog_end: int | None = changelog_end
-        """Where the changelog ends, as far as these cells account for all of it; None once another has written."""
-        self._writer = secrets.token_hex(_WRITER_BYTES).encode()
+        self.changelog = range(changelog_end)
+        """The offsets that the changelog is known to have had."""
+        self.sole_writer = True
+        """Whether these cells account for all of the changelog, because no other has written to it."""
+        self._writer = new_writer()
         self._inherited: dict[str, tuple[bytes, ...]] = {}
         self._superseded: list[bytes] = []
+
+    @property
+    def safe_position(self) -> int:
+        """Where to read from after a crash."""
+        return min((records[0].offset for records in self.held.values()), default=self.position)
+
+    @property
+    def saved_count(self) -> int:
+        """The number of ids that the changelog has after a checkpoint."""
+        return len(self.cells) + len(self.left)
+
+    def holds(self, cell_id: str, offset: int) -> bool:
+        """Whether that message was applied already."""
+        cell = self.cells.get(cell_id) or self.left.get(cell_id)
+        return cell is not None and cell.holds(offset)
 
     def restore(self, records: dict[bytes, bytes]) -> None:
         """Take over the newest value of each key in the changelog. `records` is emptied on the way."""
@@ -120,37 +174,61 @@ class Shard:
             except (StateError, UnicodeError) as error:
                 log.error("Ignoring the saved state %r, so that cell starts afresh: %s", key[:_LOGGED_KEY_BYTES], error)
                 self._superseded.append(key)
+                self.unreadable += 1
                 continue
             self._inherited[cell_id] = (*self._inherited.get(cell_id, ()), key)
-            if known := self.cells.get(cell_id):
+            if known := self.cells.pop(cell_id, None) or self.left.pop(cell_id, None):
                 # One of its writers may yet delete the other's record, so it needs a record of our own.
                 self.changed.add(cell_id)
-                cell = max(cell, known, key=lambda each: each.offset)
-            self.cells[cell_id] = cell
-            self.unheard.add(cell_id)
+                cell = max(cell, known, key=lambda each: (each.offset, each.moves, each.left))
+            (self.left if cell.left else self.cells)[cell_id] = cell
+        self.unheard = set(self.cells)
 
-    def take_changes(self) -> Iterator[KeyValue]:
-        """A record for each cell that changed since the last call."""
-        while self.changed:
-            cell_id = self.changed.pop()
-            self._superseded += self._inherited.pop(cell_id, ())
-            yield self._key(cell_id), encode_cell(self.cells[cell_id])
+    def adopt(self, cell_id: str, cell: Cell) -> None:
+        """Take state that comes from elsewhere, in place of any that is here."""
+        self.left.pop(cell_id, None)
+        self.cells[cell_id] = cell
+        self.changed.add(cell_id)
+        self.unheard.add(cell_id)
 
-    def expire(self, before_s: float) -> list[str]:
-        """Forget the cells that were last seen before that time, and give their ids."""
-        idle = [cell_id for cell_id, cell in self.cells.items() if cell.seen_s < before_s]
+    def leave(self, cell_id: str, last: Cell) -> None:
+        """Keep of a battery only how far it had come in this partition, which `last` says."""
+        self.cells.pop(cell_id, None)
+        self.left[cell_id] = Cell(last.offset, last.seen_s, moves=last.moves, left=True)
+        self.changed.add(cell_id)
+        self.unheard.discard(cell_id)
+
+    def forget(self, cell_id: str) -> None:
+        for table in (self.cells, self.left):
+            table.pop(cell_id, None)
+        self.changed.discard(cell_id)
+        self.unheard.discard(cell_id)
+        self._superseded += (record_key(self._writer, cell_id), *self._inherited.pop(cell_id, ()))
+
+    def expire(self, before_s: float) -> dict[str, Cell]:
+        """Forget the batteries that were last seen before that time, and give those that had not left."""
+        idle = {cell_id: cell for cell_id, cell in (self.cells | self.left).items() if cell.seen_s < before_s}
         for cell_id in idle:
-            if self.cells.pop(cell_id).pack:
-                self.expired_packs.append(cell_id)
+            self.forget(cell_id)
+        return {cell_id: cell for cell_id, cell in idle.items() if not cell.left}
+
+    def outlives(self, before: range, now: range) -> bool:
+        """Whether a changelog of the offsets `before` has lost records by `now`. If so, all is to be written again."""
+        if now.stop >= before.stop and now.start <= before.start:
+            return False
+        self.changed |= self.cells.keys() | self.left.keys()
+        self.changelog = now
+        return True
+
+    def take_changes(self, only: Collection[str] | None = None) -> Iterator[KeyValue]:
+        """A record for each cell that changed since the last call, or for each of `only` that is here."""
+        for cell_id in list(self.changed if only is None else only):
             self.changed.discard(cell_id)
-            self.unheard.discard(cell_id)
-            self._superseded += (self._key(cell_id), *self._inherited.pop(cell_id, ()))
-        return idle
+            if cell := self.cells.get(cell_id) or self.left.get(cell_id):
+                self._superseded += self._inherited.pop(cell_id, ())
+                yield record_key(self._writer, cell_id), encode_cell(cell)
 
     def take_tombstones(self) -> list[KeyValue]:
         """Deletions of superseded and expired records. Send them only after a commit has proved us the owner."""
         keys, self._superseded = self._superseded, []
         return [(key, None) for key in keys]
-
-    def _key(self, cell_id: str) -> bytes:
-        return b"%b:%b" % (self._writer, cell_id.encode())

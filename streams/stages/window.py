@@ -2,7 +2,8 @@
 
 import sys
 import time
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 
 import msgspec
 import numpy as np
@@ -17,6 +18,8 @@ from estimators.model import Model
 from streams.kafka.topics import Topics
 from streams.messages.decoding import Refusal
 from streams.messages.types import SCHEMA_VERSION, Name, Offset, Series, Soh, Window, WindowSeries
+from streams.stages.naming import ModelNames
+from streams.stages.observer import BatchReport
 from streams.stages.stage import Columns, Outcome, Run, Stage, encode, saved_rows
 from streams.stages.state import Cell
 
@@ -53,7 +56,29 @@ class _Labelled(msgspec.Struct, gc=False):
 
 
 _decode = msgspec.json.Decoder(_Labelled).decode
+_OWED_BYTES = 500_000  # so that the state of the largest pack, with them, still fits a record
 (_PACK_CHANGED,) = flag_names(Flag.PACK_CHANGED)
+
+
+def source_of(value: bytes | None) -> tuple[str, int] | None:
+    """The cell and source offset of a worker's SoC message."""
+    try:
+        message = _decode(value or b"")
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return None
+    return message.cell_id, message.source_offset
+
+
+def owe(cell: Cell, values: Sequence[bytes]) -> None:
+    """Put SoC messages into a cell's state, to be applied unanswered before its next. Offsets then no longer matter."""
+    lines = [*_owed_lines(cell), *(encode(_decode(value)) for value in values)]
+    while len(packed := zlib.compress(b"\n".join(lines))) > _OWED_BYTES and len(lines) > 1:
+        del lines[: len(lines) // 2]  # the estimators take what is left out as a gap
+    cell.owed = packed
+
+
+def _owed_lines(cell: Cell) -> list[bytes]:
+    return zlib.decompress(cell.owed).split(b"\n") if cell.owed else []
 
 
 class WindowStage(Stage[_Labelled]):
@@ -67,7 +92,9 @@ class WindowStage(Stage[_Labelled]):
             name: (WindowLearner(model), HealthEstimator(model, end_of_life)) for name, model in models.items()
         }
         # The limit on cells is the SoC agent's: none gets here that it has refused.
-        super().__init__(topics.soc, topics.window_state, topics.rejected, self._learners, sys.maxsize)
+        super().__init__(
+            topics.soc, topics.window_state, topics.rejected, ModelNames(models), self._learners, sys.maxsize
+        )
 
     def _read(self, record: ConsumerRecord) -> tuple[_Labelled, str, int, str | None, int]:
         try:
@@ -91,6 +118,10 @@ class WindowStage(Stage[_Labelled]):
     def _advance(self, model: str, runs: list[Run[_Labelled]], outcome: Outcome) -> None:
         columns, labels, label_std = Columns(), [], []
         for run in runs:
+            if run.cell.owed:
+                owed, run.cell.owed = [(0, _decode(line)) for line in _owed_lines(run.cell)], b""
+                earlier = Run(run.partition, run.cell_id, run.cell, model, owed)
+                self._advance(model, [earlier], Outcome(BatchReport(self.name)))
             for _, message in run.messages:
                 columns.add(message, message.series)
                 if message.series:
@@ -133,8 +164,10 @@ class WindowStage(Stage[_Labelled]):
                     row = due.pop()
                     newest[cell_id] = update = _soh(cell_id, offset, row - first, columns.time_s[row], health, row)
                     outcome.outputs[self._topics.soh, run.partition].append((offset, key, encode(update)))
-            if run.resumed:  # for the metrics alone, which would else lack this cell's health for up to a cycle
+                    run.cell.newest = encode(update)
+            if run.resumed:  # for the metrics, which would else lack this cell's health for up to a cycle
                 newest[cell_id] = _soh(cell_id, offset, last - first, columns.time_s[last], health, last)
+                run.cell.newest = run.cell.newest or encode(newest[cell_id])  # release 0.1.0 did not keep it
             report.retrains += max(retrains[end - 1] - run.cell.retrains, 0)
             run.cell.retrains = retrains[end - 1]
         report.soh = [*report.soh, *newest.values()]

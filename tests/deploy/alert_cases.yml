@@ -115,6 +115,46 @@ tests:
       - {eval_time: 15m, alertname: MessagesRejected}
       - {eval_time: 70m, alertname: InputLost}
 
+  - name: a loss that was counted before the first scrape fires, also in a worker that has started again
+    interval: 1m
+    input_series:
+      - {series: 'cellgauge_lost_messages_total{agent="soc", instance="a"}', values: 7x130}
+      - {series: 'cellgauge_lost_messages_total{agent="window", instance="a"}', values: 0x130}
+      - {series: 'cellgauge_state_losses_total{agent="soc", instance="a"}', values: 1x130}
+      - {series: 'process_start_time_seconds{instance="a"}', values: 0x100 6000x30}
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: InputLost
+        exp_alerts: &lost
+          - exp_labels: {agent: soc, severity: critical}
+            exp_annotations: {summary: Retention deleted messages before the soc agent read them.}
+      - {eval_time: 70m, alertname: InputLost}
+      - {eval_time: 110m, alertname: InputLost, exp_alerts: *lost}
+      - eval_time: 1m
+        alertname: StateLost
+        exp_alerts:
+          - exp_labels: {agent: soc, severity: critical}
+            exp_annotations: {summary: Saved state of the soc agent was deleted; the workers' logs say what became of it.}
+
+  - name: faults in the topics fire, and so do batteries that keep moving, but not one that moved back once
+    interval: 1m
+    input_series:
+      - {series: 'cellgauge_setup_problems{instance="a"}', values: 0 0 1 1 1}
+      - {series: 'cellgauge_split_cells_total{instance="a"}', values: 0 1x29 2+5x30}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: TopicsAtFault
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: The topics or rights are not as the workers need them; run cellgauge check.}
+      - {eval_time: 17m, alertname: CellsSplit}
+      - eval_time: 50m
+        alertname: CellsSplit
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Batteries keep getting samples in several partitions; give all producers the same partitioner.
+
   - name: a worker that is unreachable or stalled is down, and one that rebalances is not
     interval: 1m
     input_series:

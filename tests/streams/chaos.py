@@ -14,22 +14,36 @@ from functools import partial
 from pathlib import Path
 
 from confluent_kafka import OFFSET_END
-from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from estimators import simulator, training
 from estimators.models.store import load_model, save_model
+from estimators.packs.simulator import Fault
 from estimators.registry import DEFAULT
 from rig.kafka import KafkaCluster
 from streams.kafka.topics import Topics
 from tests.brokers import WorkerProcess
 from tests.streams.faulty_worker import STEPS
-from tests.streams.pipeline import Pipeline, fleet, messages
+from tests.streams.operating import Operator
+from tests.streams.pipeline import Pipeline, fleet, messages, pack
+
+PACK_SHARE = 20  # one battery in so many is a pack
+
+
+def packs(count, samples, seed):
+    """Packs of eight cells, of which one has a high resistance and another fails abruptly."""
+    kinds = [
+        pack(Fault(k + 1, resistance=1.8), 1 + samples // 250, seed=seed + k)[:samples] for k in range(min(count, 4))
+    ]
+    for kind in kinds:
+        kind.cell_voltages_v[samples // 2 :, 5] -= 0.5
+    return {f"pack-{k:03}": kinds[k % len(kinds)] for k in range(count)}
 
 
 class Chaos:
     def __init__(self, cluster, topics, model_dir, folder, cells, samples, seed, env=None):
         self.cluster, self.topics, self.model_dir, self.folder = cluster, topics, model_dir, Path(folder)
-        self.cells = fleet(cells, samples, seed)
+        self.cells = fleet(cells - cells // PACK_SHARE, samples, seed) | packs(cells // PACK_SHARE, samples, seed)
+        self.operator = Operator(cluster.address, topics)
         self.unsent = deque(messages(self.cells, seed))
         self.pipeline = Pipeline(cluster.address, topics, partitions=6)
         self.random, self.env = random.Random(seed), env or {}
@@ -61,18 +75,18 @@ class Chaos:
         faults += [partial(self.crash, "fail", "amid-state", "window")]
         faults += [partial(self.freeze, "before-state", agent) for agent in agents("before-state")]
         faults += [self.join_and_leave, self.restart_broker, self.lose_broker, self.compact, self.delete_input]
-        faults += [self.transact]
+        faults += [self.transact, self.repartition, self.restore_backup]
         return self.random.sample(faults, len(faults))
 
-    def crash(self, action, step, agent):
-        victim = self.strike(action, step, agent)
+    def crash(self, action, step, agent, prepare=None):
+        victim = self.strike(action, step, agent, prepare)
         status = victim.wait()
         assert status == (1 if action == "fail" else -signal.SIGKILL), victim.log
         assert action != "fail" or "Error: cannot write to" in victim.log
 
-    def freeze(self, step, agent):
+    def freeze(self, step, agent, prepare=None):
         """The victim wakes in mid-checkpoint after its cells have moved on, and its stale records come last."""
-        victim = self.strike("freeze", step, agent)
+        victim = self.strike("freeze", step, agent, prepare)
         try:
             self.feed(0.5)
             self.settle()
@@ -121,11 +135,9 @@ class Chaos:
 
     def compact(self):
         eager = {"segment.ms": "500", "min.cleanable.dirty.ratio": "0.01", "delete.retention.ms": "1000"}
-        entries = [ConfigEntry(*pair, incremental_operation=AlterConfigOpType.SET) for pair in eager.items()]
-        changelogs, admin = (self.topics.soc_state, self.topics.window_state), self.admin()
-        for name in changelogs:
-            resource = ConfigResource("topic", name, incremental_configs=entries)
-            admin.incremental_alter_configs([resource])[resource].result()
+        changelogs = (self.topics.soc_state, self.topics.window_state)
+        for name in (*changelogs, self.topics.directory):
+            self.operator.configure(name, eager)
         for _ in range(40):
             self.feed(0.1)
             self.settle()
@@ -139,9 +151,7 @@ class Chaos:
         self.scale(0)
         doomed = self.take(max(self.portion // 2, 1))
         self.pipeline.send(doomed, answered=False)
-        admin = self.admin()
-        for deletion in admin.delete_records(self.pipeline.partitions_of(self.topics.samples, OFFSET_END)).values():
-            deletion.result()
+        self.operator.delete_records(self.pipeline.partitions_of(self.topics.samples, OFFSET_END))
         self.pipeline.send(doomed)
         self.settle()
         assert any("Lost input" in worker.log for worker in self.workers)
@@ -158,12 +168,85 @@ class Chaos:
                 (producer.commit_transaction if commits else producer.abort_transaction)(240)
         self.settle()
 
-    def strike(self, action, step, agent):
+    def repartition(self):
+        """A worker dies while the batteries move."""
+        self.settle()
+        self.feed(0.1)
+        self.operator.run("repartition", "--partitions", self.pipeline.partitions + 1)
+        self.pipeline.follow_growth(self.pipeline.partitions + 1)
+        self.feed(0.5)
+        self.workers.pop(self.random.randrange(len(self.workers))).kill()
+        self.feed(0.4)
+        self.settle()
+
+    def add_partitions(self):
+        """To the samples alone, while no worker runs, and with samples waiting from before."""
+        self.settle()
+        self.scale(0)
+        self.feed(0.5)
+        self.operator.add_partitions(self.topics.samples, self.pipeline.partitions + 1)
+        self.pipeline.follow_growth(self.pipeline.partitions + 1)
+        self.feed(0.5)
+        self.scale(2)
+        self.settle()
+
+    def change_partitioner(self, action, step):
+        """Nearly every battery moves, and a worker is struck amid that."""
+        self.settle()
+
+        def switch():
+            self.feed(0.05)
+            self.pipeline.salt = self.random.randbytes(4)
+
+        if action == "freeze":
+            self.freeze(step, "soc", switch)
+        else:
+            self.crash(action, step, "soc", switch)
+        self.settle()
+
+    def restore_backup(self):
+        """A backup is taken in full flow. Later all state is deleted, and the backup must make up for it."""
+        self.settle()
+        self.feed(0.3)
+        self.operator.run("state", "export", "--out", self.folder / "backup.gz")
+        self.feed(0.3)
+        self.scale(0)
+        self.operator.delete_topics(*self.topics.state)
+        self.feed(0.3)
+        self.operator.run("state", "import", self.folder / "backup.gz")
+        self.scale(1)
+        # The offsets that were committed before are at the end already, so they do not show that all is redone.
+        self.until(self.operator.is_redone, "the workers to redo what the backup lacked")
+        self.settle()
+
+    def delete_changelog(self):
+        self.scale(max(len(self.workers), 1))
+        self.settle()
+        self.operator.delete_topics(self.random.choice((self.topics.soc_state, self.topics.window_state)))
+        self.feed(0.5)
+        self.until(lambda: all("Lost state" in worker.log for worker in self.workers), "the loss to be noticed")
+        self.feed(0.5)
+        self.settle()
+        self.scale(0)
+
+    def reset_offsets(self, kind):
+        self.settle()
+        self.scale(0)
+        self.feed(0.5)
+        self.operator.delete_group()
+        if kind == "rewound":
+            self.operator.rewind(self.pipeline.partitions_of(self.topics.samples))
+        self.feed(0.5)
+        self.settle()
+
+    def strike(self, action, step, agent, prepare):
         """Add a worker with this fault, and keep samples flowing until it strikes."""
         trigger = self.folder / f"trigger-{self.started}"
         victim = self.start(FAULT=f"{action}:{step}:{agent}:{self.random.randint(1, 2)}", FAULT_TRIGGER=str(trigger))
         self.feed(0.3)
         victim.wait_until_ready()
+        if prepare:
+            prepare()
         trigger.touch()
         for _ in range(1000):
             self.feed(0.05)
@@ -210,11 +293,8 @@ class Chaos:
     def until(self, condition, what):
         self.pipeline.wait_until(condition, what, self.workers, 600)
 
-    def admin(self):
-        return AdminClient({"bootstrap.servers": self.cluster.address, "log_level": 0})
-
     def replicas_in_sync(self):
-        found = self.admin().list_topics(timeout=60).topics.values()
+        found = self.operator.admin().list_topics(timeout=60).topics.values()
         return all(len(each.isrs) == len(each.replicas) for topic in found for each in topic.partitions.values())
 
 
@@ -233,11 +313,20 @@ def main():
     ):
         faults = chaos.every_fault(lambda _: ("soc", "window"))
         faults += [partial(chaos.freeze, "amid-results", "soc"), partial(chaos.freeze, "after-commit", "soc")]
-        faults += [chaos.mixed] * 3
+        faults += [chaos.mixed] * 3 + [chaos.add_partitions, chaos.delete_changelog]
+        faults += [partial(chaos.reset_offsets, kind) for kind in ("expired", "rewound")]
+        moves = [
+            ("kill", "after-state"),
+            ("kill", "before-state"),
+            ("freeze", "before-state"),
+            ("freeze", "after-commit"),
+        ]
+        faults += [partial(chaos.change_partitioner, *each) for each in moves]
         chaos.random.shuffle(faults)
         chaos.run(faults)
         print(
-            f"Equal to the offline result: {options.cells:,} cells, {options.cells * options.samples:,} samples in "
+            f"Equal to the offline result: {options.cells:,} batteries, "
+            f"{sum(map(len, chaos.cells.values())):,} samples in "
             f"{chaos.pipeline.sent:,} messages, {len(faults)} faults, {chaos.started} workers, "
             f"{chaos.pipeline.repeats:,} identical repeats, {time.monotonic() - began:.0f} s"
         )

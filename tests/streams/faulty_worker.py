@@ -14,8 +14,8 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import NotEnoughReplicasError
 
 from cellgauge.cli import main
+from streams.kafka.publishing import Publisher
 from streams.runtime.faust_internals import BatchApp
-from streams.runtime.publishing import Publisher
 from streams.stages.state import Cell
 
 STEPS = ("before-results", "amid-results", "after-results", "before-state", "amid-state", "after-state", "after-commit")
@@ -43,7 +43,7 @@ def install(action, step, agent, count):
         failed.set_exception(NotEnoughReplicasError())
         return failed
 
-    async def send(self, topic, partition, records):
+    async def send(self, topic, partition, records):  # the workers send no headers
         records = list(records)
         kind = "state" if ".state." in topic else "results"
         if not (records and records[0][1] and topic.endswith(f".{agent}")):

@@ -1,6 +1,7 @@
 """Fleets to send, the results that they must give, and plain third-party clients to send and read them with."""
 
 import asyncio
+import hashlib
 import json
 import math
 import zlib
@@ -20,7 +21,7 @@ from estimators.packs import PackEstimator
 from estimators.packs.simulator import Pack, simulate_pack
 from estimators.registry import DEFAULT
 from streams.kafka.connection import Connection
-from streams.kafka.topics import create_topics
+from streams.kafka.provisioning import Provision, create_topics
 from tests.brokers import wait_for
 
 MEASUREMENTS = ("time_s", "voltage_v", "current_a", "temperature_c")
@@ -111,7 +112,8 @@ class Pipeline:
 
     def __init__(self, broker, topics, partitions=4, replication=None):
         self.broker, self.topics = broker, topics
-        self.partitions = asyncio.run(create_topics(Connection(broker), topics, partitions, replication))
+        self.partitions = asyncio.run(create_topics(Connection(broker), topics, Provision(partitions, replication)))
+        self._table_partitions = self.partitions
         self._common = {"bootstrap.servers": broker, "log_level": 0, "reconnect.backoff.max.ms": 500}
         self._common["topic.metadata.refresh.interval.ms"] = 2000
         self._producer = self.producer()
@@ -122,7 +124,9 @@ class Pipeline:
             getattr(topics, kind): kind for kind in ("soc", "window", "soh", "findings", "packs", "rejected")
         }
         self._consumer.assign([each for topic in self._kinds for each in self.partitions_of(topic, 0)])
-        self._seen = {}
+        self._seen, self._newest, self._unassigned = {}, {}, []
+        self.salt = b""
+        """Another stands for a producer with another partitioner."""
         self.results = {kind: defaultdict(list) for kind in self._kinds.values()}
         self.counts = dict.fromkeys(self._kinds.values(), 0)
         self.repeats = self.sent = 0
@@ -140,13 +144,31 @@ class Pipeline:
         return confluent_kafka.Producer({**self._common, "enable.idempotence": True, **settings})
 
     def partitions_of(self, topic, offset=confluent_kafka.OFFSET_INVALID):
-        return [confluent_kafka.TopicPartition(topic, number, offset) for number in range(self.partitions)]
+        count = 1 if topic == self.topics.directory else self.partitions
+        count = self._table_partitions if topic in self.topics.tables else count
+        return [confluent_kafka.TopicPartition(topic, number, offset) for number in range(count)]
+
+    def partition_of(self, key):
+        return zlib.crc32(hashlib.md5(self.salt + key).digest() if self.salt else key or b"") % self.partitions
+
+    def follow_growth(self, partitions):
+        """Send to this many partitions from now on, and read their results."""
+        old, self.partitions = self.partitions, partitions
+        count = lambda: len(self._producer.list_topics(self.topics.samples, 60).topics[self.topics.samples].partitions)  # noqa: E731
+        wait_for(lambda: count() >= partitions, "the new partitions")
+        self._unassigned += [each for topic in self._kinds for each in self.partitions_of(topic, 0)[old:]]
+
+    def _assign_new(self):
+        found = self._consumer.list_topics(timeout=60).topics
+        ready = [each for each in self._unassigned if each.partition in found[each.topic].partitions]
+        self._consumer.incremental_assign(ready)
+        self._unassigned = [each for each in self._unassigned if each not in ready]
 
     def send(self, records, producer=None, topic=None, answered=True):
         """`answered` says that the records are good ones, whose results `wait` is to wait for."""
         producer, errors = self._producer if producer is None else producer, []
         for key, value in records:
-            partition = zlib.crc32(key or b"") % self.partitions
+            partition = self.partition_of(key)
             producer.produce(
                 topic or self.topics.samples, value, key, partition, on_delivery=lambda e, _: e and errors.append(e)
             )
@@ -156,6 +178,8 @@ class Pipeline:
         assert not errors
 
     def poll(self):
+        if self._unassigned:
+            self._assign_new()
         while batch := self._consumer.consume(5000, 0.05):
             for record in batch:
                 if record.error() or record.value() is None:
@@ -166,11 +190,17 @@ class Pipeline:
                     record.partition(),
                     *map(result.get, ("source_offset", "source_index", "cell", "finding")),
                 )
+                if kind == "packs":  # its partition is not its input's
+                    identity += (result["cell_id"], result["time_s"])
                 if identity in self._seen:
                     assert self._seen[identity] == hash(record.value()), f"a repeat differs: {identity}"
                     self.repeats += 1
                 else:
                     self._seen[identity] = hash(record.value())
+                    if kind not in ("packs", "rejected"):
+                        place = (kind, record.partition(), result["cell_id"])
+                        assert result["source_offset"] >= self._newest.get(place, 0), f"out of order: {identity}"
+                        self._newest[place] = result["source_offset"]
                     self.results[kind][result.get("cell_id")].append(result)
                     self.counts[kind] += 1
         return self.counts
@@ -211,7 +241,7 @@ class Pipeline:
         reader = confluent_kafka.Consumer({**self._common, "group.id": "reader", "enable.partition.eof": True})
         reader.assign(self.partitions_of(topic, confluent_kafka.OFFSET_BEGINNING))
         found, ended = [], set()
-        while len(ended) < self.partitions:
+        while len(ended) < len(self.partitions_of(topic)):
             record = reader.poll(120)
             if not record.error():
                 found.append((record.key(), record.value()))
@@ -229,4 +259,6 @@ class Pipeline:
         self.wait_until(lambda: all(len(self.results["findings"][k]) >= n for k, n in made.items()), "findings", (), 30)
         for cell_id, topics in expected.items():
             for kind, fields in topics.items():
-                assert_equal(self.results[kind][cell_id], fields, f"{kind} of {cell_id}")
+                # A cell that moved has results in several partitions, which are read in any order.
+                results = sorted(self.results[kind][cell_id], key=lambda each: each["time_s"])
+                assert_equal(results, fields, f"{kind} of {cell_id}")

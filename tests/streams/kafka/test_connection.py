@@ -1,21 +1,22 @@
 """Addresses, and TLS, mutual TLS and SASL against Apache Kafka."""
 
 import asyncio
-import gc
+import base64
 import json
 import subprocess
 import sys
-import warnings
+import threading
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from confluent_kafka.admin import AdminClient, ScramCredentialInfo, ScramMechanism, UserScramCredentialUpsertion
+from hypothesis import given
+from hypothesis import strategies as st
 
-from rig.kafka import KafkaCluster
 from streams.kafka.connection import BrokerError, Connection
-from tests.brokers import wait_for
+from streams.kafka.tokens import ClientCredentials, TokenError
+from tests.streams.kafka.logins import PASSWORD, login, refusal, token
 from tests.streams.pipeline import Pipeline
-
-PASSWORD = "made-up-for-this-test"
 
 
 @pytest.mark.parametrize(
@@ -49,57 +50,91 @@ def test_the_embedded_broker_is_recognised(embedded):
     assert asyncio.run(Connection(embedded).probe()).embedded
 
 
-@pytest.fixture(scope="module")
-def secured(kafka_jars, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("secured")
-
-    def certify(name, *options):
-        key = ("-newkey", "rsa:2048", "-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}")
-        subprocess.run(["openssl", "req", "-x509", *key, *options], cwd=folder, check=True, capture_output=True)
-
-    signed = ("-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE")
-    certify("ca", "-nodes", "-addext", "keyUsage=keyCertSign")
-    certify("broker", "-nodes", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    certify("client", "-passout", f"pass:{PASSWORD}", *signed)
-    (folder / "store.pem").write_text((folder / "broker.key").read_text() + (folder / "broker.pem").read_text())
-    (folder / "password").write_text(PASSWORD + "\n")
-    plain = f'org.apache.kafka.common.security.plain.PlainLoginModule required user_me="{PASSWORD}";'
-    scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
-    settings = {
-        "ssl.keystore.type": "PEM",
-        "ssl.keystore.location": folder / "store.pem",
-        "ssl.truststore.type": "PEM",
-        "ssl.truststore.location": folder / "ca.pem",
-        "listener.name.mutual.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
-        "listener.name.login.plain.sasl.jaas.config": plain,
-        "listener.name.login.scram-sha-256.sasl.jaas.config": scram,
-        "listener.name.login.scram-sha-512.sasl.jaas.config": scram,
-    }
-    with KafkaCluster(folder, 1, {"TLS": "SSL", "MUTUAL": "SSL", "LOGIN": "SASL_SSL"}, settings) as cluster:
-        admin = AdminClient({"bootstrap.servers": cluster.address})
-        for mechanism in (ScramMechanism.SCRAM_SHA_256, ScramMechanism.SCRAM_SHA_512):
-            user = UserScramCredentialUpsertion("me", ScramCredentialInfo(mechanism, 4096), PASSWORD.encode())
-            admin.alter_user_scram_credentials([user])["me"].result()
-        del admin
-        wait_for(lambda: not refusal(cluster, "LOGIN", **login("SCRAM-SHA-512")), "the user to be known")
-        yield cluster
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"client_config": [f"sasl.password={PASSWORD}"]}, "NAME is one of"),
+        ({"client_config": ["enable.idempotence=false"]}, "NAME is one of"),
+        ({"client_config": ["request.timeout.ms=soon"]}, "a whole number"),
+        ({"client_config": ["max.request.size=5000"]}, "from 1000000"),
+        ({"client_config": ["compression.type=zip"]}, "one of none, gzip"),
+        ({"sasl_mechanism": "OAUTHBEARER"}, "needs a token"),
+        ({"sasl_scope": "kafka"}, "need --sasl-mechanism OAUTHBEARER"),
+        ({"sasl_mechanism": "OAUTHBEARER", "sasl_token": "t", "sasl_extensions": ["auth=x"]}, "--sasl-extension"),
+        ({**login("OAUTHBEARER"), "sasl_token_url": "http://login.invalid/token"}, "https://"),
+    ],
+)
+def test_a_mistaken_setting_is_named_at_once(settings, cause):
+    with pytest.raises(BrokerError, match=cause) as error:
+        Connection("a", **settings)
+    assert PASSWORD not in str(error.value)
 
 
-def login(mechanism, password=PASSWORD):
-    return {"sasl_mechanism": mechanism, "sasl_username": "me", "sasl_password": password}
+def test_each_client_gets_the_settings_that_it_takes():
+    connection = Connection("a", client_config=["client.id=site-1", "compression.type=lz4", "fetch.max.bytes=9"])
+    producer, consumer = connection.client_options("producer"), connection.client_options("consumer", fetch_max_bytes=1)
+    assert (producer["client_id"], producer["compression_type"], consumer["fetch_max_bytes"]) == ("site-1", "lz4", 9)
+    assert "fetch_max_bytes" not in producer
+    assert "compression_type" not in consumer
 
 
-def refusal(cluster, listener, host="127.0.0.1", **settings):
-    connection = Connection(f"{host}:{cluster.ports[listener]}", **{"tls_ca": cluster.folder / "ca.pem", **settings})
-    cause = None
-    with warnings.catch_warnings(action="ignore", category=ResourceWarning):  # the loop ends before TLS says goodbye
+@given(st.from_regex(r"(client\.id|request\.timeout\.ms|compression\.type|.*)=?.*", fullmatch=True))
+def test_any_client_setting_is_taken_or_refused(setting):
+    with suppress(BrokerError):
+        assert "client_id" in Connection("a", client_config=[setting]).client_options("producer")
+
+
+@contextmanager
+def token_server(answers):
+    """Gives its address, and the login and form of each request. Each answer is a status and a body."""
+    requests = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            login = base64.b64decode(self.headers["Authorization"].removeprefix("Basic ")).decode()
+            requests.append((login, self.rfile.read(int(self.headers["Content-Length"])).decode()))
+            status, body = answers[min(len(requests), len(answers)) - 1]
+            self.send_response(status)
+            self.send_header("Location", "/elsewhere")
+            self.end_headers()
+            self.wfile.write(json.dumps(body).encode())
+
+        def log_message(self, *_):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
-            asyncio.run(connection.probe())
-        except BrokerError as error:
-            cause = str(error)
-        gc.collect()
-    return cause
+            yield f"http://127.0.0.1:{server.server_port}/token", requests
+        finally:
+            server.shutdown()
+
+
+def test_a_fetched_token_is_used_until_it_is_nearly_out_of_date():
+    answers = [(200, {"access_token": "one", "expires_in": 0}), (200, {"access_token": "two", "expires_in": 3600})]
+    with token_server(answers) as (url, requests):
+        tokens = ClientCredentials(url, "me", "a:b", "kafka read")
+        assert [tokens(), tokens(), tokens()] == ["one", "two", "two"]
+    assert requests == [("me:a%3Ab", "grant_type=client_credentials&scope=kafka+read")] * 2
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"), [((401, {}), "HTTP 401"), ((302, {}), "HTTP 302"), ((200, []), "not JSON")]
+)
+def test_a_refused_token_names_its_cause(answer, cause):
+    with token_server([answer]) as (url, requests), pytest.raises(TokenError, match=cause):
+        ClientCredentials(url, "me", PASSWORD, None)()
+    assert len(requests) == 1
+
+
+@pytest.mark.kafka
+def test_a_token_may_be_fetched_or_renewed_in_its_file(secured, tmp_path):
+    with token_server([(200, {"access_token": token()})]) as (url, _):
+        assert not refusal(secured, "LOGIN", **login("OAUTHBEARER"), sasl_token_url=url, sasl_extensions=["pool=a"])
+    for text, cause in ((token(-600), "refused the token"), ("two words", "no bearer token"), (token(), None)):
+        (tmp_path / "token").write_text(text + "\n")
+        found = refusal(secured, "LOGIN", sasl_mechanism="OAUTHBEARER", sasl_token_file=tmp_path / "token")
+        assert found is None if cause is None else cause in found
 
 
 @pytest.mark.kafka
@@ -130,14 +165,16 @@ def test_each_refusal_names_its_cause(secured, listener, settings, cause, caplog
         ("MUTUAL", "--tls-cert {0}/client.pem --tls-key {0}/client.key --tls-key-password-file {0}/password"),
         ("LOGIN", "--sasl-mechanism plain --sasl-username me --sasl-password-file {0}/password"),
         ("LOGIN", "--sasl-mechanism SCRAM-SHA-512 --sasl-username me"),
+        ("LOGIN", "--sasl-mechanism OAUTHBEARER --client-config max.request.size=1000000"),
     ],
-    ids=["mutual", "plain", "scram"],
+    ids=["mutual", "plain", "scram", "oauth"],
 )
 def test_replay_worker_and_watch_all_connect(
     secured, listener, options, topics, start_worker, model_dir, tmp_path, monkeypatch
 ):
     if "SCRAM" in options:
         monkeypatch.setenv("CELLGAUGE_SASL_PASSWORD", PASSWORD)
+    monkeypatch.setenv("CELLGAUGE_SASL_TOKEN", secret := token())
     broker, log = f"127.0.0.1:{secured.ports[listener]}", tmp_path / "cell.bdf.csv"
     security = ["--tls-ca", f"{secured.folder}/ca.pem", *options.format(secured.folder).split()]
     log.write_text("Test Time / s,Voltage / V,Current / A\n" + "".join(f"{k},3.70{k},-1\n" for k in range(9)))
@@ -157,3 +194,4 @@ def test_replay_worker_and_watch_all_connect(
     assert any("soc" in line and json.loads(line) for line in lines)
     assert worker.stop() == 0
     assert PASSWORD not in worker.log
+    assert secret not in worker.log

@@ -50,7 +50,7 @@ def test_an_idle_cell_expires_and_frees_its_place(embedded, topics, start_worker
         worker = start_worker(embedded, *options, *QUICK)
         pipeline.send([message("old", pack(Fault(1)), 0)])
         pipeline.wait(worker)
-        for changelog in (topics.soc_state, topics.window_state, topics.packs):
+        for changelog in (topics.soc_state, topics.window_state, topics.packs, topics.latest):
             deleted = lambda name=changelog: list(dict(pipeline.read(name)).values()) == [None]  # noqa: E731
             pipeline.wait_until(deleted, "the state to be deleted", [worker])
         pipeline.send([message("new", drive, 0)])
@@ -60,10 +60,10 @@ def test_an_idle_cell_expires_and_frees_its_place(embedded, topics, start_worker
 
 def test_newer_state_is_refused_by_name(embedded, topics, start_worker, model_dir):
     with Pipeline(embedded, topics) as pipeline:
-        pipeline.send([(b"writer:cell", b"cg\x02" + bytes(20))], topic=topics.soc_state)
+        pipeline.send([(b"writer:cell", b"cg\x03" + bytes(20))], topic=topics.soc_state)
         worker = start_worker(embedded, "--model", model_dir, *QUICK)
         assert worker.wait() == 1
-    assert "Error: the saved state has format version 2" in worker.log
+    assert "Error: the saved state has format version 3" in worker.log
 
 
 @pytest.mark.parametrize(

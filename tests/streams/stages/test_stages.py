@@ -18,6 +18,7 @@ from estimators.simulator import Cell as SimulatedCell
 from estimators.simulator import simulate
 from streams.messages.types import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
 from streams.runtime.recovery import check_belongs
+from streams.stages.latest import latest_of
 from streams.stages.state import Cell, encode_cell
 from tests.streams.in_memory import TOPICS, Stages
 from tests.streams.pipeline import MEASUREMENTS, fleet, message, messages, offline
@@ -198,3 +199,37 @@ def test_health_messages_give_remaining_life_in_days(model):
     first, *_, last = stages.results(TOPICS.soh)
     assert first["rul_days"] is None
     assert 0 < last["rul_days_low"] < last["rul_days"] < last["rul_days_high"]
+
+
+def test_a_battery_stays_on_its_model_through_a_rename(model, larger, drive, caplog):
+    stages = Stages({"small": model, "large": larger})
+    stages.send([message(name, drive, slice(20), model="large") for name in "abc"])
+    stages.send([message("a", drive, slice(20, 30), model="big")])  # its producer changed before this worker
+    stages.restart({"little": model, "big": larger})
+    stages.stages[0].names.known = {"large": larger.fingerprint}
+    stages.send([message("new", drive, slice(50), model="large"), message("a", drive, slice(30, 50), model="big")])
+    stages.stages[0].names.known = {}
+    stages.send([message("b", drive, slice(20, 50), model="large"), message("c", drive, slice(20, 50))])
+    for name in ("a", "b", "c", "new"):
+        stages.check(larger, name, drive[:50])
+    assert "no model 'large', so batteries that had or name it go on with 'big'" in caplog.text
+
+
+def test_a_model_that_is_renamed_and_refitted_is_not_guessed_among_several(model, larger, drive):
+    stages = Stages({"v1": replace(model, capacity_ah=2.4)}).send([message("a", drive, 0, model="v1")])
+    stages.restart({"v2": model, "other": larger})
+    assert stages.send([message("a", drive, 1, model="v1")]).reports[-2].rejects == {"unknown_model": 1}
+    stages.restart({"v2": model})
+    assert stages.send([message("a", drive, 2, model="v1")]).results(TOPICS.soc)[-1]["model"] == "v2"
+
+
+def test_the_latest_figures_are_those_of_the_newest_sample_and_outlast_a_restart(model, drive):
+    stages = Stages({"m": model}).send(
+        [message("a", drive[np.r_[0:2000, 1990]], slice(None)), message("a", drive, 1995)]
+    )
+    stages.restart({"m": model})
+    latest = json.loads(latest_of("a", *(shard.cells["a"] for shard in stages.shards)))
+    assert (latest["time_s"], latest["soc"]) == (1999, stages.results(TOPICS.soc)[0]["series"]["soc"][1999])
+    health = stages.results(TOPICS.soh)[-1]
+    assert health["resistance_ohm"] > 0
+    assert all(latest[name] == health[name] for name in ("soh", "resistance_ohm", "rul_days", "reason"))

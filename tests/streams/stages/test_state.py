@@ -15,8 +15,8 @@ def test_a_cell_survives_encoding():
 
 
 def test_a_newer_version_is_refused_by_name_and_stops_a_recovery():
-    with pytest.raises(StateError, match="format version 2"):
-        Shard(0).restore({b"w:a": b"cg\x02" + encode_cell(CELL)[3:]})
+    with pytest.raises(StateError, match="format version 3"):
+        Shard(0).restore({b"w:a": b"cg\x03" + encode_cell(CELL)[3:]})
 
 
 def test_every_flipped_bit_and_every_cut_is_noticed():
@@ -103,7 +103,7 @@ def test_expiry_deletes_inherited_records_too():
     changelog = Changelog()
     changelog.advance(changelog.take_over(), 10)
     shard = changelog.take_over()
-    assert shard.expire(0.0) == []
-    assert shard.expire(1.0) == ["rack:1"]
+    assert shard.expire(0.0) == {}
+    assert list(shard.expire(1.0)) == ["rack:1"]
     changelog.append(shard.take_tombstones())
     assert not changelog

@@ -1,0 +1,122 @@
+"""Sending whole batches, and knowing that the broker has them."""
+
+import asyncio
+import logging
+import time
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractAsyncContextManager, nullcontext
+from functools import lru_cache
+from itertools import repeat
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+from aiokafka.partitioner import murmur2
+from aiokafka.producer.message_accumulator import BatchBuilder
+from aiokafka.record.default_records import DefaultRecordBatch
+
+from streams.kafka.admin import TopicFacts
+from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Connection, stop_soon
+from streams.messages.shedding import ever_smaller
+from streams.messages.types import MAX_RESULT_BYTES, KeyValue
+
+Headers = list[tuple[str, bytes]]
+
+_BATCH_BYTES = 500_000  # under the 1 MB that a topic takes by default
+_OVERHEAD_BYTES = 4096  # around a value: its key, the headers of record, batch and request, and gzip's own
+_GZIP_LEVEL = 9  # aiokafka's
+_METADATA_PAUSE_S = 0.1
+_SIGN_MASK = 0x7FFFFFFF  # Java's client clears the hash's sign bit
+_CACHED_KEYS = 1 << 18  # as many as a worker holds by default; the hash is in pure Python
+
+log = logging.getLogger(__name__)
+_hash = lru_cache(_CACHED_KEYS)(murmur2)
+
+
+def partition_of(key: bytes, partitions: int) -> int:
+    """Where Java's client and aiokafka put a key."""
+    return (_hash(key) & _SIGN_MASK) % partitions
+
+
+class Publisher:
+    """`found` says how large a message each topic takes; its owner may replace it. One that is not there takes 1 MB."""
+
+    def __init__(self, connection: Connection, found: Mapping[str, TopicFacts]) -> None:
+        options, self.found = connection.client_options("producer"), found
+        self._producer = AIOKafkaProducer(**options, enable_idempotence=True, max_batch_size=_BATCH_BYTES)
+        self._may_compress = options.get("compression_type", "gzip") is not None
+        self._request_bytes: int | None = options.get("max_request_size")
+        # aiokafka puts all waiting batches into one request, whatever `max_request_size` says.
+        self._turns: AbstractAsyncContextManager[object] = asyncio.Lock() if self._request_bytes else nullcontext()
+
+    async def __aenter__(self) -> "Publisher":
+        try:
+            await self._producer.start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await stop_soon(self._producer)
+
+    async def send(
+        self, topic: str, partition: int, records: Iterable[KeyValue], headers: Iterable[Headers] | None = None
+    ) -> tuple[int, int]:
+        """Append in order. Gives the number of records, and the offset after the last of them."""
+        batch, count, end = self._producer.create_batch(), 0, 0
+        now_ms, room = int(time.time() * 1000), self._limit(topic) - _OVERHEAD_BYTES
+        for (key, value), own in zip(records, repeat([]) if headers is None else headers, strict=False):
+            oversize = value is not None and len(value) > room
+            if oversize or batch.append(timestamp=now_ms, key=key, value=value, headers=own) is None:
+                if batch.record_count():  # one batch at a time: if one fails, no later one may be in the topic
+                    await self._send_batch(batch, topic, partition)
+                batch = self._producer.create_batch()
+                if value is not None and oversize:
+                    value, batch = self._squeeze(topic, key, value, room)
+                batch.append(timestamp=now_ms, key=key, value=value, headers=own)
+            count += 1
+        if count:
+            end = await self._send_batch(batch, topic, partition) + batch.record_count()
+        return count, end
+
+    async def send_by_key(self, topic: str, records: Iterable[KeyValue]) -> None:
+        """For a compacted topic of results, where a battery keeps its partition though its samples change theirs."""
+        shares: dict[int, list[KeyValue]] = defaultdict(list)
+        partitions = self.found[topic].partitions
+        for key, value in records:
+            shares[partition_of(key or b"", partitions)].append((key, value))
+        await asyncio.gather(*(self.send(topic, *share) for share in shares.items()))
+
+    def _config(self, topic: str) -> Mapping[str, str]:
+        return (self.found[topic].config if topic in self.found else None) or {}
+
+    def _limit(self, topic: str) -> int:
+        limit = int(self._config(topic).get("max.message.bytes", MAX_RESULT_BYTES))
+        return min(limit, self._request_bytes or limit)
+
+    def _squeeze(self, topic: str, key: bytes | None, value: bytes, room: int) -> tuple[bytes, BatchBuilder]:
+        """The fullest form of a result that its topic takes, compressed if that helps, and a batch for it alone."""
+        # A broker checks the size again after it has changed a batch to the topic's own codec.
+        compress = self._may_compress and self._config(topic).get("compression.type", "gzip") in ("producer", "gzip")
+        for smaller in ever_smaller(value):
+            if len(zlib.compress(smaller, _GZIP_LEVEL) if compress else smaller) <= room:
+                break
+        if smaller is not value:
+            log.warning("A result of %r is too large for %s, so parts of its series are left out", key, topic)
+        return smaller, BatchBuilder(1, DefaultRecordBatch.CODEC_GZIP if compress else DefaultRecordBatch.CODEC_NONE)
+
+    async def _send_batch(self, batch: BatchBuilder, topic: str, partition: int) -> int:
+        try:
+            async with self._turns, asyncio.timeout(SILENCE_TIMEOUT_S):
+                while partition not in await self._producer.partitions_for(topic):  # it was added a moment ago
+                    await self._producer.client.force_metadata_update()
+                    await asyncio.sleep(_METADATA_PAUSE_S)
+                acknowledged = await self._producer.send_batch(batch, topic, partition=partition)
+                return (await acknowledged).offset
+        except (KafkaError, TimeoutError) as error:
+            cause = str(error) or f"no answer in {SILENCE_TIMEOUT_S} s"
+            raise BrokerError(
+                f"cannot write to {topic}: {cause}. Nothing is lost: the next run resumes from what was saved"
+            ) from error

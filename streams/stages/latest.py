@@ -1,0 +1,23 @@
+"""Each battery's newest figures, which both agents keep with its state, as a message for the latest topic."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from streams.messages.types import SCHEMA_VERSION, Latest
+from streams.stages.state import Cell
+
+_HEALTH_FIELDS = Latest.__struct_fields__[Latest.__struct_fields__.index("soh") :]
+_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder().decode
+
+
+def note_charge(cell: Cell, model: str, time_s: float, soc: float, soc_std: float, flags: Sequence[str]) -> None:
+    cell.newest = _encode((model, time_s, soc, soc_std, flags))
+
+
+def latest_of(cell_id: str, soc: Cell, window: Cell | None) -> bytes | None:
+    """None until the battery has had a sample with a good time, from a release that kept these figures."""
+    if not soc.newest:
+        return None
+    health = _decode(window.newest) if window and window.newest else {}
+    return _encode(Latest(SCHEMA_VERSION, cell_id, *_decode(soc.newest), *map(health.get, _HEALTH_FIELDS)))
