@@ -68,6 +68,7 @@ SHORTEST_LEAK_DAYS = 0.25  # charge that falls again may have leaked since it la
 MOST_SWING, MOST_LEAK, MOST_RESISTANCE = 3.0, 5.0, 100.0  # far beyond any working cell; they keep the figures finite
 LEAST_SWING, LEAST_RESISTANCE = -0.6, -0.9
 
+ROOM_STDS, BEYOND_SOC = 2.0, 0.04  # on the pack's SoC; and how far beyond the model's ends a cell may stand
 FEWEST_FOR_SCATTER = 6  # cells, for their median innovation to say anything of the noise
 
 
@@ -178,7 +179,10 @@ def _innovations(prior: Prior, pack: Record, cells: Records, work: Records, valu
         cell, own = cells[number], work[number]
         if trusted(cell):
             own.voltage_v = cell.block_sum_v / cell.block_weight - cell.mean[OFFSET]
-            own.slope_v = curve.slope_v(prior, pack, rest_v, rest_v + own.voltage_v)
+            # No cell is far beyond empty or full, which bounds the slope where a load hides the curve's end.
+            room = (pack.block_soc if own.voltage_v < 0 else 1 - pack.block_soc) + ROOM_STDS * pack.soc_std + BEYOND_SOC
+            least_v = abs(own.voltage_v) / (room * pack.capacity)
+            own.slope_v = max(curve.slope_v(prior, pack, rest_v, rest_v + own.voltage_v), least_v)
             own.innovation_v = values[count] = own.voltage_v - own.slope_v * charge_at(pack, cell, pack.block_soc)
             count += 1
     # What all cells share is the error of the reference.

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cellgauge import estimate_pack
+from cellgauge import estimate_pack, read_log
 from estimators.errors import DataError, StateError
 from estimators.estimator import Estimator
 from estimators.flags import Flag
@@ -253,6 +253,15 @@ def test_no_readings_leave_a_figure_that_is_not_finite(bench, damage):
     _, rows, cells = stepped(damaged, [])
     assert np.isfinite(cells).all()
     assert np.isfinite(rows[3:5]).all()
+
+
+def test_real_packs_one_sound_and_one_that_a_small_cell_empties(shared_data):
+    sound = found(read_log(shared_data / "field/lab4s.parquet"), starter_model("nmc", 5.2))
+    assert named(sound) == []
+    _, rows, poor = estimate_pack(read_log(shared_data / "field/lfp4s.parquet"), starter_model("lfp", 90))
+    assert rows.weakest_cell[-1] == 4
+    assert rows.usable_ah[-1] < 3
+    assert -0.15 < poor.cells.soc_difference[3] < -0.015  # at 2.6 V, while the others are just off their plateau
 
 
 def test_wrong_sizes_are_refused_by_name():
