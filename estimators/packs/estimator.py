@@ -202,7 +202,7 @@ class PackEstimator:
 
     def cells(self, state: Floats) -> CellTable:
         """A pack's cells as of its newest sample; none before its first readings, or if it logs only extremes."""
-        return cell_table(state, self._prior.rated_ah)
+        return cell_table(state, self._prior)
 
     @staticmethod
     def findings(state: Floats) -> Finding:

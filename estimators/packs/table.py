@@ -6,6 +6,7 @@ import numpy as np
 
 from estimators.interface import PERCENT, Floats, Ints
 from estimators.packs import state as slots
+from estimators.packs.prior import Prior
 from estimators.packs.state import (
     CELL_ORDER,
     CHARGE,
@@ -21,8 +22,9 @@ from estimators.packs.state import (
 )
 from estimators.signals.counting import MOST_STD
 
-SCALE_ERROR = 0.15
+SCALE_ERROR, PLATEAU_SCALE_ERROR = 0.15, 0.3
 """Of any difference, as a share: the error in the curve's slope that every cycle repeats, so that no filter sees it."""
+PLATEAU_SLOPE_V = 0.2  # a curve that is anywhere flatter than this has a plateau
 PACK_RESISTANCE_ERROR = 0.2  # likewise of the pack's resistance, which depends on SoC and on how long a load lasts
 _HOURS_PER_DAY = 24
 _MILLI = 1000
@@ -67,7 +69,7 @@ class CellTable(NamedTuple):
         return CellTable._make(column.round(_DECIMALS) for column in self)
 
 
-def cell_table(state: Floats, rated_ah: float) -> CellTable:
+def cell_table(state: Floats, prior: Prior) -> CellTable:
     """The cells of a pack's state. It has no rows before the first readings, or where only extremes are logged."""
     pack, cells = pack_of(state)[0], cells_of(state)
     if pack["extremes"] or not pack["blocks"]:
@@ -77,9 +79,11 @@ def cell_table(state: Floats, rated_ah: float) -> CellTable:
     mean, root = cells["mean"].astype(float), np.zeros((len(cells), CELL_ORDER, CELL_ORDER))
     root[:, *_TRIANGLE] = cells["root"]
     capacity, depth = pack["capacity"], (pack["soc"] - 1) * pack["capacity"]
+    has_plateau, rated_ah = prior.slopes_v[pack["curve_family"]].min() < PLATEAU_SLOPE_V, prior.rated_ah
+    scale_error = PLATEAU_SCALE_ERROR if has_plateau else SCALE_ERROR
 
     def std(factor: Floats, value: Floats) -> Floats:
-        return np.sqrt((factor**2).sum(axis=1) + (SCALE_ERROR * value) ** 2)
+        return np.sqrt((factor**2).sum(axis=1) + (scale_error * value) ** 2)
 
     charge = (mean[:, CHARGE] + depth * mean[:, SWING]) / capacity
     charge_std = std((root[:, CHARGE] + depth * root[:, SWING]) / capacity, charge)
