@@ -113,6 +113,7 @@ def estimate_pack(
     stepped = chosen.advance(chosen.start(initial_soc=initial_soc), samples)
     (_, rows), pack = packs.follow(packs.start(), samples, stepped), PackLog(packs, keep_history=True)
     pack.add(recording, rows)
+    pack.labels = recording.labels
     reserve = _LabelledPackEstimates(*packs.estimates(rows, recording.cells_in_series))
     return _labelled(_LabelledEstimates(*stepped.estimates), recording), _labelled(reserve, recording), pack
 

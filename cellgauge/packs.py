@@ -1,12 +1,16 @@
 """One pack through its log: its cells' state, its findings so far, and a bounded history to plot."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from estimators.frames import RowLabels, counted, data_frame
 from estimators.interface import Floats, Recording
 from estimators.packs import CellTable, Event, PackEstimator, finding_names
 from estimators.packs.state import Records
+
+if TYPE_CHECKING:
+    import pandas
 
 MOST_SNAPSHOTS = 600
 """Once a history has twice this many, every other one goes: about one for every other pixel of a plot."""
@@ -30,6 +34,7 @@ class PackLog:
         events: Its findings in the order made. Their `row` counts this pack's rows from the log's start.
         times_s: The time of each.
         history: Evenly spaced snapshots and the newest, if they were asked for.
+        labels: Those of the log's rows, if it was a table.
     """
 
     def __init__(self, estimator: PackEstimator, keep_history: bool = False) -> None:
@@ -41,6 +46,21 @@ class PackLog:
         self.events: list[Event] = []
         self.times_s: list[float] = []
         self.history: list[Snapshot] = []
+        self.labels: RowLabels | None = None
+
+    def __repr__(self) -> str:
+        holding = ", ".join(self.findings) or "none"
+        return f"<PackLog: {counted(self._rows, 'row')}; {counted(len(self.events), 'event')}; findings now: {holding}>"
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The table of `cells`."""
+        return self.cells.to_pandas()
+
+    def events_to_pandas(self) -> "pandas.DataFrame":
+        """A row for each of `events`, with its time. From `estimate_pack`, it has the label of the row that made it."""
+        columns = {name: [getattr(event, name) for event in self.events] for name in ("cell", "finding", "detail")}
+        labels = self.labels and self.labels.only(np.array([event.row for event in self.events], np.int64))
+        return data_frame({"time_s": self.times_s} | columns, labels).astype({"cell": "Int64"})
 
     @property
     def cells(self) -> CellTable:

@@ -1,13 +1,14 @@
 """The calls that files and streams both make for packs, and for what any battery can still deliver."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.errors import DataError, StateError
 from estimators.estimator import Stepped
+from estimators.frames import counted, data_frame
 from estimators.interface import MAX_CELLS_IN_SERIES, Floats, Ints, Samples, floats
 from estimators.model import Model
 from estimators.packs import loop, reserve
@@ -15,6 +16,9 @@ from estimators.packs.findings import Finding
 from estimators.packs.prior import Prior
 from estimators.packs.state import BATTERY, CELL, HIGHEST, PACK, ROW, STATE_VERSION, Records, cells_of, pack_of
 from estimators.packs.table import CellTable, cell_table, detail
+
+if TYPE_CHECKING:
+    import pandas
 
 _FLOAT_BYTES = 8
 _DECIMALS = 6  # far below any error
@@ -38,6 +42,15 @@ class PackEstimates(NamedTuple):
     usable_ah: Floats
     energy_wh: Floats
     time_to_empty_s: Floats
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The columns, with an unknown `weakest_cell` missing. From `estimate_pack`, they are on its log's index."""
+        frame = data_frame(self._asdict(), getattr(self, "labels", None))
+        return frame.assign(weakest_cell=frame["weakest_cell"].astype("Int64").replace(0, None))
+
+    def __repr__(self) -> str:
+        last = ", ".join(f"{name} {column[-1]:.4g}" for name, column in self._asdict().items() if len(column))
+        return f"<PackEstimates: {counted(len(self.usable_ah), 'row')}{f'; last {last}' * bool(last)}>"
 
     def rounded(self) -> "PackEstimates":
         """With the digits that files and messages carry. The range of SoC is rounded outward."""

@@ -1,11 +1,13 @@
 """A pack's state as a table of its cells, and the words for a finding."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from estimators.frames import counted, data_frame, names_of
 from estimators.interface import PERCENT, Floats, Ints
 from estimators.packs import state as slots
+from estimators.packs.findings import finding_names
 from estimators.packs.prior import Prior
 from estimators.packs.state import (
     CELL_ORDER,
@@ -21,6 +23,9 @@ from estimators.packs.state import (
     pack_of,
 )
 from estimators.signals.counting import MOST_STD
+
+if TYPE_CHECKING:
+    import pandas
 
 SCALE_ERROR, PLATEAU_SCALE_ERROR = 0.15, 0.3
 """Of any difference, as a share: the error in the curve's slope that every cycle repeats, so that no filter sees it."""
@@ -63,6 +68,15 @@ class CellTable(NamedTuple):
     resistance_ratio: Floats
     resistance_ratio_std: Floats
     findings: Ints
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The columns, indexed by `cell`, with findings as names."""
+        return data_frame(self._asdict() | {"findings": names_of(self.findings, finding_names)}).set_index("cell")
+
+    def __repr__(self) -> str:
+        names = names_of(self.findings, finding_names)
+        found = ", ".join(f"cell {cell} {own}" for cell, own in zip(self.cell, names, strict=True) if own)
+        return f"<CellTable: {counted(len(self.cell), 'cell')}; {found or 'no findings'}>"
 
     def rounded(self) -> "CellTable":
         """With the digits that files and messages carry."""

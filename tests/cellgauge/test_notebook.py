@@ -12,6 +12,7 @@ import pytest
 
 import cellgauge
 from estimators import simulator
+from estimators.packs.simulator import Fault, Pack, simulate_pack
 from tests.brokers import ROOT
 
 
@@ -51,6 +52,23 @@ def test_a_pack_needs_its_count(model, drive):
         cellgauge.estimate(pack, model)
     found = cellgauge.estimate(pack, model, read_options=cellgauge.ReadOptions(series=16))
     np.testing.assert_allclose(found.soc, cellgauge.estimate(frame, model).soc)
+
+
+def test_a_packs_results_are_tables_too(model):
+    faulty = Pack(8, duty="bench", step_s=10, faults=(Fault(3, resistance=1.8),))
+    log = next(simulate_pack(faulty)).recording
+    frame = pd.DataFrame(log.cell_voltages_v, pd.to_datetime(log.time_s, unit="s"), [f"V{n + 1}" for n in range(8)])
+    _, reserve, pack = cellgauge.estimate_pack(frame.assign(current_a=log.current_a), model)
+    assert reserve.to_pandas().index.equals(frame.index)
+    assert reserve.to_pandas().weakest_cell.fillna(0).tolist() == reserve.weakest_cell.tolist()
+    assert pack.to_pandas().findings[3] == "high_resistance"
+    assert pack.events_to_pandas().cell.to_dict() == {frame.index[pack.events[0].row]: 3}
+    assert repr(pack.cells) == "<CellTable: 8 cells; cell 3 high_resistance>"
+    _, reserve, lone = cellgauge.estimate_pack(log.mean_cell(), model)
+    assert reserve.to_pandas().weakest_cell.isna().all()
+    assert lone.to_pandas().empty
+    assert lone.events_to_pandas().empty
+    assert max(len(repr(each)) for each in (reserve, pack, lone, lone.cells)) < 150
 
 
 def test_a_table_fits_the_model_that_its_recording_does():
