@@ -8,6 +8,7 @@ import click
 from estimators.errors import CellgaugeError
 
 COMMANDS = (
+    "sample",
     "demo",
     "fit",
     "estimate",
