@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test test-kafka test-deploy lint chaos bench
+.PHONY: demo test test-kafka test-deploy lint docs chaos bench
 
 demo: .venv/.product
 	@$(BIN)/cellgauge demo
@@ -21,6 +21,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.dev
+	$(BIN)/python -m manual --check
+	$(BIN)/python -m mkdocs build
 
 chaos: .venv/.dev
 	$(BIN)/python -m tests.streams.chaos
