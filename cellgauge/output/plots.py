@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.ndimage import median_filter
 
+from cellgauge.logs import Log, as_recording
 from cellgauge.output.intervals import Z_95_POINTS
 from cellgauge.output.thinning import Trace, telling_rows
 from estimators.interface import Estimates, Floats, Ints, Recording
@@ -39,13 +40,13 @@ class Clock(NamedTuple):
         return [np.insert(values, gaps, np.nan) for values in (self.times[rows], *series)]
 
 
-def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEstimates | None" = None) -> Figure:
+def plot_estimates(recording: Log, estimates: Estimates, health: "HealthEstimates | None" = None) -> Figure:
     """SoC with its 95 % interval, its error where the log has a reference, the measurements, and any known health.
 
     Args:
-        recording: The cell's measurements, in s, V and A.
+        recording: A `Recording`, or a path or table that `read_log` takes with no overrides.
         estimates: One row for each of the recording's, as `estimate` gives them.
-        health: Likewise, from `HealthEstimator.step`. SoH and remaining life get a panel each once they are known.
+        health: Likewise, from `estimate_health`. SoH and remaining life get a panel each once they are known.
 
     Returns:
         A matplotlib figure that needs no display; save it with its `savefig`. SoC and SoH are drawn in per cent.
@@ -53,6 +54,7 @@ def plot_estimates(recording: Recording, estimates: Estimates, health: "HealthEs
     Raises:
         ValueError: The estimates do not have as many rows as the recording.
     """
+    recording = as_recording(recording, None)
     clock, trace = clock_of(recording.time_s), Trace.of(recording, estimates)
     has_reference = bool(np.isfinite(recording.soc).any())
     heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]

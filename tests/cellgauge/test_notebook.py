@@ -41,6 +41,8 @@ def test_health_is_on_the_tables_index_with_its_reason_in_words(model, drive):
     found = health.to_pandas()
     assert found.index.equals(frame.index)
     assert list(found) == list(health.columns())
+    drawn = cellgauge.plot_estimates(frame, cellgauge.estimate(frame, model), health)
+    assert drawn.get_suptitle() == "table"
     assert found.reason.iloc[0].startswith("no evidence yet")
     assert repr(health).startswith("<HealthEstimates: 50 rows; no evidence yet")
 
