@@ -9,7 +9,7 @@ from estimators.filtering.compiled import internal
 from estimators.methods.fused.blocks import MIDDLE, QUICK, QUICKEST, SLOW, empty_block
 from estimators.methods.fused.diagnosis import forget
 from estimators.methods.fused.equations import IMPOSSIBLE_STDS, start
-from estimators.methods.fused.faults import STILL_RATE, WIDEST_DEAD_BAND
+from estimators.methods.fused.faults import STILL_RATE, WIDEST_DEAD_BAND, ZERO_SHARE
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import GAP, LEAP, LOST, START, SWAP, Jump, guess_slow_rate
 from estimators.methods.fused.state import OFFSET, POLARISATION, SCALE, SOC, Record, store
@@ -18,6 +18,7 @@ from estimators.signals.regimes import OFFSET_REST_RATE
 
 HINT_ERROR_PROBABILITY = 0.07  # that a hint is wrong, as after restoring a stale one
 QUICKEST_SHARE, QUICK_SHARE = 0.9, 0.6  # of the first reading, that those two branches already carry
+STRETCH_PER_SHIFT = 2.0  # the curve's shift, at half charge, as a stretch from full
 FIRST_HYSTERESIS_STD = 0.6  # of a state that is anywhere from −1 to 1
 
 FIRST_JUMP_PROBABILITY = 0.1  # that SoC jumps in a gap that a battery enters at rest, before its habits are known
@@ -66,6 +67,7 @@ def at_start(
     battery.scale = battery.evidence_scale = battery.resistance = 1.0
     battery.offset = battery.idle_blocks = battery.reads_zero = battery.clipped = 0.0
     battery.evidence_variance = track.covariance[SCALE, SCALE]
+    battery.stretch_std, battery.zero_share = STRETCH_PER_SHIFT * tuning.shift, ZERO_SHARE
     battery.searching = battery.tested_scale = 0.0
     return Jump(START, HINT_ERROR_PROBABILITY if hinted else 1.0, 1.0, FULL_SHARE)
 

@@ -20,6 +20,7 @@ SCATTER_BLOCKS, SLOW_BLOCKS = 12.0, 100.0  # the memories of the innovations' sc
 SCATTER_STEP, SCATTER_STEP_V = 4.0, 0.01  # one block adds at most so many times the scatter, and so much
 IMPOSSIBLE_S, LEAST_BLOCKS = 600.0, 10  # the memory of the share of blocks whose voltage was impossible
 SWEEP_SPAN = 0.15  # of the current's sign
+RANGE_FADE = 0.08  # for each span, by which the recent extremes of SoC close in
 ZERO_H = 48.0  # of the time at a reading of zero
 RELOCATION_SPAN = 1.5  # and of a relocation
 ANCHORED_SOC = 0.97  # a battery that is surely above this is full, which anchors its count
@@ -27,6 +28,11 @@ EMPTY_SOC = 0.06  # one that goes on discharging below this overruns its stated 
 
 LEAST_STD = 0.001  # no count is better
 WORN_STD = 0.05  # times the share of capacity that is gone: what a worn cell holds depends on its load and its rests
+STRETCH_PER_CYCLE, STRETCH_PER_H, MOST_STRETCH = 2e-4, 0.04 / 8766, 0.08
+"""Lost lithium cuts the curve's end off and leaves the rest, so only a battery that runs empty shows it. Until then
+the depth of discharge has this relative standard deviation at least: what a cell may lose by cycles and by time."""
+STEEP_SOC = 0.15  # below this the voltage shows more and more how near the end is
+END_SOC, END_SPAN = 0.03, 0.02  # and so much discharge below this SoC shows where it lies
 CONVERGING_S, CONVERGED_STD = 300.0, 0.01  # a new search is flagged for this long, unless it is this sure
 
 # Beyond any of these, the readings cannot come from the stated battery.
@@ -53,7 +59,7 @@ _CONVERGING, _OFFSET, _HIDDEN_LOAD, _SOC_JUMP = map(
 def forget(battery: Record) -> None:
     battery.scatter_v2 = battery.slow_scatter_v2 = battery.impossible_share = battery.relocations = 0.0
     battery.cycles = battery.sweep = battery.reversal = battery.zero_h = battery.square_rate = battery.overrun = 0.0
-    battery.reported_variance = 0.0
+    battery.reported_variance, battery.recent_high, battery.recent_low = 0.0, 0.0, 1.0
 
 
 @internal
@@ -77,6 +83,11 @@ def note_fit(battery: Record, block: Block, prior: Prior, innovation_v: float, i
 def note_use(battery: Record, block: Block) -> None:
     """Keep what kind of load the battery has, which says how far the voltage can be believed."""
     battery.cycles += block.span / 2
+    stretch = STRETCH_PER_CYCLE * block.span / 2 + STRETCH_PER_H * block.seconds / SECONDS_PER_HOUR
+    shown = math.exp(-block.span / END_SPAN) if battery.soc < END_SOC else 1.0
+    battery.stretch_std = min(battery.stretch_std * shown + stretch, MOST_STRETCH)
+    battery.recent_high = max(battery.soc, battery.recent_high - RANGE_FADE * block.span)
+    battery.recent_low = min(battery.soc, battery.recent_low + RANGE_FADE * block.span)
     battery.sweep += min(block.span / SWEEP_SPAN, 1.0) * (math.copysign(1.0, battery.regressors[SLOW]) - battery.sweep)
     battery.reversal = min(max(battery.reversal, block.unusual**2), 1.0)
     full = battery.soc > ANCHORED_SOC and battery.soc_variance < (1 - ANCHORED_SOC) ** 2
@@ -90,6 +101,7 @@ def note_use(battery: Record, block: Block) -> None:
 def soc_std(battery: Record, prior: Prior) -> float:
     std = prior.interval_factor * math.sqrt(battery.soc_variance + battery.block_charge_variance + LEAST_STD**2)
     std = math.hypot(std, WORN_STD * max(NEW_SOH - 1 / battery.scale, 0.0))
+    std = max(std, battery.stretch_std * (1 - battery.soc) * min(battery.soc / STEEP_SOC, 1.0))
     if not battery.anchored:  # it has only moved to and fro, and the errors of its hysteresis never average out
         std = max(std, battery.reversal * prior.blur[int(battery.family), place_soc(np.float64(battery.soc))[0]])
     return std + max(battery.soc - HIGHEST_SOC, 0.0)

@@ -38,6 +38,8 @@ LOWEST_SOC = -0.08  # a warm cell gives a little more than its capacity
 LEAST_SCALE = 0.1  # keeps the capacity positive
 FRESH_CYCLES, LEAST_SHARE = 0.6, 0.12  # so many cycles tell of the capacity in full, and any tells this share
 FULL_SWEEP = 0.7  # from this mean sign of the current on, the voltage tells of the capacity in full
+SHALLOW, DEEP, NEW_CYCLES = 0.3, 0.5, 2.0
+"""Cycles tell of the capacity from the first depth on, in full from the second, and at any for so many cycles."""
 HYSTERESIS_SPAN = 0.05  # the span in which the bias renews itself where the hysteresis changes sides
 DEGREES_OF_FREEDOM = 6.0  # of the innovations' Student's t distribution
 HUBER_STDS, IMPOSSIBLE_STDS = 3.0, 6.0
@@ -65,7 +67,13 @@ def start(gaussian: Record, tuning: Tuning) -> None:
 @internal
 def predict(gaussian: Record, battery: Record, block: Block, circuit: Circuit, tuning: Tuning) -> None:
     """The time update. SoC follows the count, and all else is a Gauss-Markov process or a random walk."""
-    add(gaussian, SOC, SCALE, block.charge)
+    # Shallow cycles would blame the capacity for one stretch of the curve's error, day after day. They are counted with
+    # the believed scale, whose error is then a random walk.
+    depth = (battery.recent_high - battery.recent_low - SHALLOW) / (DEEP - SHALLOW)
+    telling = min(max(depth, 2 - battery.cycles / NEW_CYCLES, 0.0), 1.0)
+    add(gaussian, SOC, SCALE, telling * block.charge)
+    gaussian.mean[SOC] += (1 - telling) * block.charge * battery.scale
+    gaussian.covariance[SOC, SOC] += (1 - telling) * battery.scale_variance * block.span * SHALLOW
     add(gaussian, SOC, OFFSET, -block.offset_h)
     hours = block.seconds / SECONDS_PER_HOUR
     bias_span = tuning.bias_span if gaussian.order == ORDER else tuning.search_span

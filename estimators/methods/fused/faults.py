@@ -22,6 +22,8 @@ IDLE_STD = 0.002  # C; how far an offset lies from the reading at rest, by noise
 STILL_RATE = 0.003  # C; a reading that moves by less stands still
 REST_PROBABILITY = 0.75  # that a battery whose reading stands still at a small value carries no standby load
 IDLE_BLOCKS = 8  # a reading that stands still for so many blocks is the idle reading
+ZERO_BLOCKS, ZERO_SHARE, DITHERING_SHARE = 30, 0.875, 0.6
+"""Of so many recent idle blocks near zero, a dead band shows the first share as exactly zero, and noise the second."""
 OFFSET_BLOCKS = 100  # one that the voltage bears out as an offset outlasts a load that happens to cancel it
 FLAGGED_OFFSET = 0.015  # C; from here on an offset is a fault, and is named
 WIDEST_DEAD_BAND = 1 / 40  # C; monitors show currents below C/50 or less as zero
@@ -54,8 +56,8 @@ def density(distance: float, variance: float) -> float:
 def note_idling(battery: Record) -> bool:
     """Keep the small reading at which the current stands still most, by a running majority vote. True if it is new.
 
-    A sensor that idles at exactly zero has no offset, but may hide a small load while it does. Once it `reads_zero`,
-    the filter's offset stands for that load, and counts only while the reading is zero.
+    A sensor that keeps idling at exactly zero has no offset, but may hide a small load while it does. Once it
+    `reads_zero`, the filter's offset stands for that load, and counts only while the reading is zero.
     """
     rate = battery.last_rate
     if abs(rate) >= OFFSET_REST_RATE or battery.block_rate_change >= STILL_RATE:
@@ -64,7 +66,9 @@ def note_idling(battery: Record) -> bool:
         memory = OFFSET_BLOCKS if abs(battery.offset) > FLAGGED_OFFSET else IDLE_BLOCKS
         battery.idle_blocks = min(battery.idle_blocks + 1, memory)
         battery.idle_rate += (rate - battery.idle_rate) / battery.idle_blocks
-        battery.reads_zero = battery.reads_zero or (rate == 0 and battery.block_rate_change == 0)
+        if abs(rate) < STILL_RATE:
+            battery.zero_share += ((rate == 0 and battery.block_rate_change == 0) - battery.zero_share) / ZERO_BLOCKS
+            battery.reads_zero = battery.zero_share > (DITHERING_SHARE if battery.reads_zero else ZERO_SHARE)
         return False
     replaced = battery.idle_blocks == 1
     battery.idle_blocks -= 1

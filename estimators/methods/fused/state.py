@@ -86,6 +86,7 @@ BATTERY = np.dtype(
         ("idle_rate", "f4"),
         ("offset_probability", "f4"),
         ("reads_zero", "f4"),  # see `faults.note_idling`
+        ("zero_share", "f4"),
         ("zero_h", "f4"),  # the recent time at a reading of zero
         ("anchored", "f4"),  # by a hint, a full charge or a long sweep, since the last jump
         ("reversal", "f4"),  # how far the hysteresis state has been from its usual side
@@ -95,6 +96,9 @@ BATTERY = np.dtype(
         ("temperature_c", "f4"),
         ("hysteresis_std", "f4"),
         ("cycles", "f4"),
+        ("recent_high", "f4"),  # of SoC
+        ("recent_low", "f4"),
+        ("stretch_std", "f4"),  # see `diagnosis.STRETCH_PER_CYCLE`
         ("age_s", "f4"),
         # Anchors that wait for the block's end.
         ("was_full", "f4"),

@@ -102,6 +102,24 @@ def test_shallow_cycles_on_the_plateau_leave_soc_open_and_report_no_capacity(lfp
     assert not stepped.reported.any()
 
 
+def test_a_winter_of_shallow_cycles_near_empty_leaves_the_capacity_alone(lfp):
+    day_a = np.concatenate((6 * np.sin(np.linspace(0, np.pi, 360)), np.zeros(1080)))
+    day_a[360:660] = -day_a.sum() / 300
+    day = house.run(np.tile(day_a, 2), soc=0.05)[house.DAY :]
+    columns = (np.tile(each, 150) for each in (day.voltage_v, day.current_a, day.temperature_c, day.soc))
+    winter = Recording("", np.arange(150 * house.DAY) * house.STEP_S, *columns)
+    # The sensor's noise now and then hides its offset in a reading of exactly zero.
+    winter = replace(winter, current_a=np.random.default_rng(0).normal(winter.current_a + 0.2, 0.1).round(1))
+    stepped = lfp.advance(lfp.start(), winter.samples)
+    assert stepped.capacity_ah[-1] == pytest.approx(stepped.capacity_ah[20 * house.DAY], rel=0.05)
+    assert not share(stepped.estimates, Flag.MODEL_MISMATCH)
+
+
+def test_the_interval_allows_for_years_of_ageing_that_the_voltage_does_not_show(model, discharge):
+    found = estimate(Estimator(model), joined(discharge[:1000], discharge[1000:], 2 * 365 * DAY_S))
+    assert found.soc_std[-1] > 0.05 > 5 * estimate(Estimator(model), discharge).soc_std[-1]
+
+
 def test_the_count_survives_parking_on_the_plateau(lfp):
     log = house.run(np.tile(np.repeat([-12.0, 0.0], [40, 20]), 6))
     parked = replace(log, time_s=log.time_s + 3 * DAY_S * (np.arange(len(log)) // 60))
