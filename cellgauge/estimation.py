@@ -81,7 +81,16 @@ def estimate_health(
         DataError: The log cannot be read, no cell can have its voltage, or `end_of_life` is no fraction.
     """
     health, recording = HealthEstimator(model, end_of_life), as_recording(recording, read_options)
-    return _labelled(health.step(health.start(), checked_mean_cell(recording).samples)[1], recording)
+    return _labelled(health_of(health, checked_mean_cell(recording).samples), recording)
+
+
+def health_of(health: HealthEstimator, samples: Samples) -> HealthEstimates:
+    """Of one new battery. On a model of any chemistry, the default estimator runs too, to say which it is."""
+    families = None
+    if health.families:
+        estimator = Estimator(health.model)
+        families = estimator.advance(estimator.start(), samples).sample_families()
+    return health.step(health.start(), samples, families)[1]
 
 
 def estimate_pack(
@@ -148,11 +157,13 @@ class LogEstimation:
         samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths, chunk.current_holds)
         stepped = self._estimator.advance(self._soc_states[cells], samples)
         self._soc_states[cells] = stepped.states
+        families = None
         if self._estimator.model.any_chemistry:
+            families = stepped.sample_families()
             for cell, (first, end) in zip(cells, pairwise(stepped.steps.bounds), strict=True):
                 if end > first:
                     self.chemistries[int(cell)] = self._estimator.families[stepped.family[end - 1]]
-        self._health_states[cells], health = self._health.step(self._health_states[cells], samples)
+        self._health_states[cells], health = self._health.step(self._health_states[cells], samples, families)
         self._load_states[cells], described = self._packs.follow(self._load_states[cells], samples, stepped)
         for first, end in pairwise(samples.bounds) if chunk.cells_in_series > 1 else ():
             name = None if chunk.cell_ids is None else chunk.cell_ids[order[first]]

@@ -55,6 +55,12 @@ class Stepped(NamedTuple):
     family: Ints
     """Which of the model's curves is the battery's, where it has several."""
 
+    def sample_families(self) -> Ints:
+        """`family` for each sample, and -1 for one that was set aside."""
+        families = np.full(len(self.estimates.soc), -1)
+        families[self.steps.rows] = self.family
+        return families
+
 
 class Estimator:
     """One SoC method on one model, for any number of cells. Results do not depend on how samples are batched.

@@ -19,6 +19,7 @@ from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Ints, Reco
 from estimators.packs import PackEstimates
 
 _SOC_DECIMALS, _HEALTH_DECIMALS = 9, 6  # far below any error, and half the length of a float's every digit
+_MILLIOHMS = 1000
 _WHOLE_WH = 100  # from here up, a summary gives no decimals
 _HEALTH_COLUMNS = (
     "soh",
@@ -82,6 +83,14 @@ class ResultFile:
             if reason
             else f"last SoH {health.soh[0]:.1%} ± {Z_95_POINTS * health.soh_std[0]:.1f} points"
         )
+        if np.isfinite(health.soh_energy[0]):
+            lines[-1] += f"; by energy {health.soh_energy[0]:.1%}"
+        if np.isfinite(growth := health.resistance_growth[0]):
+            milliohms = _MILLIOHMS * health.reference_resistance_ohm[0]
+            lines.append(
+                f"a cell's resistance at 25 °C and half charge: {milliohms:.3g} mΩ, "
+                f"{growth:+.0%} ± {Z_95_POINTS * health.resistance_growth_std[0]:.0f} points since first seen"
+            )
         if health.rul_cycles[0] > 0:
             bounds = f"{health.rul_cycles_low[0]:,.0f} to {health.rul_cycles_high[0]:,.0f}"
             left = [f"{health.rul_cycles[0]:,.0f} cycles ({bounds})"]

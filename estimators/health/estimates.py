@@ -56,11 +56,23 @@ class HealthEstimates(_Unpacked):
         rul_days: The remaining life in days, if the use of the last month or so goes on.
         rul_days_low: The same for `rul_cycles_low`.
         rul_days_high: The same for `rul_cycles_high`.
+        soh_energy: The energy of a discharge at C/3 and 25 °C, over that of a new cell of the rated capacity.
+        soh_energy_std: Its standard deviation.
+        reference_resistance_ohm: The resistance after 10 s at C/2, at 25 °C and half charge, in Ω.
+        reference_resistance_ohm_std: Its standard deviation.
+        resistance_growth: The share by which that has grown since the cell was first seen.
+        resistance_growth_std: Its standard deviation.
     """
 
     rul_days = _beside()
     rul_days_low = _beside()
     rul_days_high = _beside()
+    soh_energy = _beside()
+    soh_energy_std = _beside()
+    reference_resistance_ohm = _beside()
+    reference_resistance_ohm_std = _beside()
+    resistance_growth = _beside()
+    resistance_growth_std = _beside()
 
     @classmethod
     def of(cls, columns: Mapping[str, NDArray[Any]]) -> Self:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.errors import StateError
+from estimators.errors import DataError, StateError
 from estimators.filtering.compiled import compiled, inlined
 from estimators.health import curves, life, pulses
 from estimators.health.capacity import CapacityTracker, Track, alike
@@ -14,6 +14,8 @@ from estimators.health.capacity_filter import drift_variance, faded
 from estimators.health.curves import Curves
 from estimators.health.estimates import HealthEstimates
 from estimators.health.evidence import Evidence, Reason
+from estimators.health.field.resistance import Resistances, ResistanceTracker
+from estimators.health.field.tracker import FieldTracker
 from estimators.health.life import END_OF_LIFE, Ageing, LifeTracker
 from estimators.health.pulses import Pulses
 from estimators.health.regression import predict
@@ -24,14 +26,16 @@ from estimators.signals.regimes import LOAD_STEP_H, REST_RATE
 
 STATE_VERSION = 2
 _VERSION_1_SIZES = (199, 221, 363)
-"""Its length alone tells such a row. It has no rate of use, and what depends on the fit follows the first length."""
+"""Its length alone tells such a row. Its history is wide, and what depends on the fit follows the first length."""
 
 _LONGEST_STEP_S = 35  # between two samples that give a resistance: cyclers log every 30 s
 _STEP_MEMORY, _STEP_FORGETTING_S = 0.98, 200  # what is kept at each load step, less its interval over this time
+_ENERGY_STD_SHARE = 0.06  # of the fade: wear also shifts the mean voltage, and some came before the first sample
 _NAMED_SHARE = 0.05  # a source with less of the weight is not named as evidence
 
 # A state is these slots, the outlook on life, the sources, the history, the screen's, the tracker's, the rate of use,
-# then what depends on the fit, and last the entropy method's, if the model has it.
+# and whether the field's filters follow. Then come those, the curves and the pulses, and last the entropy method's, as
+# far as the model has them.
 (
     _SEEN,
     _VOLTAGE,
@@ -40,7 +44,7 @@ _NAMED_SHARE = 0.05  # a source with less of the weight is not named as evidence
     _STEP_SQUARE,
     _CYCLES,
     _FADE,
-    _ANCHORED,
+    _WAITING,  # 0 before any SoC is known, 1 after, or else a `Reason`, which all lie above those
     _CAPACITY,
     _VARIANCE,
     _EVIDENCE,
@@ -55,8 +59,10 @@ _COUNTED, _CURVE, _PULSE = range(_SOURCES, _HISTORY, _SOURCE_SIZE)
 _SCREEN = _HISTORY + life.HISTORY_SIZE
 _TRACKER = _SCREEN + Screen.state_size
 _USE = _TRACKER + CapacityTracker.state_size
-_CURVE_STATE = _USE + life.USE_SIZE
-_PULSE_STATE = _CURVE_STATE + curves.SIZE
+_HAS_FIELD = _USE + life.USE_SIZE
+_FIELD = _HAS_FIELD + 1
+_RESISTANCE = _FIELD + FieldTracker.state_size
+_FIELD_END = _RESISTANCE + ResistanceTracker.state_size
 
 _DISCHARGE_CURVE, _CHARGE_CURVE, _PULSES = (
     int(bit) for bit in (Evidence.DISCHARGE_CURVE, Evidence.CHARGE_CURVE, Evidence.PULSES)
@@ -102,6 +108,7 @@ class HealthEstimator:
         end_of_life: The SoH that remaining life is counted to, as a fraction.
 
     Attributes:
+        families: Those that a model of any chemistry weighs, as in `Estimator`; none for any other model.
         state_size: The length of a cell's state.
         layout: Equal layouts mean that a saved state can be used whole; any other goes through `adopt`.
 
@@ -116,11 +123,14 @@ class HealthEstimator:
         self._screen, self._tracker = Screen(model), CapacityTracker(model)
         self._curves, self._pulses = Curves.of(part, model.capacity_ah), Pulses.of(part)
         self._life = LifeTracker(model, end_of_life)
-        self.state_size = _CURVE_STATE
+        self._field = FieldTracker(model) if "circuit" in model.parts else None
+        self._resistance = self._field and ResistanceTracker(self._field)
+        self.families = tuple(model.part("fused").settings["families"]) if model.any_chemistry else ()
+        self.state_size = self._curve_state = _FIELD_END if self._field else _FIELD
         if len(self._pulses.currents_a):
-            self.state_size = _PULSE_STATE + pulses.SIZE
+            self.state_size += curves.SIZE + pulses.SIZE
         elif len(self._curves.windows):
-            self.state_size = _PULSE_STATE
+            self.state_size += curves.SIZE
         self._entropy = None
         if "entropy" in model.parts:
             from estimators.health.paper.tracker import EntropyTracker  # which needs scipy, and that is slow to load
@@ -140,33 +150,45 @@ class HealthEstimator:
             state: Its one row there.
 
         Returns:
-            Its row here. Only a curve or pulse under way is lost.
+            Its row here. It keeps its figures and its history. A curve or pulse under way is lost, and on another
+            model so is what had been learned of how the cell differs from the old one.
 
         Raises:
             StateError: `state` is not one row of finite numbers, or too short to be a health state.
         """
-        kept = _VERSION_1_SIZES[0] if state.size in _VERSION_1_SIZES else _CURVE_STATE
+        kept = _FIELD
+        if state.ndim == 1 and len(state) in _VERSION_1_SIZES:
+            before, history, after = np.split(
+                state[: _VERSION_1_SIZES[0]], [_HISTORY, _HISTORY + life.WIDE_HISTORY_SIZE]
+            )
+            state, kept = np.concatenate((before, life.narrowed(history), after)), _USE
+        if state.ndim == 1 and len(state) > kept == _FIELD and state[_HAS_FIELD] and self._field:
+            kept = _FIELD_END
         if state.ndim != 1 or len(state) < kept or not np.isfinite(state).all():
-            raise StateError(f"a health state is one row of at least {_CURVE_STATE} finite numbers, not {state.shape}")
+            raise StateError(f"a health state is one row of at least {kept} finite numbers, not {state.shape}")
         adopted = np.zeros(self.state_size)
         adopted[:kept] = state[:kept]
+        adopted[_HAS_FIELD] = kept == _FIELD_END
         adopted[_SEEN] = 0.0  # so that the next sample forecasts and reports afresh
         if self._entropy:
             self._entropy.adopt(state, adopted)
         return adopted
 
-    def step(self, states: Floats, samples: Samples) -> tuple[Floats, HealthEstimates]:
+    def step(self, states: Floats, samples: Samples, families: Ints | None = None) -> tuple[Floats, HealthEstimates]:
         """Advance each cell by its run of samples. Faulty samples are set aside, and raise nothing.
 
         Args:
             states: A row for each cell of `samples`, from `start`, `adopt` or an earlier step. It is left unchanged.
             samples: The cells' next samples, in s, V, A and °C.
+            families: Read only on a model of any chemistry: for each sample, its battery's as an index into
+                `families`, or -1 for the same as before. `Stepped.sample_families` gives them.
 
         Returns:
             The new states, and a row of figures for every sample.
 
         Raises:
             StateError: `states` is not cells by `state_size`.
+            DataError: `families` has not one index for each sample.
         """
         shape, size = (len(samples.bounds) - 1, self.state_size), len(samples.time_s)
         if states.shape != shape:
@@ -174,15 +196,17 @@ class HealthEstimator:
         states = np.array(states, np.float64, order="C")
         steps = self._screen.advance(states[:, _SCREEN:_TRACKER], samples)
         track = self._tracker.track(states[:, _TRACKER:_USE], steps)
+        reasons, resistances = self._follow(states, samples, steps, track, families)
         learned = _Learned(*np.zeros((len(_Learned._fields), len(steps.dt_s))))
         # Loops of their own, so that a model without ageing data never waits for them to compile.
         if len(self._curves.windows):
-            _read_curves(states, self._curves, steps, track, learned)
+            _read_curves(states, self._curve_state, self._curves, steps, track, learned)
         if len(self._pulses.currents_a):
-            _read_pulses(states, self._pulses, REST_RATE * self.model.capacity_ah, steps, track.cycles, learned)
+            first, rest_a = self._curve_state + curves.SIZE, REST_RATE * self.model.capacity_ah
+            _read_pulses(states, first, self._pulses, rest_a, steps, track.cycles, learned)
         merged = _Merged._make(np.empty(size, _MERGED_TYPES.get(name, np.float64)) for name in _Merged._fields)
         waiting = _NO_KNOWN_SOC if "circuit" in self.model.parts or not len(self._pulses.currents_a) else _NO_CHECKUP
-        _merge(states, self.model.capacity_ah, waiting, samples.bounds, steps, track, learned, merged)
+        _merge(states, self.model.capacity_ah, waiting, samples.bounds, steps, track, reasons, learned, merged)
         ageing = Ageing(
             merged.equivalent_cycles, merged.soh, merged.soh_std, merged.fresh, merged.adopted, merged.cycles_per_day
         )
@@ -192,15 +216,38 @@ class HealthEstimator:
             columns |= self._entropy.advance(
                 states[:, -self._entropy.state_size :], samples.bounds, steps, track, columns
             )
+        if resistances:
+            soh, share = columns["soh"], resistances.energy_share
+            columns |= resistances._asdict()
+            columns["soh_energy"] = share * soh
+            columns["soh_energy_std"] = np.hypot(share * columns["soh_std"], _ENERGY_STD_SHARE * (1 - soh))
         return states, HealthEstimates.of(columns)
+
+    def _follow(
+        self, states: Floats, samples: Samples, steps: Steps, track: Track, families: Ints | None
+    ) -> tuple[Ints, Resistances | None]:
+        """Run the field's filters, which put their capacity into `track`. Gives each step's reason too, or 0."""
+        if not (self._field and self._resistance):
+            return np.zeros(len(steps.rows), np.int64), None
+        chosen = np.full(len(steps.rows), -1 if self.families else 0)
+        if self.families and families is not None:
+            given = np.asarray(families, np.int64)
+            if given.shape != samples.time_s.shape or (given >= len(self.families)).any():
+                raise DataError(f"families must give each sample an index into {self.families}, or -1")
+            chosen = given[steps.rows]
+        states[:, _HAS_FIELD] = 1.0
+        followed = self._field.refine(states[:, _FIELD:_RESISTANCE], steps, track, chosen)
+        return followed.reason, self._resistance.track(
+            states[:, _RESISTANCE:_FIELD_END], samples.bounds, steps, followed
+        )
 
 
 @compiled
-def _read_curves(states: Floats, model: Curves, steps: Steps, track: Track, learned: _Learned) -> None:
+def _read_curves(states: Floats, start: int, model: Curves, steps: Steps, track: Track, learned: _Learned) -> None:
     """Put a capacity, its standard deviation and its kind of evidence into `learned` where a window is complete."""
     windows = model.windows
     for cell in range(len(states)):
-        state = states[cell, _CURVE_STATE:_PULSE_STATE]
+        state = states[cell, start : start + curves.SIZE]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             current_a = steps.current_a[step]
             passed = curves.follow(
@@ -220,9 +267,11 @@ def _read_curves(states: Floats, model: Curves, steps: Steps, track: Track, lear
 
 
 @compiled
-def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cycles: Floats, learned: _Learned) -> None:
+def _read_pulses(
+    states: Floats, start: int, model: Pulses, rest_a: float, steps: Steps, cycles: Floats, learned: _Learned
+) -> None:
     for cell in range(len(states)):
-        state, last_v = states[cell, _PULSE_STATE:], states[cell, _VOLTAGE]
+        state, last_v = states[cell, start:], states[cell, _VOLTAGE]
         for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
             if pulses.watch(
                 state, model.currents_a, model.step_s, rest_a, steps.dt_s[step], last_v, steps.voltage_v[step],
@@ -240,8 +289,8 @@ def _read_pulses(states: Floats, model: Pulses, rest_a: float, steps: Steps, cyc
 
 @compiled
 def _merge(
-    states: Floats, rated_ah: float, waiting: int, bounds: Ints, steps: Steps, track: Track, learned: _Learned,
-    merged: _Merged,
+    states: Floats, rated_ah: float, waiting: int, bounds: Ints, steps: Steps, track: Track, reasons: Ints,
+    learned: _Learned, merged: _Merged,
 ) -> None:  # fmt: skip
     for cell in range(len(states)):
         state, step = states[cell], steps.bounds[cell]
@@ -254,7 +303,7 @@ def _merge(
                 )
                 life.note_use(state, _USE, steps.dt_s[step], track.cycles[step] - state[_CYCLES])
                 state[_CYCLES], state[_FADE] = track.cycles[step], track.fade_ah[step]
-                state[_ANCHORED] = not math.isnan(track.depth_ah[step])
+                state[_WAITING] = reasons[step] or int(not math.isnan(track.depth_ah[step]))
                 if track.evidence[step]:
                     fresh = _offer(
                         state, rated_ah, _COUNTED, track.capacity_ah[step], track.std_ah[step], track.evidence[step]
@@ -280,7 +329,8 @@ def _merge(
             merged.equivalent_cycles[row] = cycles
             merged.cycles_per_day[row] = life.cycles_per_day(state, _USE)
             merged.evidence[row] = int(state[_EVIDENCE])
-            merged.reason[row] = 0 if known else _ONE_KNOWN_SOC if state[_ANCHORED] else waiting
+            lack = int(state[_WAITING])
+            merged.reason[row] = 0 if known else waiting if lack == 0 else _ONE_KNOWN_SOC if lack == 1 else lack
 
 
 @inlined

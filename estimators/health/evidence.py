@@ -18,12 +18,37 @@ class Reason(IntEnum):
     NO_KNOWN_SOC = 1
     ONE_KNOWN_SOC = 2
     NO_CHECKUP = 3
+    FLAT_CURVE = 4
+    UNLOGGED_USE = 5
+    UNEXPLAINED = 6
+    NO_CHEMISTRY = 7
     NO_SEQUENCE = 8
 
 
 _REASONS: dict[int, str] = {
-    Reason.NO_KNOWN_SOC: "no evidence yet: waiting for a full charge, or a rest at a voltage that tells the SoC",
-    Reason.ONE_KNOWN_SOC: "no evidence yet: one SoC point is known; waiting for another at least 25 points from it",
+    Reason.NO_KNOWN_SOC: (
+        "no evidence yet: it takes a charge, or trips with no charge between them, across half the capacity or more, "
+        "with light load or a rest near both ends"
+    ),
+    Reason.ONE_KNOWN_SOC: (
+        "no evidence yet: one SoC is known; it takes a charge or discharge of half the capacity or more from there, "
+        "ending in light load or a rest"
+    ),
+    Reason.FLAT_CURVE: (
+        "no evidence yet: this chemistry's voltage tells the SoC only near its ends, so it takes a full charge "
+        "and a discharge to below about 15 %, in either order"
+    ),
+    Reason.UNLOGGED_USE: (
+        "no evidence yet: the battery is used while its log is off; it takes one charge or trip across half the "
+        "capacity or more, logged without a gap"
+    ),
+    Reason.UNEXPLAINED: (
+        "no evidence yet: the voltage does not follow the counted charge as this model's would; check the chemistry, "
+        "the capacity and the count of cells in series"
+    ),
+    Reason.NO_CHEMISTRY: (
+        "no evidence yet: the chemistry is unknown; name it, or give health the families that the SoC estimator finds"
+    ),
     Reason.NO_CHECKUP: "no evidence yet: waiting for a check-up pulse or a full cycle",
     Reason.NO_SEQUENCE: "no evidence yet: waiting for a pulse, or a discharge from full, like those that were fitted",
 }

@@ -15,11 +15,12 @@ from estimators.model import Model
 END_OF_LIFE = 0.7  # the SoH that remaining life is counted to, unless another is given
 
 # A history is the width of its bins, and for each bin the sums of weights, weighted cycles and weighted capacities.
+# The sums are in single precision, two to a slot.
 BINS = 28
 _WIDTH, _SUMS = 0, 1
-HISTORY_SIZE = _SUMS + 3 * BINS
+HISTORY_SIZE, WIDE_HISTORY_SIZE = _SUMS + 3 * BINS // 2, _SUMS + 3 * BINS
 _FIRST_BIN_CYCLES = 0.5
-_SAME_CYCLE = 1e-6
+_SAME_CYCLE = 1e-6  # a share of the age, just above those sums' rounding
 
 # An outlook is the cycle of the last forecast, and those of the end of life: low, best and high, or zeros.
 OUTLOOK_SIZE = 4
@@ -72,9 +73,9 @@ class LifeTracker:
             _remember(history, cycles, soh * self._rated_ah, std * self._rated_ah)
         waited = cycles - outlook[_FORECAST_CYCLES] >= max(_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE * cycles)
         if waited or ageing.adopted[row]:
-            sums = history[_SUMS:].reshape(-1, BINS)
+            sums = _sums(history).astype(np.float64)
             ages, capacity_ah = sums[1:, sums[0] > 0] / sums[0, sums[0] > 0]
-            earlier = ages < cycles - _SAME_CYCLE
+            earlier = ages < cycles - _SAME_CYCLE * max(cycles, 1.0)
             points = History(np.append(ages[earlier], cycles), np.append(capacity_ah[earlier] / self._rated_ah, soh))
             low, best, high, _ = self._forecaster.forecast(points, _LEAST_FADE_STDS * max(std, _LEAST_STD))
             outlook[_FORECAST_CYCLES] = cycles
@@ -91,9 +92,18 @@ def life_columns(ends: Floats, cycles: Floats, ended: NDArray[np.bool_], cycles_
     return dict(zip(names, (*left, *days), strict=True))
 
 
+def _sums(history: Floats) -> NDArray[np.float32]:
+    return history[_SUMS:].view(np.float32).reshape(-1, BINS)
+
+
+def narrowed(wide: Floats) -> Floats:
+    """A history from one whose sums are in double precision, as the first release stored them."""
+    return np.concatenate((wide[:_SUMS], wide[_SUMS:].astype(np.float32).view(np.float64)))
+
+
 def _remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float) -> None:
     """Add to the bin of this age. When the bins run out, neighbours merge, so they always span the whole life."""
-    sums = history[_SUMS:].reshape(-1, BINS)
+    sums = _sums(history)
     history[_WIDTH] = history[_WIDTH] or _FIRST_BIN_CYCLES
     while cycles >= BINS * history[_WIDTH]:
         history[_WIDTH] *= 2

@@ -105,7 +105,7 @@ class OtherSeries(Struct, gc=False):
 
 
 class SocSeries(Struct, omit_defaults=True, gc=False):
-    """The measurements and estimates of each sample of a frame; the last six only where cells' voltages are logged."""
+    """Each sample of a frame, with its estimates; a pack's figures only where its cells' voltages are logged."""
 
     time_s: list[float | None]
     voltage_v: list[float | None]
@@ -121,6 +121,7 @@ class SocSeries(Struct, omit_defaults=True, gc=False):
     usable_ah: list[float | None] | None = None
     energy_wh: list[float | None] | None = None
     time_to_empty_s: list[float | None] | None = None
+    chemistry: list[str | None] | None = None
 
 
 class Soc(Struct, omit_defaults=True, gc=False):
@@ -152,6 +153,7 @@ class Soc(Struct, omit_defaults=True, gc=False):
     usable_ah: float | None = None
     energy_wh: float | None = None
     time_to_empty_s: float | None = None
+    chemistry: str | None = None
     omitted: tuple[str, ...] = ()
 
 
@@ -205,6 +207,12 @@ class Soh(Struct, gc=False):
     rul_days: float | None = None
     rul_days_low: float | None = None
     rul_days_high: float | None = None
+    soh_energy: float | None = None
+    soh_energy_std: float | None = None
+    reference_resistance_ohm: float | None = None
+    reference_resistance_ohm_std: float | None = None
+    resistance_growth: float | None = None
+    resistance_growth_std: float | None = None
 
 
 class Latest(Struct, gc=False):
@@ -229,6 +237,12 @@ class Latest(Struct, gc=False):
     rul_days_low: float | None = None
     rul_days_high: float | None = None
     reason: str | None = None
+    soh_energy: float | None = None
+    soh_energy_std: float | None = None
+    reference_resistance_ohm: float | None = None
+    reference_resistance_ohm_std: float | None = None
+    resistance_growth: float | None = None
+    resistance_growth_std: float | None = None
 
 
 class Finding(Struct, gc=False):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from streams.messages.types import SCHEMA_VERSION, Latest
+from streams.messages.types import SCHEMA_VERSION, Latest, Soh
 from streams.stages.state import Cell
 
 _HEALTH_FIELDS = Latest.__struct_fields__[Latest.__struct_fields__.index("soh") :]
@@ -15,9 +15,14 @@ def note_charge(cell: Cell, model: str, time_s: float, soc: float, soc_std: floa
     cell.newest = _encode((model, time_s, soc, soc_std, flags))
 
 
+def note_health(cell: Cell, health: Soh) -> None:
+    """By place and not by name, which would double it in every checkpoint. So `Latest` may only grow at its end."""
+    cell.newest = _encode([getattr(health, name) for name in _HEALTH_FIELDS])
+
+
 def latest_of(cell_id: str, soc: Cell, window: Cell | None) -> bytes | None:
     """None until the battery has had a sample with a good time, from a release that kept these figures."""
     if not soc.newest:
         return None
-    health = _decode(window.newest) if window and window.newest else {}
-    return _encode(Latest(SCHEMA_VERSION, cell_id, *_decode(soc.newest), *map(health.get, _HEALTH_FIELDS)))
+    health = _decode(window.newest) if window and window.newest else ()
+    return _encode(Latest(SCHEMA_VERSION, cell_id, *_decode(soc.newest), *health))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from aiokafka import ConsumerRecord
 
-from estimators.estimator import Estimator
+from estimators.estimator import Estimator, Stepped
 from estimators.flags import Flag, flag_names
 from estimators.interface import Floats
 from estimators.model import Model
@@ -117,6 +117,7 @@ class SocStage(Stage[Sample | Frame]):
             for each, found in zip(estimators[1:], stepped[1:], strict=True)
         ]
         reserves = zip(*_known(packs.estimates(described, counts, np.array(ends) - 1)), strict=True)
+        chemistries = _chemistries(estimators[0], stepped[0])
         newest, end = [], 0
         for number, run in enumerate(runs):
             key, outputs = run.cell_id.encode(), outcome.outputs[self._topics.soc, run.partition]
@@ -136,6 +137,7 @@ class SocStage(Stage[Sample | Frame]):
                         {name: OtherSeries(values[rows], stds[rows]) for name, values, stds in beside} or None,
                         *(_known(packs.estimates(described[rows], message.cells_in_series or 1)) if brought else ()),
                     )
+                    series.chemistry = chemistries and chemistries[rows]
                 else:
                     end += 1
                 last = end - 1
@@ -158,6 +160,7 @@ class SocStage(Stage[Sample | Frame]):
                     message.current_holds,
                     *next(reserves),
                 )
+                result.chemistry = chemistries[last] if chemistries else None
                 outputs.append((offset, key, encode(result)))
                 if brought:
                     self._report_pack(run.partition, result, brought, columns.time_s[first:end], outcome)
@@ -187,6 +190,14 @@ class SocStage(Stage[Sample | Frame]):
             report.packs[cell_id] = pack = Pack(*fields)
             if news.publish:
                 outcome.outputs[self._topics.packs, partition].append((offset, cell_id.encode(), encode(pack)))
+
+
+def _chemistries(estimator: Estimator, stepped: Stepped) -> list[str | None] | None:
+    """On a model of any chemistry, the likeliest at each sample, or None at one that was set aside."""
+    if not (estimator.model.any_chemistry and estimator.families):
+        return None
+    names = (*estimator.families, None)
+    return [names[family] for family in stepped.sample_families().tolist()]
 
 
 def _known(estimates: PackEstimates) -> list[list[Any]]:

@@ -12,12 +12,13 @@ from aiokafka import ConsumerRecord
 from estimators.flags import Flag, flag_names
 from estimators.health import HealthEstimates, HealthEstimator, evidence_names, reason_text
 from estimators.health.estimates import ADDED_COLUMNS
-from estimators.interface import Floats
+from estimators.interface import Floats, Ints
 from estimators.methods.slm import WindowLearner
 from estimators.model import Model
 from streams.kafka.topics import Topics
 from streams.messages.decoding import Refusal
 from streams.messages.types import SCHEMA_VERSION, Name, Offset, Series, Soh, Window, WindowSeries
+from streams.stages.latest import note_health
 from streams.stages.naming import ModelNames
 from streams.stages.observer import BatchReport
 from streams.stages.stage import Columns, Outcome, Run, Stage, encode, saved_rows
@@ -31,9 +32,12 @@ class _Series(msgspec.Struct, gc=False):
     temperature_c: list[float | None]
     soc: list[float]
     soc_std: list[float]
+    chemistry: list[str | None] | None = None
 
     def __post_init__(self) -> None:
-        if not self.soc or any(len(column) != len(self.soc) for column in msgspec.structs.astuple(self)):
+        if not self.soc or any(
+            each is not None and len(each) != len(self.soc) for each in msgspec.structs.astuple(self)
+        ):
             raise ValueError("its arrays must be equally long and not empty")
 
 
@@ -53,6 +57,7 @@ class _Labelled(msgspec.Struct, gc=False):
     series: _Series | None = None
     cells_in_series: Series | None = None
     current_holds: bool = False
+    chemistry: str | None = None
 
 
 _decode = msgspec.json.Decoder(_Labelled).decode
@@ -136,7 +141,7 @@ class WindowStage(Stage[_Labelled]):
         began_s = time.perf_counter()
         windows, learned = learner.step(windows, samples, np.array(labels), np.array(label_std))
         report.retrain_s += time.perf_counter() - began_s
-        histories, health = estimator.step(histories, samples)
+        histories, health = estimator.step(histories, samples, _families(estimator, runs))
         self._save(model, runs, (windows, histories))
 
         soc, soc_std, voltage, residual = (
@@ -164,13 +169,27 @@ class WindowStage(Stage[_Labelled]):
                     row = due.pop()
                     newest[cell_id] = update = _soh(cell_id, offset, row - first, columns.time_s[row], health, row)
                     outcome.outputs[self._topics.soh, run.partition].append((offset, key, encode(update)))
-                    run.cell.newest = encode(update)
+                    note_health(run.cell, update)
             if run.resumed:  # for the metrics, which would else lack this cell's health for up to a cycle
                 newest[cell_id] = _soh(cell_id, offset, last - first, columns.time_s[last], health, last)
-                run.cell.newest = run.cell.newest or encode(newest[cell_id])  # release 0.1.0 did not keep it
+                if not run.cell.newest:  # release 0.1.0 did not keep it
+                    note_health(run.cell, newest[cell_id])
             report.retrains += max(retrains[end - 1] - run.cell.retrains, 0)
             run.cell.retrains = retrains[end - 1]
         report.soh = [*report.soh, *newest.values()]
+
+
+def _families(estimator: HealthEstimator, runs: list[Run[_Labelled]]) -> Ints | None:
+    """On a model of any chemistry, what the SoC agent took each sample's battery for, or -1."""
+    if not estimator.families:
+        return None
+    names: list[str | None] = []
+    for run in runs:
+        for _, message in run.messages:
+            series = message.series
+            names += (series.chemistry or [None] * len(series.soc)) if series else [message.chemistry]
+    indices = {name: index for index, name in enumerate(estimator.families)}
+    return np.array([indices.get(name or "", -1) for name in names], np.int64)
 
 
 def _soh(cell_id: str, offset: int, index: int, time_s: float | None, health: HealthEstimates, row: int) -> Soh:

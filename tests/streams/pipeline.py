@@ -28,6 +28,7 @@ MEASUREMENTS = ("time_s", "voltage_v", "current_a", "temperature_c")
 SOC_FIELDS = (*MEASUREMENTS, "soc", "soc_std", "flags")
 WINDOW_FIELDS = ("time_s", "soc", "soc_std", "predicted_voltage_v", "residual_v", "retrains")
 SOH_FIELDS = ("soh", "soh_std", "capacity_ah", "resistance_ohm", "equivalent_cycles", "rul_cycles", "rul_days")
+SOH_FIELDS += ("soh_energy", "reference_resistance_ohm", "resistance_growth")
 
 
 def fleet(cells, samples, seed=0):
@@ -70,7 +71,7 @@ def offline(model, recording, estimator=DEFAULT, initial_soc=None):
     stepped = method.advance(method.start(1, initial_soc), recording.samples)
     soc = stepped.estimates
     _, window = learner.step(learner.start(1), recording.samples, soc.soc, soc.soc_std)
-    _, soh = health.step(health.start(1), recording.samples)
+    _, soh = health.step(health.start(1), recording.samples, stepped.sample_families())
     flags = [list(flag_names(int(bits))) for bits in soc.flags]
     measured = [getattr(recording, name) for name in MEASUREMENTS]
     learned = (recording.time_s, window.soc, window.soc_std, window.voltage_v, window.residual_v, window.retrains)

@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimators.errors import StateError
+from estimators.models.starter import starter_model
 from estimators.registry import DEFAULT
 from estimators.simulator import Cell as SimulatedCell
 from estimators.simulator import simulate
@@ -20,6 +21,7 @@ from streams.messages.types import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
 from streams.runtime.recovery import check_belongs
 from streams.stages.latest import latest_of
 from streams.stages.state import Cell, encode_cell
+from tests.estimators.health.test_field import RATED_AH, used
 from tests.streams.in_memory import TOPICS, Stages
 from tests.streams.pipeline import MEASUREMENTS, fleet, message, messages, offline
 
@@ -233,3 +235,12 @@ def test_the_latest_figures_are_those_of_the_newest_sample_and_outlast_a_restart
     health = stages.results(TOPICS.soh)[-1]
     assert health["resistance_ohm"] > 0
     assert all(latest[name] == health[name] for name in ("soh", "resistance_ohm", "rul_days", "reason"))
+
+
+def test_on_a_model_of_any_chemistry_health_follows_the_one_that_is_found():
+    model = starter_model("auto", RATED_AH)
+    recording = used(starter_model("lfp", RATED_AH), 2, size=0.85, window=(0.03, 0.997))
+    stages = Stages({"m": model}).send(messages({"a": recording}))
+    stages.check(model, "a", recording)
+    assert stages.results(TOPICS.soc)[-1]["chemistry"] == "lfp"
+    assert stages.results(TOPICS.soh)[-1]["soh"] == pytest.approx(0.85, abs=0.06)

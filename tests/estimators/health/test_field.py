@@ -1,0 +1,134 @@
+"""Health from ordinary use. The cells are simulated."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import cellgauge
+from estimators.circuit.equations import SOC_GRID, Circuit
+from estimators.errors import DataError
+from estimators.health import HealthEstimator, Reason, evidence_names, reason_text
+from estimators.health.field.electrodes import Electrodes
+from estimators.interface import Recording
+from estimators.models.starter import starter_model
+
+RATED_AH, STEP_S, DAY_S = 50.0, 60.0, 86400.0
+NMC, LFP = starter_model("nmc", RATED_AH), starter_model("lfp", RATED_AH)
+
+
+def used(model, days, size=1.0, slip=0.0, window=(0.3, 0.9), celsius=25.0, growth=0.0, per_k=0.03):
+    """A discharge and a charge a day between two SoCs, in bursts, on the model's curve behind a plain resistance.
+
+    Numbers may be given for each day. The log sleeps for the rest of it.
+    """
+    electrodes, rows = Electrodes.of(model, Circuit.of(model)), []
+    for day, (size_now, slip_now, warm, grown) in enumerate(np.broadcast(size, slip, celsius, growth + np.zeros(days))):
+        capacity = size_now * (1 - slip_now)
+        bursts = np.tile([0.0, 1, 1, 1, 0, 0], 50) * capacity * np.ptp(window) * 3600 / STEP_S / 150
+        rate = np.concatenate((-bursts, bursts))
+        depth = (capacity * (1 - window[1]) - np.cumsum(rate) * STEP_S / 3600) / size_now
+        open_v = np.interp(1 - depth, SOC_GRID, electrodes.positive_v[0])
+        open_v -= np.interp(1 - depth - slip_now, SOC_GRID, electrodes.negative_v[0])
+        voltage_v = open_v + 0.12 * (1 + grown) * np.exp(per_k * (25 - warm)) * rate
+        rows.append((day * DAY_S + STEP_S * np.arange(len(rate)), voltage_v, RATED_AH * rate, warm + 0 * rate))
+    time_s, voltage_v, current_a, temperature_c = map(np.concatenate, zip(*rows, strict=True))
+    voltage_v += np.random.default_rng(0).normal(0, 0.0005, len(time_s))
+    return Recording("used", time_s, voltage_v, current_a, temperature_c, np.full(len(time_s), np.nan))
+
+
+def health(model, log):
+    estimator = HealthEstimator(model)
+    return estimator.step(estimator.start(), log.samples)[1]
+
+
+@pytest.mark.parametrize("offset_a", [0.0, 0.3, -0.3])
+def test_partial_cycles_with_gaps_and_an_offset_give_a_capacity(offset_a):
+    log = used(NMC, 12, size=0.8)
+    found = health(NMC, replace(log, current_a=log.current_a + offset_a))
+    assert found.soh[-1] == pytest.approx(0.8, abs=min(0.07, found.soh_std[-1]))  # the prior still pulls
+    assert 0.03 < found.soh_std[-1] < 0.11  # a starter's curve may be another, however many cycles agree
+    assert evidence_names(found.evidence[-1]) == ("soc_points",)
+    assert found.updated.sum() < 50
+
+
+def test_lost_lithium_is_found_though_the_upper_curve_hardly_changes():
+    found = health(NMC, used(NMC, 150, slip=np.linspace(0, 0.15, 150), window=(0.08, 0.95)))
+    assert found.soh[-1] == pytest.approx(0.85, abs=0.03)
+
+
+def test_a_winter_of_shallow_cycles_leaves_the_capacity_where_it_was():
+    summer, winter = used(NMC, 20, size=0.9, window=(0.1, 0.9)), used(NMC, 90, size=0.9, window=(0.1, 0.25))
+    log = Recording.joined([summer, replace(winter, time_s=winter.time_s + 20 * DAY_S)])
+    assert health(NMC, log).soh[-1] == pytest.approx(0.9, abs=0.04)
+
+
+def test_trips_that_the_log_lacks_are_not_taken_for_fade():
+    log = used(NMC, 30)
+    row = np.arange(len(log)) % 600
+    found = health(NMC, log[(row < 300) & (row % 60 < 36)])  # and no charge is logged either
+    assert not abs(found.soh[-1] - 1) > 1.96 * found.soh_std[-1]
+    assert found.soh[-1] > 0.85 or found.reason[-1] == Reason.UNLOGGED_USE
+
+
+@pytest.mark.parametrize(
+    ("model", "window", "words"), [(NMC, (0.6, 0.75), "half the capacity"), (LFP, (0.4, 0.85), "a full charge")]
+)
+def test_use_that_tells_nothing_gets_a_reason_that_names_what_would(model, window, words):
+    found = health(model, used(model, 20, size=0.8, window=window))
+    assert np.isnan([found.soh, found.soh_energy]).all()
+    assert words in reason_text(found.reason[-1])
+
+
+def test_winter_is_not_ageing_and_ageing_is_not_winter():
+    days = np.arange(200)
+    celsius = 15 + 12 * np.cos(2 * np.pi * days / 400) + 4 * np.sin(days)
+    sound, aged = (
+        health(NMC, used(NMC, 200, celsius=celsius, growth=end * days / 199, per_k=0.04)) for end in (0, 0.4)
+    )
+    assert sound.resistance_growth[-1] == pytest.approx(0, abs=0.06)
+    assert aged.resistance_growth[-1] == pytest.approx(0.4, abs=min(0.15, 1.96 * aged.resistance_growth_std[-1]))
+    assert sound.reference_resistance_ohm[-1] == pytest.approx(sound.reference_resistance_ohm[1000], rel=0.1)
+    assert abs(sound.reference_resistance_ohm[-1] - 0.12 / RATED_AH) < 1.96 * sound.reference_resistance_ohm_std[-1]
+    # 40 % more of 0.12 V at 1C costs 16 mV of 3.7 V at C/3.
+    assert aged.soh_energy[-1] / aged.soh[-1] == pytest.approx(1 - 0.016 / 3.7, abs=0.002)
+
+
+def test_without_a_thermometer_growth_is_given_loosely():
+    log = used(NMC, 3)
+    blind = replace(log, temperature_c=np.full(len(log), np.nan))
+    assert health(NMC, blind).resistance_growth_std[-1] > 0.2 > 3 * health(NMC, log).resistance_growth_std[-1]
+
+
+def test_any_chemistry_reads_the_curve_of_the_family_that_is_found():
+    model, log = starter_model("auto", RATED_AH), used(LFP, 8, size=0.85, window=(0.03, 0.997))
+    assert cellgauge.estimate_health(log, model).soh[-1] == pytest.approx(0.85, abs=0.05)
+    assert health(model, log).reason[-1] == Reason.NO_CHEMISTRY
+    estimator = HealthEstimator(model)
+    with pytest.raises(DataError, match="families"):
+        estimator.step(estimator.start(), log.samples, np.full(len(log), 9))
+
+
+def test_batches_change_nothing_and_another_model_keeps_the_figures():
+    log, estimator = used(NMC, 40, size=0.8, growth=np.linspace(0, 0.3, 40)), HealthEstimator(NMC)
+    whole, states, parts = health(NMC, log), estimator.start(), []
+    for rows in np.array_split(np.arange(len(log)), 173):
+        states, found = estimator.step(states, log[rows].samples)
+        parts.append(found.columns())
+    for name, column in whole.columns().items():
+        np.testing.assert_array_equal(column, np.concatenate([part[name] for part in parts]), name)
+
+    other, later = HealthEstimator(starter_model("nca", RATED_AH)), used(NMC, 1, size=0.8, growth=0.3)
+    after = other.step(other.adopt(states[0])[None], replace(later, time_s=later.time_s + 40 * DAY_S).samples)[1]
+    assert after.soh == pytest.approx(whole.soh[-1], abs=0.04)
+    assert after.resistance_growth == pytest.approx(whole.resistance_growth[-1], abs=0.02)
+
+
+def test_nonsense_leaves_the_state_finite():
+    random, estimator = np.random.default_rng(0), HealthEstimator(NMC)
+    columns = [np.array(column) for column in used(NMC, 10).samples[:4]]
+    for column in columns:
+        column[random.integers(len(column), size=300)] = random.choice([np.nan, np.inf, -1e300, 0, 3, 90, 1e9], 300)
+    states, found = estimator.step(estimator.start(), cellgauge.Samples.of(*columns))
+    assert np.isfinite(states).all()
+    assert (np.isnan(found.soh) == (found.reason > 0)).all()
