@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from aiokafka.conn import create_conn
 from aiokafka.errors import KafkaConnectionError, KafkaError
@@ -27,6 +27,24 @@ _EXTENSION = re.compile(r"(?!auth=)([A-Za-z]+)=([ -~]+)")  # RFC 7628, section 3
 async def stop_soon(client: Any, timeout_s: float = _STOP_TIMEOUT_S) -> None:
     """Close a client. One that has lost its broker would try for ever to flush and to say goodbye."""
     await asyncio.wait([asyncio.ensure_future(client.stop())], timeout=timeout_s)
+
+
+class Client:
+    """A wrapper whose aiokafka client runs within `async with`."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._client.start()
+        except BaseException:
+            await stop_soon(self._client)
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await stop_soon(self._client)
 
 
 class Cluster(NamedTuple):

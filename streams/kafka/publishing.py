@@ -17,7 +17,7 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.record.default_records import DefaultRecordBatch
 
 from streams.kafka.admin import TopicFacts
-from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Connection, stop_soon
+from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Client, Connection
 from streams.messages.shedding import ever_smaller
 from streams.messages.types import MAX_RESULT_BYTES, KeyValue
 
@@ -39,7 +39,7 @@ def partition_of(key: bytes, partitions: int) -> int:
     return (_hash(key) & _SIGN_MASK) % partitions
 
 
-class Publisher:
+class Publisher(Client):
     """`found` says how large a message each topic takes; its owner may replace it. One that is not there takes 1 MB."""
 
     def __init__(self, connection: Connection, found: Mapping[str, TopicFacts]) -> None:
@@ -49,17 +49,7 @@ class Publisher:
         self._request_bytes: int | None = options.get("max_request_size")
         # aiokafka puts all waiting batches into one request, whatever `max_request_size` says.
         self._turns: AbstractAsyncContextManager[object] = asyncio.Lock() if self._request_bytes else nullcontext()
-
-    async def __aenter__(self) -> "Publisher":
-        try:
-            await self._producer.start()
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await stop_soon(self._producer)
+        super().__init__(self._producer)
 
     async def send(
         self, topic: str, partition: int, records: Iterable[KeyValue], headers: Iterable[Headers] | None = None

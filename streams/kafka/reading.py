@@ -7,14 +7,14 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
-from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Connection, stop_soon
+from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Client, Connection
 
 _FETCH_BYTES = 8 << 20  # the state of a thousand cells or more in each round trip
 _FETCH_WAIT_MS = 20  # all that is to be read is already there, so waiting for more only delays the reader
 _POLL_MS = 500  # progress is reported at least this often, or a worker would count as stalled
 
 
-class Reader:
+class Reader(Client):
     """Sees committed messages only. It reads one thing at a time, and calls `on_progress` as it goes."""
 
     def __init__(self, connection: Connection, on_progress: Callable[[], None] = lambda: None) -> None:
@@ -26,17 +26,7 @@ class Reader:
             fetch_max_wait_ms=_FETCH_WAIT_MS,
             consumer_timeout_ms=_FETCH_WAIT_MS,  # how long one partition's unread fetch holds up the others'
         )
-
-    async def __aenter__(self) -> "Reader":
-        try:
-            await self._consumer.start()
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await stop_soon(self._consumer)
+        super().__init__(self._consumer)
 
     async def partition_count(self, topic: str) -> int:
         await self._consumer._client.set_topics([topic])

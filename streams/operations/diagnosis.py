@@ -36,19 +36,19 @@ async def diagnose(connection: Connection, topics: Topics, provision: Provision)
         yield Section("rights", "all that a worker needs" if told else "not checked: the cluster does not say", denied)
         yield Section("topics", f"all {len(found)} exist", await _check_missing(admin, topics, provision, found))
         if count := found[topics.samples].partitions:
+            workers = f", for {group.members} running worker{'s' * (group.members > 1)}" * bool(group.members)
             problems = [
                 *check_partitions(topics, found),
                 *check_count(topics, count, provision.partitions, provision.insist),
             ]
-            yield Section(
-                "partitions", f"{count}, for {group.members} running worker{'s' * (group.members != 1)}", problems
-            )
+            yield Section("partitions", f"{count}{workers}", problems)
         if any(facts.partitions for facts in found.values()) and not cluster.embedded:
             yield Section("settings", "compaction and size limits are right", list(check_settings(topics, found)))
         if count and not denied:
             async with opened(connection, admin, topics) as deployment:
                 directory = deployment.feed.directory
-                summary = f"{len(directory.homes) + len(directory.unsettled):,} batteries are listed, and none is lost"
+                listed = len(directory.homes) + len(directory.unsettled)
+                summary = f"{listed:,} batteries are listed, and none is lost" if listed else "none is lost"
                 yield Section("state", summary, [*await _check_state(deployment), *_check_directory(deployment)])
 
 

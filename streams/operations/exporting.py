@@ -1,5 +1,7 @@
 """`state export`: every battery's saved state into a file. The workers may be running."""
 
+import asyncio
+import time
 from collections.abc import Callable
 from contextlib import closing
 from typing import BinaryIO
@@ -7,7 +9,7 @@ from typing import BinaryIO
 from aiokafka import TopicPartition
 
 from estimators.errors import StateError
-from streams.kafka.admin import administering
+from streams.kafka.admin import Admin, administering
 from streams.kafka.connection import BrokerError, Connection
 from streams.kafka.topics import Topics
 from streams.operations.backup_file import BackupWriter
@@ -16,6 +18,9 @@ from streams.runtime.takeover import check_no_import
 from streams.stages.observer import AGENTS
 from streams.stages.state import Shard, mark_of
 
+_PATIENCE_S = 15.0  # for a checkpoint, which by default comes every 10 s
+_EMBEDDED_PATIENCE_S = 3.0  # there it comes every second, and whether workers run cannot be asked
+_POLL_S = 0.2
 _PASSES = 3  # a battery can move from a partition that is still to be read to one that has been, but hardly twice
 
 
@@ -30,6 +35,8 @@ async def export_state(
         if not deployment.found[topics.soc_state].partitions:
             raise BrokerError(f"there is no topic {topics.soc_state} at {connection.broker}; is --prefix right?")
         check_no_import(deployment.feed.directory, deployment.feed.directory.imports)
+        if not await _is_saved(admin, deployment):
+            report("Some samples are not in a checkpoint yet, so the backup is from before them.")
         for number in deployment.numbers:
             for agent in AGENTS:
                 if problem := await deployment.lost_state(agent, number):
@@ -38,6 +45,22 @@ async def export_state(
                     report(f"Warning: {problem.cause}.")
         with closing(BackupWriter(file, topics.prefix, len(deployment.numbers))) as writer:
             return await _write_all(deployment, writer)
+
+
+async def _is_saved(admin: Admin, deployment: Deployment) -> bool:
+    """Whether the checkpoints have all that was sent before now. Running workers get a little time for that."""
+    topics = deployment.topics
+    sources = (TopicPartition(topics.samples, number) for number in range(deployment.found[topics.samples].partitions))
+    ends = {source: span.stop for source, span in (await deployment.reader.spans(sources)).items() if span}
+    running = (await admin.group(topics.group)).members > 0
+    deadline_s = time.monotonic() + (_EMBEDDED_PATIENCE_S if admin.cluster.embedded else _PATIENCE_S * running)
+    committed = deployment.committed
+    while any(committed.get(source, 0) < end for source, end in ends.items()):
+        if time.monotonic() >= deadline_s:
+            return False
+        await asyncio.sleep(_POLL_S)
+        committed = await admin.committed(topics.group, ends)
+    return True
 
 
 async def _write_all(deployment: Deployment, writer: BackupWriter) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
-from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Connection, stop_soon
+from streams.kafka.connection import SILENCE_TIMEOUT_S, BrokerError, Client, Connection
 from streams.kafka.publishing import Publisher
 from streams.kafka.reading import Reader
 from streams.kafka.topics import Topics
@@ -18,7 +18,7 @@ _FETCH_WAIT_MS = 100  # the embedded broker waits this long even if a record com
 _POLL_MS = 500  # progress is reported at least this often, or a worker would count as stalled
 
 
-class DirectoryFeed:
+class DirectoryFeed(Client):
     """`wiped` is set when the topic is found to have been deleted. `directory` is then a new one."""
 
     def __init__(self, connection: Connection, topics: Topics, on_progress: Callable[[], None] = lambda: None) -> None:
@@ -30,17 +30,7 @@ class DirectoryFeed:
             auto_offset_reset="none",
             fetch_max_wait_ms=_FETCH_WAIT_MS,
         )
-
-    async def __aenter__(self) -> "DirectoryFeed":
-        try:
-            await self._consumer.start()
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await stop_soon(self._consumer)
+        super().__init__(self._consumer)
 
     async def poll(self, timeout_ms: int = 0) -> bool:
         """Take what has arrived, and say whether that was anything."""

@@ -211,7 +211,8 @@ class Worker:
                 self._observer.recovery_started()
                 try:
                     with suppress(TimeoutError, KafkaError):
-                        await asyncio.wait_for(self._upkeep.check_changelogs(self._offsets), _COURTESY_S)
+                        if not self._policy.embedded:
+                            await asyncio.wait_for(self._upkeep.check_changelogs(self._offsets), _COURTESY_S)
                     await self._checkpoints.write(list(self._agents[0].shards))
                 except Exception as error:  # aiokafka would log it and rejoin
                     self._fail(error)

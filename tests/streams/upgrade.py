@@ -99,7 +99,8 @@ def judge(pipeline, cells, before):
         for kind in ("soc", "window"):
             assert columns(found[kind], ["time_s"])["time_s"] == recording.time_s.tolist(), f"{kind} of {name}"
         error = np.array(columns(found["soc"], ["soc"])["soc"]) - recording.soc
-        jumps.append(np.abs(np.diff(error[before[name] - 1 :])).max())
+        steps = np.abs(np.diff(error))
+        jumps.append((steps[before[name] // 2 : before[name] - 1].max(), steps[before[name] - 1 :].max()))
         errors.append((np.abs(error[before[name] // 2 : before[name]]).max(), np.abs(error[before[name] :]).max()))
         cycles = [each["equivalent_cycles"] for each in found["soh"]]
         assert cycles == sorted(cycles), f"{name} forgot its cycles"
@@ -107,10 +108,11 @@ def judge(pipeline, cells, before):
         assert known == sorted(known), f"{name} forgot its health"
         health.append(abs(found["soh"][-1]["soh"] - TRUE_SOH))
     worst_before, worst_after = 100 * np.max(errors, axis=0)
+    step_before, step_after = 100 * np.max(jumps, axis=0)
     print(
         f"All {pipeline.sent:,} messages of {len(cells)} cells were answered, with {pipeline.repeats} repeats. "
-        f"The largest SoC error was {worst_before:.1f} points before and {worst_after:.1f} after, its largest step "
-        f"{100 * max(jumps):.1f}, and the largest SoH error at the end {100 * max(health):.1f}."
+        f"In points, before and after: the largest SoC error {worst_before:.1f} and {worst_after:.1f}, its largest "
+        f"step {step_before:.1f} and {step_after:.1f}. The largest SoH error at the end: {100 * max(health):.1f}."
     )
 
 

@@ -119,7 +119,7 @@ def test_a_backup_goes_on_exactly_elsewhere_and_history_is_run_again(
     target, worker = Operator(kafka, other), start()
     with Pipeline(kafka, topics) as first, Pipeline(kafka, other, partitions=3) as second:
         first.send(parts[0])
-        settle(first, worker)
+        first.wait(worker)
         assert "Exported 12 batteries" in operator.run("state", "export", "--out", backup)
         monkeypatch.setattr(importing, "_GROUP_PATIENCE_S", 0)
         assert "stop the workers first" in operator.run("state", "import", backup, status=1)
