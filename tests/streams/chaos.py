@@ -48,6 +48,7 @@ class Chaos:
         self.pipeline = Pipeline(cluster.address, topics, partitions=6)
         self.random, self.env = random.Random(seed), env or {}
         self.workers, self.started, self.portion = [], 0, 1
+        self.places = {}
 
     def __enter__(self):
         return self
@@ -170,7 +171,7 @@ class Chaos:
 
     def repartition(self):
         """A worker dies while the batteries move."""
-        self.settle()
+        self.finish_moves()
         self.feed(0.1)
         self.operator.run("repartition", "--partitions", self.pipeline.partitions + 1)
         self.pipeline.follow_growth(self.pipeline.partitions + 1)
@@ -181,7 +182,7 @@ class Chaos:
 
     def add_partitions(self):
         """To the samples alone, while no worker runs, and with samples waiting from before."""
-        self.settle()
+        self.finish_moves()
         self.scale(0)
         self.feed(0.5)
         self.operator.add_partitions(self.topics.samples, self.pipeline.partitions + 1)
@@ -192,7 +193,7 @@ class Chaos:
 
     def change_partitioner(self, action, step):
         """Nearly every battery moves, and a worker is struck amid that."""
-        self.settle()
+        self.finish_moves()
 
         def switch():
             self.feed(0.05)
@@ -202,6 +203,12 @@ class Chaos:
             self.freeze(step, "soc", switch)
         else:
             self.crash(action, step, "soc", switch)
+        self.settle()
+
+    def finish_moves(self):
+        """A battery that moves again before it has arrived is split, and has no one order of samples."""
+        while any(self.places.get(key) != self.pipeline.partition_of(key) for key in {key for key, _ in self.unsent}):
+            self.feed(0.1)
         self.settle()
 
     def restore_backup(self):
@@ -280,7 +287,9 @@ class Chaos:
 
     def take(self, count):
         assert self.unsent, "the fleet is too small for this many faults"
-        return [self.unsent.popleft() for _ in range(min(count, len(self.unsent)))]
+        taken = [self.unsent.popleft() for _ in range(min(count, len(self.unsent)))]
+        self.places |= {key: self.pipeline.partition_of(key) for key, _ in taken}
+        return taken
 
     def feed(self, share):
         self.pipeline.send(self.take(max(int(self.portion * share), 1)))
