@@ -14,7 +14,7 @@ from estimators.filtering.compiled import internal
 from estimators.methods.fused.blocks import BLOCK, SLOW, Block
 from estimators.methods.fused.faults import Spikes, density, reweigh
 from estimators.methods.fused.gaussian import renew, set_marginal, set_marginals
-from estimators.methods.fused.prior import Prior
+from estimators.methods.fused.prior import LEAST_KNEE_V, Prior
 from estimators.methods.fused.state import (
     BIAS,
     GAUSSIAN,
@@ -33,7 +33,7 @@ from estimators.methods.fused.state import (
     store,
 )
 from estimators.methods.fused.tuning import Tuning
-from estimators.methods.fused.voltage import LEAST_KNEE_V, fold_modes, linearise
+from estimators.methods.fused.voltage import fold_modes, linearise
 from estimators.signals.counting import FULL_STD
 from estimators.signals.regimes import OFFSET_REST_RATE
 

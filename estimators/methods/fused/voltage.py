@@ -20,7 +20,7 @@ from estimators.circuit.equations import (
 from estimators.filtering.compiled import internal
 from estimators.methods.fused.blocks import MIDDLE, QUICK, QUICKEST, SLOW, Block
 from estimators.methods.fused.gaussian import add, multiply, project
-from estimators.methods.fused.prior import FULL_POINT, Prior
+from estimators.methods.fused.prior import FULL_POINT, LEAST_KNEE_V, Prior
 from estimators.methods.fused.state import (
     BIAS,
     FAST_RESISTANCE,
@@ -44,7 +44,6 @@ LEAST_RESISTANCE = 0.05  # the lowest factor on a resistance
 NOISY_RESISTANCE = 0.3  # a factor that is estimated below this still has the errors of this one
 HIGHEST_SOC = 1.003  # the count is cut off here,
 OVERFILLED_SOC = 1.25  # but runs on to here while a plateau charges, so that the knee shows how far off it was
-LEAST_KNEE_V = 0.06  # a curve with this much surface charge ends in a knee
 KNEE_SHARE, KNEE_BEYOND_V = 0.45, 0.14  # a voltage is on the knee from this share of it, up to so far beyond it
 KNEE_STD, KNEE_SOC_PER_V = 0.01, 0.15  # of the SoC there, and how much lower that is for each V of overpotential
 KNEE_SPAN = 0.05  # some surface charge may last for this much discharge

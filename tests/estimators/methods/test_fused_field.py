@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 from estimators import simulator, training
+from estimators.circuit.equations import Circuit
 from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.interface import PLACEHOLDERS, Recording
-from estimators.model import Part
+from estimators.methods.fused.prior import LEAST_KNEE_V, Prior
+from estimators.methods.fused.tuning import FITTED
+from estimators.model import Model, Part
 from estimators.models.starter import starter_model
 from estimators.simulator import CAPACITY_AH, Cell
 from tests.estimators import house
@@ -118,6 +121,13 @@ def test_a_winter_of_shallow_cycles_near_empty_leaves_the_capacity_alone(lfp):
 def test_the_interval_allows_for_years_of_ageing_that_the_voltage_does_not_show(model, discharge):
     found = estimate(Estimator(model), joined(discharge[:1000], discharge[1000:], 2 * 365 * DAY_S))
     assert found.soc_std[-1] > 0.05 > 5 * estimate(Estimator(model), discharge).soc_std[-1]
+
+
+def test_only_a_plateau_ends_in_a_knee(model, lfp):
+    """A cold cell's logs reach far above its curve, and its charger holds that voltage long before it is full."""
+    envelope = model.envelope._replace(max_voltage_v=model.envelope.max_voltage_v + 0.15)
+    for each, has_knee in ((Model(model.capacity_ah, envelope, model.parts), False), (lfp.model, True)):
+        assert (Prior.of(each, Circuit.of(each), FITTED).surface_v.max() > LEAST_KNEE_V) == has_knee
 
 
 def test_the_count_survives_parking_on_the_plateau(lfp):
