@@ -42,7 +42,9 @@ def truth(cell: Cell, age: float) -> Truth:
     step_ah = -NOMINAL_AH * step_s / SECONDS_PER_HOUR
     slow, (voltage_v, rate) = (_from_full(cell, steady(-1 / hours, 1.3 * hours, step_s), age) for hours in (10, 3))
     pulse_v = _at_age(cell, joined([steady(0, 1 / 360, 10), steady(-0.5, 1 / 360, 10)]), age, 0.5)[0]
-    return Truth(step_ah * slow[1].sum(), step_ah * voltage_v @ rate, (pulse_v[0] - pulse_v[1]) / (0.5 * NOMINAL_AH))
+    return Truth(
+        step_ah * slow[1].sum(), step_ah * float(voltage_v @ rate), (pulse_v[0] - pulse_v[1]) / (0.5 * NOMINAL_AH)
+    )
 
 
 def laboratory(cell: Cell, random: Generator) -> list[Recording]:

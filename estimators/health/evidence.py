@@ -28,15 +28,15 @@ class Reason(IntEnum):
 _REASONS: dict[int, str] = {
     Reason.NO_KNOWN_SOC: (
         "no evidence yet: it takes a charge, or trips with no charge between them, across half the capacity or more, "
-        "with light load or a rest near both ends"
+        "with light load or a rest near both ends, at 12 °C or more"
     ),
     Reason.ONE_KNOWN_SOC: (
         "no evidence yet: one SoC is known; it takes a charge or discharge of half the capacity or more from there, "
-        "ending in light load or a rest"
+        "ending in light load or a rest, at 12 °C or more"
     ),
     Reason.FLAT_CURVE: (
         "no evidence yet: this chemistry's voltage tells the SoC only near its ends, so it takes a full charge "
-        "and a discharge to below about 15 %, in either order"
+        "and a discharge to below about 15 % at 12 °C or more, in either order"
     ),
     Reason.UNLOGGED_USE: (
         "no evidence yet: the battery is used while its log is off; it takes one charge or trip across half the "

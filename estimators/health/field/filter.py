@@ -7,7 +7,7 @@ keeps the equation all but linear, so shallow cycles, which tell nothing of the 
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -36,8 +36,8 @@ from estimators.interface import ROOM_TEMPERATURE_C, Floats
     LEAD,  # hours of the slow current by which the particles' surface runs ahead of their bulk
     HYSTERESIS_V,  # m, in V: the hysteresis beyond the model's
     MODE,
-) = range(9)
-ORDER = MODE + MODES
+) = cast("list[int]", np.arange(9))  # numba would compile a helper anew for each plain integer
+ORDER = int(MODE) + MODES
 
 Record = Any
 """One element of a numpy record array, whose fields are attributes."""
@@ -113,9 +113,9 @@ def widen(covariance: Floats, index: int, variance: float) -> None:
 @internal
 def predict(mean: Floats, covariance: Floats, hours: float, cycles: float, warming_k: float) -> None:
     """The time update but for the count: `hours` of logged current, and `cycles` of ageing."""
-    _add(mean, covariance, np.int64(DEPTH), np.int64(OFFSET), hours)
-    _add(mean, covariance, np.int64(SIZE), np.int64(FADE), -(1 - SLIP_SHARE) * cycles)
-    _add(mean, covariance, np.int64(SLIP), np.int64(FADE), SLIP_SHARE * cycles)
+    _add(mean, covariance, DEPTH, OFFSET, hours)
+    _add(mean, covariance, SIZE, FADE, -(1 - SLIP_SHARE) * cycles)
+    _add(mean, covariance, SLIP, FADE, SLIP_SHARE * cycles)
     walks = (0.0, OFFSET_WALK, SIZE_WALK, SLIP_WALK, FADE_WALK, RESISTANCE_WALK, LEAD_WALK, HYSTERESIS_WALK)
     kept = math.exp(-cycles / CURVE_CYCLES)
     for row in range(MODE):

@@ -48,7 +48,7 @@ SOCS = (0.05, 0.95)  # beyond these, a step moves the open-circuit voltage as mu
 MOST_DRIFT_SHARE = 0.5  # of a predicted jump, that may be the open-circuit voltage's
 BATCH_STEPS, BATCH_S = 60, 1800.0  # steps are pooled up to so many, or for so long
 SENSOR_V, BATCH_STD = 0.002, 0.08  # the error of a jump, and the share by which one kind of load differs from another
-REPEATED_STD, GROWTH_STD_SHARE = 0.02, 0.2
+REPEATED_STD, GROWTH_STD_SHARE = 0.02, 0.35
 """Of the growth, what no number of steps averages away: so much, and a share, as a step sees the quick part."""
 SAMPLING_STD = 0.15  # the same for the resistance itself, which is carried to 10 s from the log's interval
 UNMEASURED_STD = 0.25  # of both, where no temperature is logged: about 8 K of season
@@ -119,9 +119,9 @@ class ResistanceTracker:
         """Advance `states` (zeros at first) in place. `bounds` are those of the samples."""
         own, field = np.ascontiguousarray(states), self._field
         found = Resistances(*np.empty((len(Resistances._fields), bounds[-1])))
-        records = (each.view(np.recarray) for each in (own.view(BATTERY).reshape(len(own)), np.zeros(1, _WORKSPACE)))
+        batteries, works = own.view(BATTERY).reshape(len(own)), np.zeros(1, _WORKSPACE)
         facts = (field.circuit, field.electrodes, self._means_v, self._model_ohm, field.key)
-        _track(*records, *facts, bounds, steps, followed, found)
+        _track(batteries.view(np.recarray), works.view(np.recarray), *facts, bounds, steps, followed, found)
         states[:] = own
         return found
 

@@ -32,6 +32,8 @@ UNLOGGED_GAPS, UNLOGGED_SHARE = 30.0, 0.08
 
 # Reports.
 LEAST_RANGE = 0.35  # of SoC, that the readings must have covered
+COLDEST_C = 12.0  # a colder one covers none: the cell takes hours to settle, and its curve may be another
+SOAK_H = 3.0  # nor does one that its load has only just warmed, so the mean over this long must be as warm
 EVIDENT_SHARE = 0.5  # of the prior's variance, that may be left
 FIT_READINGS, WORST_FIT = 50.0, 4.0  # over so many readings, the mean square innovation must stay below this
 LEAST_SOH = 0.25  # a smaller figure comes of a wrong model
@@ -70,6 +72,7 @@ BATTERY = np.dtype(
         ("logged_h", "f4"),
         ("elapsed_h", "f4"),
         ("temperature_c", "f4"),
+        ("soaked_c", "f4"),
         ("was_full", "f4"),
         # Since the last one that told the SoC.
         ("parked", "f4"),
@@ -269,6 +272,8 @@ def _take_reading(
     battery: Record, work: Record, circuit: Circuit, electrodes: Electrodes, temperature_c: float, full: bool
 ) -> None:
     mean, family = battery.mean, int(battery.family)
+    kept = math.exp(-battery.elapsed_h / SOAK_H) if battery.elapsed_h else 0.0
+    battery.soaked_c = temperature_c + kept * (battery.soaked_c - temperature_c)
     cycles = equivalent_cycles(battery.passed, 1.0) + battery.elapsed_h / _HOURS_PER_DAY / filter.DAYS_PER_CYCLE
     filter.predict(mean, work.covariance, battery.logged_h, cycles, abs(temperature_c - battery.temperature_c))
     work.covariance[DEPTH * ORDER + DEPTH] += battery.charge_variance + filter.COUNT_WALK**2 * battery.passed
@@ -289,7 +294,8 @@ def _take_reading(
     if not math.isnan(soc):
         stds = filter.correct(mean, work, innovation, variance, battery.broken > 0, battery.parked > 0)
         battery.fit += (min(stds, filter.JUMP_STDS) ** 2 - battery.fit) / FIT_READINGS
-        battery.lowest_soc, battery.highest_soc = min(battery.lowest_soc, soc), max(battery.highest_soc, soc)
+        if min(temperature_c, battery.soaked_c) >= COLDEST_C or full:
+            battery.lowest_soc, battery.highest_soc = min(battery.lowest_soc, soc), max(battery.highest_soc, soc)
         battery.parked = battery.broken = 0.0
     mean[DEPTH] -= battery.charge - until_reading
     _clear(battery)

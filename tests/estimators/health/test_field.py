@@ -80,6 +80,11 @@ def test_use_that_tells_nothing_gets_a_reason_that_names_what_would(model, windo
     assert words in reason_text(found.reason[-1])
 
 
+def test_a_battery_that_is_only_ever_cold_waits_for_warmth():
+    log = used(NMC, 10, celsius=3.0)
+    assert "12 °C" in reason_text(health(NMC, log[np.arange(len(log)) % 6 < 5]).reason[-1])
+
+
 def test_winter_is_not_ageing_and_ageing_is_not_winter():
     days = np.arange(200)
     celsius = 15 + 12 * np.cos(2 * np.pi * days / 400) + 4 * np.sin(days)
