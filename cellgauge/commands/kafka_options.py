@@ -73,7 +73,7 @@ class Time(click.ParamType):
         try:
             is_number = re.fullmatch(r"\d+(\.\d*)?", value) and not re.fullmatch(r"\d{8}", value)  # or YYYYMMDD
             time = datetime.fromtimestamp(float(value), UTC) if is_number else datetime.fromisoformat(value)
-            return max(round(time.replace(tzinfo=time.tzinfo or UTC).timestamp() * 1000), 0)
+            return max(int(time.replace(tzinfo=time.tzinfo or UTC).timestamp() * 1000), 0)
         except (ValueError, OverflowError, OSError):
             self.fail(f"{value!r} is neither a time like 2026-03-01T12:00 nor Unix seconds.", param, ctx)
 
