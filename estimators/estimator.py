@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from estimators.errors import DataError, ModelError, StateError
 from estimators.filtering.compiled import compiled, inlined
@@ -50,8 +50,6 @@ class Stepped(NamedTuple):
     capacity_ah: Floats
     """The capacity in use, of which SoC is a fraction."""
     capacity_std_ah: Floats
-    reported: NDArray[np.bool_]
-    """True where a method that learns the capacity has new evidence of it. Each figure has the earlier ones in it."""
     family: Ints
     """Which of the model's curves is the battery's, where it has several."""
 

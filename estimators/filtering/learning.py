@@ -4,7 +4,6 @@ from abc import abstractmethod
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from estimators.interface import Estimates, Floats, Ints, Method, Steps
 
@@ -26,18 +25,16 @@ class Learned(NamedTuple):
     Attributes:
         capacity_ah: The present capacity, of which SoC is a fraction, in Ah.
         capacity_std_ah: Its standard deviation.
-        reported: True where that capacity rests on new evidence. Each such figure has all earlier ones in it.
         family: The likeliest of the model's families of cell types, as an index into `Estimator.families`.
     """
 
     capacity_ah: Floats
     capacity_std_ah: Floats
-    reported: NDArray[np.bool_]
     family: Ints
 
     @classmethod
     def blank(cls, count: int) -> Self:
-        return cls(np.zeros(count), np.zeros(count), np.zeros(count, np.bool_), np.zeros(count, np.int64))
+        return cls(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
 
 
 class LearningMethod(Method):

@@ -66,7 +66,6 @@ def at_start(
     battery.offset_probability, battery.jump_probability = tuning.offset_probability, FIRST_JUMP_PROBABILITY
     battery.scale = battery.evidence_scale = battery.resistance = 1.0
     battery.offset = battery.idle_blocks = battery.reads_zero = battery.clipped = 0.0
-    battery.evidence_variance = track.covariance[SCALE, SCALE]
     battery.stretch_std, battery.zero_share = STRETCH_PER_SHIFT * tuning.shift, ZERO_SHARE
     battery.searching = battery.tested_scale = 0.0
     return Jump(START, HINT_ERROR_PROBABILITY if hinted else 1.0, 1.0, FULL_SHARE)

@@ -1,4 +1,4 @@
-"""Watch how well the model fits a battery, and turn that into flags, a wider interval and reports of the capacity."""
+"""Watch how well the model fits a battery, and turn that into flags and a wider interval."""
 
 import math
 
@@ -46,9 +46,6 @@ MOST_OVERRUN = EMPTY_SOC - LOWEST_SOC
 """The charge, in capacities, drawn from an empty battery or at more than a full one's voltage."""
 MOST_SCATTER_V, SCATTER_V_PER_RATE = 0.03, 0.3  # the voltage moves more than its current explains, as with mAh for Ah
 
-EVIDENT_STD = 0.08  # the capacity is reported once the battery's own data tell it to within this share,
-REPORT_CYCLES, REPORT_SHRINK = 0.5, 0.5  # and again after so many cycles, or when its variance has shrunk so far
-
 MISMATCH = int(Flag.MODEL_MISMATCH)
 _CONVERGING, _OFFSET, _HIDDEN_LOAD, _SOC_JUMP = map(
     int, (Flag.CONVERGING, Flag.CURRENT_OFFSET, Flag.HIDDEN_LOAD, Flag.SOC_JUMP)
@@ -59,7 +56,7 @@ _CONVERGING, _OFFSET, _HIDDEN_LOAD, _SOC_JUMP = map(
 def forget(battery: Record) -> None:
     battery.scatter_v2 = battery.slow_scatter_v2 = battery.impossible_share = battery.relocations = 0.0
     battery.cycles = battery.sweep = battery.reversal = battery.zero_h = battery.square_rate = battery.overrun = 0.0
-    battery.reported_variance, battery.recent_high, battery.recent_low = 0.0, 0.0, 1.0
+    battery.recent_high, battery.recent_low = 0.0, 1.0
 
 
 @internal
@@ -130,14 +127,3 @@ def findings(battery: Record, std: float) -> int:
     ):
         flags |= MISMATCH
     return flags
-
-
-@internal
-def report_is_due(battery: Record) -> bool:
-    """Whether the capacity is worth telling health of: it rests on evidence, and on enough that is new."""
-    evident = battery.evidence_variance < EVIDENT_STD**2 and not battery.searching
-    surer = battery.reported_variance == 0 or battery.scale_variance < REPORT_SHRINK * battery.reported_variance
-    due = evident and (surer or battery.cycles - battery.reported_cycles > REPORT_CYCLES)
-    if due:
-        battery.reported_cycles, battery.reported_variance = battery.cycles, battery.scale_variance
-    return due

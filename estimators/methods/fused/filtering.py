@@ -98,5 +98,5 @@ def _note_track(battery: Record, track: Record) -> None:
     battery.soc, battery.soc_variance = track.belief[SOC], track.belief_variance[SOC]
     battery.scale, battery.scale_variance = track.belief[SCALE], track.belief_variance[SCALE]
     battery.offset, battery.offset_variance = track.belief[OFFSET], track.belief_variance[OFFSET]
-    battery.evidence_scale, battery.evidence_variance = track.mean[SCALE], track.covariance[SCALE, SCALE]
+    battery.evidence_scale = track.mean[SCALE]
     battery.resistance, battery.family = track.mean[FAST_RESISTANCE], track.family

@@ -11,7 +11,7 @@ from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Steps
 from estimators.methods.fused.blocks import BLOCK_S, MIDDLE, SWAP_S, add_sample
 from estimators.methods.fused.breaks import NO_JUMP, at_gap, at_start
-from estimators.methods.fused.diagnosis import MISMATCH, findings, report_is_due, soc_std
+from estimators.methods.fused.diagnosis import MISMATCH, findings, soc_std
 from estimators.methods.fused.filtering import filter_block
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import WORKSPACE
@@ -87,7 +87,6 @@ def _advance(
             share = math.sqrt(prior.interval_factor**2 * battery.scale_variance / battery.scale**2 + tuning.shift**2)
             learned.capacity_ah[step], learned.family[step] = capacity_ah / battery.scale, battery.family
             learned.capacity_std_ah[step] = share * learned.capacity_ah[step]
-            learned.reported[step] = not (battery.block_samples or mismatched) and report_is_due(battery)
 
 
 @internal

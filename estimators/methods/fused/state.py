@@ -68,7 +68,6 @@ BATTERY = np.dtype(
         ("scale", "f4"),
         ("scale_variance", "f4"),
         ("evidence_scale", "f4"),  # the scale under its wide prior alone
-        ("evidence_variance", "f4"),
         ("resistance", "f4"),  # the fast one's factor
         ("family", "f4"),
         # The search.
@@ -113,9 +112,6 @@ BATTERY = np.dtype(
         ("square_rate", "f4"),  # the recent mean square of the current
         ("overrun", "f4"),  # the charge drawn while empty
         ("relocations", "f4"),
-        # The last report of the capacity.
-        ("reported_cycles", "f4"),
-        ("reported_variance", "f4"),
     ],
     align=True,
 )

@@ -78,16 +78,14 @@ def worn(window):
 def test_the_capacity_of_a_worn_cell_is_learned_from_partial_cycles(model):
     estimator = Estimator(model)
     stepped = estimator.advance(estimator.start(), worn((0.25, 0.85)))
-    assert stepped.reported.any()
     assert abs(stepped.capacity_ah[-1] - 2.0) < min(0.05, 2 * stepped.capacity_std_ah[-1])
     assert not share(stepped.estimates, Flag.MODEL_MISMATCH)
 
 
 def test_a_starter_cannot_tell_wear_from_another_curve_until_the_cycles_are_deep(nmc):
     partial, deep = (nmc.advance(nmc.start(), worn(window)) for window in ((0.25, 0.85), (0.03, 1.0)))
-    assert not partial.reported.any()
+    assert partial.capacity_std_ah[-1] > 0.15
     assert abs(partial.capacity_ah[-1] - 2.0) < 2 * partial.capacity_std_ah[-1]
-    assert deep.reported.any()
     assert abs(deep.capacity_ah[-1] - 2.0) < min(0.1, 2 * deep.capacity_std_ah[-1])
 
 
@@ -98,11 +96,11 @@ def test_a_house_battery_is_followed_and_the_knee_anchors_it(lfp, week):
     assert found.soc_std[house.DAY :].mean() < found.soc_std[:100].mean() / 3
 
 
-def test_shallow_cycles_on_the_plateau_leave_soc_open_and_report_no_capacity(lfp):
+def test_shallow_cycles_on_the_plateau_leave_soc_and_capacity_open(lfp):
     log = house.run(np.tile(np.repeat([7.0, 0.0, -7.0, 0.0], 60), 20), soc=0.48)
     stepped = lfp.advance(lfp.start(), log.samples)
     assert held(stepped.estimates, log) > 0.9
-    assert not stepped.reported.any()
+    assert stepped.capacity_std_ah[-1] > 0.08 * house.CAPACITY_AH
 
 
 def test_a_winter_of_shallow_cycles_near_empty_leaves_the_capacity_alone(lfp):
