@@ -47,6 +47,7 @@ MISFIT_STD, SHIFT_STD_SHARE = 0.06, 0.7
 """Nor a model that suits the battery badly: times the RMS innovation, and the RMS shift learned of the curve."""
 TESTED_CYCLES = 3.0  # while full cycles come this often, the capacity is theirs
 QUICK_FADE = 0.004  # for each cycle: a cell that is worn out within 75 outruns the filter, which is set for years
+YOUNG_CYCLES = 20.0  # such a fade takes this long to show, and a change of source within it would pass for a knee
 
 # Stored in single precision where that will do, as a checkpoint writes each battery whole.
 BATTERY = np.dtype(
@@ -319,8 +320,8 @@ def _choose(battery: Record, work: Record, circuit: Circuit, electrodes: Electro
     """The evidence to give now, or 0. The filter and the anchors count the same charge, so only one of them speaks.
 
     A full cycle measures the capacity itself, and the filter takes it in. A span between rests is read as if the
-    curve never changed its shape, so it serves only beside such cycles, in a very quick fade, or until the filter
-    has a figure.
+    curve never changed its shape, so it serves only beside such cycles, in a very quick fade, in the first cycles
+    while it is the surer and the filter agrees, or until the filter has a figure.
     """
     new_ah, rated_ah, evidence = circuit.fitted_ah, circuit.capacity_ah, int(track.evidence[step])
     anchored_ah, anchored_std_ah, fade_ah = track.capacity_ah[step], track.std_ah[step], track.fade_ah[step]
@@ -337,6 +338,8 @@ def _choose(battery: Record, work: Record, circuit: Circuit, electrodes: Electro
         battery.highest_soc - battery.lowest_soc > LEAST_RANGE and variance < EVIDENT_SHARE * filter.FIRST_VARIANCE
     )
     evident = evident and battery.fit < WORST_FIT and LEAST_SOH < capacity_ah / rated_ah < MOST_SOH
+    if evidence and track.cycles[step] < YOUNG_CYCLES and max(anchored_std_ah, abs(anchored_ah - capacity_ah)) < std_ah:
+        battery.source, battery.tested_cycles = _TEST, 0.0
     if battery.source == _TEST:
         held = battery.given_std_ah**2 + drift_variance(battery.given_cycles, 0.0, rated_ah)
         due = battery.tested_cycles > TESTED_CYCLES and (evidence > 0 or std_ah**2 < held)
