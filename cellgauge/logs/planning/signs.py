@@ -17,6 +17,9 @@ _STEP, _STEADY_CHANGE = 0.1, 0.05
 """A step changes the current by the first; a steady current changes by less than the second of itself."""
 _FADE_STEPS, _FADE_RATIO = 3, 0.3
 """A current that shrinks so many times in a row, each time to no less than this share, is being tapered."""
+_MOST_LAG_ROWS, _LAG_STEPS, _LAG_CORRELATION, _LAG_MARGIN = 10, 20, 0.5, 1.3
+"""A current may be so many rows out of step. It takes so many steps and that correlation to show it, and a longer lag
+must beat a shorter one by that factor."""
 _SHORTEST_LEG_ROWS = 4
 _CLEAR_DRIFT_V = 0.25
 """More than a cell relaxes by after a change of load."""
@@ -62,6 +65,17 @@ def _fading(current: Floats) -> np.ndarray:
     fading = np.zeros(len(shrinks), np.bool_)
     fading[shrinks] = np.repeat(ends - starts >= _FADE_STEPS, ends - starts)
     return fading
+
+
+def _in_step(change: Floats, change_v: Floats) -> Floats:
+    """The voltage's changes, moved by some rows if they plainly answer the current's so much earlier or later."""
+    if (np.abs(change) > _STEP).sum() < _LAG_STEPS:
+        return change_v
+    best, least = change_v, _LAG_CORRELATION * np.linalg.norm(change) * np.linalg.norm(change_v)
+    for lag in sorted(range(-_MOST_LAG_ROWS, _MOST_LAG_ROWS + 1), key=abs):
+        if (match := abs(change @ (moved := np.roll(change_v, lag)))) > least:
+            best, least = moved, _LAG_MARGIN * match
+    return best
 
 
 def _hold_vote(voltage_v: Floats, current: Floats) -> int:
@@ -117,7 +131,8 @@ class Evidence:
         self.positive |= bool((current > _FLOWING).any())
         self.negative |= bool((current < -_FLOWING).any())
         change = np.diff(current)
-        steps = (np.sign(change) * np.diff(voltage_v))[(np.abs(change) > _STEP) & ~_fading(current)]
+        answers_v = _in_step(change, np.diff(voltage_v)) if for_verdict else np.diff(voltage_v)
+        steps = (np.sign(change) * answers_v)[(np.abs(change) > _STEP) & ~_fading(current)]
         self.answers_against -= int(np.sign(steps[np.abs(steps) > _ANSWER_V]).sum())
         self.steps_for += int((steps > 0).sum())
         self.steps_against += int((steps < 0).sum())
