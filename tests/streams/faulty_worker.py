@@ -23,6 +23,7 @@ STEPS = ("before-results", "amid-results", "after-results", "before-state", "ami
 
 def install(action, step, agent, count):
     remaining, trigger = int(count), Path(os.environ["FAULT_TRIGGER"])
+    saved, source = set(), ".samples" if agent == "soc" else ".soc"
 
     def due(place):
         nonlocal remaining
@@ -55,12 +56,17 @@ def install(action, step, agent, count):
             strike()
             records = records[len(records) // 2 :]
         sent = await real_send(self, topic, partition, records)
+        if kind == "state":
+            saved.add(partition)
         if kind == "results" and due("after-results"):
             strike()
         return sent
 
     async def commit(self, positions):
-        if due("after-state"):
+        # Many commits follow no state of this agent's, and a fault there would leave nothing to be read twice.
+        following = saved & {partition for topic, partition in positions if topic.endswith(source)}
+        saved.difference_update(following)
+        if following and due("after-state"):
             strike()
         committed = await real_commit(self, positions)
         if due("after-commit"):
