@@ -58,7 +58,7 @@ class Electrodes(NamedTuple):
             shift, level_v = STARTER_SHIFT, STARTER_LEVEL_V
         if part and "deviations_v" in part.arrays:
             curves_v = part.array("curves_v", None, SOC_POINTS) if model.any_chemistry else curves_v
-            deviations_v = part.array("deviations_v", len(curves_v), None, SOC_POINTS)
+            deviations_v = part.array("deviations_v", None, None, SOC_POINTS)[: len(curves_v)]
         curves_v = np.maximum.accumulate(curves_v, axis=1)
         flat = [np.ptp(np.interp([0.3, 0.8], SOC_GRID, curve_v)) < FLAT_V for curve_v in curves_v]
         positive_v, negative_v = zip(*map(_split, curves_v, flat), strict=True)

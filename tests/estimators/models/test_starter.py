@@ -6,6 +6,7 @@ import pytest
 from estimators import simulator
 from estimators.errors import ModelError
 from estimators.estimator import Estimator
+from estimators.health import HealthEstimator
 from estimators.interface import Samples
 from estimators.models.starter import starter_model
 from estimators.registry import CHEMISTRIES
@@ -53,3 +54,9 @@ def test_an_unknown_chemistry_or_capacity_is_refused():
         starter_model("lead", 2.0)
     with pytest.raises(ModelError, match="positive"):
         starter_model("nmc", 0.0)
+
+
+@pytest.mark.parametrize("chemistry", CHEMISTRIES)
+def test_every_starter_serves_health(chemistry, drive):
+    health = HealthEstimator(starter_model(chemistry, simulator.CAPACITY_AH))
+    assert health.step(health.start(), drive.samples)[1].equivalent_cycles[-1] > 0.1
