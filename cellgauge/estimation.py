@@ -7,6 +7,7 @@ import numpy as np
 
 from cellgauge.logs import Chunk, Log, ReadOptions, as_recording
 from cellgauge.packs import PackLog
+from estimators.errors import ModelError
 from estimators.estimator import Estimator
 from estimators.frames import RowLabels
 from estimators.health import HealthEstimates, HealthEstimator
@@ -30,6 +31,15 @@ class _LabelledPackEstimates(PackEstimates):
 def _labelled(columns: Columns, recording: Recording) -> Columns:
     vars(columns)["labels"] = recording.labels or RowLabels(recording.time_s, "time_s")
     return columns
+
+
+def checked_model(model: Model) -> Model:
+    """The model. Raises `ModelError` if it is something else, such as its folder's name or the log."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"after the log comes a model from starter_model, fit or load_model, not a {type(model).__name__}"
+        )
+    return model
 
 
 def estimate(
@@ -58,7 +68,7 @@ def estimate(
             fraction.
         ModelError: The estimator is unknown, or the model was not fitted for it.
     """
-    chosen, recording = Estimator(model, estimator), as_recording(recording, read_options)
+    chosen, recording = Estimator(checked_model(model), estimator), as_recording(recording, read_options)
     _, estimates = chosen.step(chosen.start(initial_soc=initial_soc), checked_mean_cell(recording).samples)
     return _labelled(_LabelledEstimates(*estimates), recording)
 
@@ -80,17 +90,17 @@ def estimate_health(
     Raises:
         DataError: The log cannot be read, no cell can have its voltage, or `end_of_life` is no fraction.
     """
-    health, recording = HealthEstimator(model, end_of_life), as_recording(recording, read_options)
-    return _labelled(health_of(health, checked_mean_cell(recording).samples), recording)
+    health = HealthEstimator(checked_model(model), end_of_life)
+    return health_of(health, checked_mean_cell(as_recording(recording, read_options)))
 
 
-def health_of(health: HealthEstimator, samples: Samples) -> HealthEstimates:
+def health_of(health: HealthEstimator, recording: Recording) -> HealthEstimates:
     """Of one new battery. On a model of any chemistry, the default estimator runs too, to say which it is."""
-    families = None
+    samples, families = recording.samples, None
     if health.families:
         estimator = Estimator(health.model)
         families = estimator.advance(estimator.start(), samples).sample_families()
-    return health.step(health.start(), samples, families)[1]
+    return _labelled(health.step(health.start(), samples, families)[1], recording)
 
 
 def estimate_pack(
@@ -117,8 +127,8 @@ def estimate_pack(
         DataError: As for `estimate`.
         ModelError: Likewise.
     """
-    recording = as_recording(recording, read_options)
-    chosen, packs, samples = Estimator(model, estimator), PackEstimator(model), checked_mean_cell(recording).samples
+    chosen, recording = Estimator(checked_model(model), estimator), as_recording(recording, read_options)
+    packs, samples = PackEstimator(model), checked_mean_cell(recording).samples
     stepped = chosen.advance(chosen.start(initial_soc=initial_soc), samples)
     (_, rows), pack = packs.follow(packs.start(), samples, stepped), PackLog(packs, keep_history=True)
     pack.add(recording, rows)

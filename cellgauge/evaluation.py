@@ -152,7 +152,7 @@ def evaluate(
             source = "log" if _has_reference(given) else "self-labelled" if _has_reference(recording) else "none"
             if source != "none" and not found.scored_logs:
                 notes.append(f"{recording.name}: not scored, as it has no reference from 0 to 1 after {settle_s:g} s.")
-            healths = health_of(health, recording.samples)
+            healths = health_of(health, recording)
             logs.append(LogResult(recording, source, scores, traces, healths, flag_names(flags & _WORTH_TELLING)))
     if counts := [log.recording.name for log in logs if log.reference == "log" and _is_a_count(model, log.recording)]:
         notes.append(

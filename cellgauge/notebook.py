@@ -1,13 +1,14 @@
 """`fit` and `evaluate` for logs in any form. The layers that do the work take recordings only."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from cellgauge.logs import Logs, ReadOptions, as_recordings
+from cellgauge.logs.whole import warn_caller
 from estimators.interface import Report
 from estimators.methods.learning.forms import DEFAULT_FORM
 from estimators.model import Model
+from estimators.models.series import checked_mean_cell
 
 if TYPE_CHECKING:
     from cellgauge.evaluation import Evaluation
@@ -47,8 +48,8 @@ def fit(
     """
     from estimators import training
 
-    logs = as_recordings(recordings, read_options)
-    return training.fit(logs, capacity_ah, estimators, report, options, chemistry, form=form)
+    logs, names = as_recordings(recordings, read_options), [estimators] if isinstance(estimators, str) else estimators
+    return training.fit(logs, capacity_ah, names, report, options, chemistry, form=form)
 
 
 def evaluate(
@@ -79,16 +80,21 @@ def evaluate(
         The ranking, each log's scores and health, and notes on what could not be run or scored.
 
     Raises:
-        DataError: A log is empty or cannot be read, or `initial_soc` or `end_of_life` is out of range.
+        DataError: A log is empty or cannot be read, no cell can have its voltage, or `initial_soc` or `end_of_life` is
+            out of range.
         ModelError: The model lacks a named estimator, or holds none.
     """
     from cellgauge import evaluation
+    from cellgauge.estimation import checked_model
 
     if isinstance(recordings, Model):
         recordings, model = model, recordings
-    logs, names = as_recordings(recordings, read_options), [estimators] if isinstance(estimators, str) else estimators
+    model, names = checked_model(model), [estimators] if isinstance(estimators, str) else estimators
+    logs = as_recordings(recordings, read_options)
+    for log in logs:
+        checked_mean_cell(log)
     found = evaluation.evaluate(model, logs, names, initial_soc=initial_soc, settle_s=settle_s, end_of_life=end_of_life)
     for note in found.notes:
         if evaluation.FAVOURS_COUNTING in note:
-            warnings.warn(note, stacklevel=2)
+            warn_caller(note)
     return found

@@ -1,7 +1,6 @@
 """The forecasts for a table of cells, and peers for a model."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ import numpy as np
 from cellgauge.forecasting.faults import named
 from cellgauge.forecasting.reading import read_histories
 from cellgauge.logs.options import HistoryOptions
+from cellgauge.logs.whole import warn_caller
 from estimators.errors import DataError
 from estimators.frames import counted, data_frame
 from estimators.interface import Floats
@@ -29,12 +29,15 @@ class Forecasts:
     """One row for each cell, in the table's order. Unknown numbers are NaN."""
 
     cell: list[str]
+    """Its name, as text even where the table has a number."""
     rul_cycles: Floats
     """Cycles from `last_cycle` to the end of life."""
     rul_cycles_low: Floats
+    """Their 5th percentile."""
     rul_cycles_high: Floats
-    """The 5th and 95th percentiles."""
+    """Their 95th."""
     last_cycle: Floats
+    """Where the history ends."""
     soh: Floats
     """At `last_cycle`."""
     reason: list[str]
@@ -60,17 +63,13 @@ class Forecasts:
         return f"<Forecasts: {'; '.join(facts)}>"
 
 
-def _python_warning(line: str) -> None:
-    warnings.warn(line, stacklevel=2)
-
-
 def forecast(
     histories: Any,
     capacity_ah: float,
     end_of_life: float = 0.7,
     peers: Any = None,
     options: HistoryOptions | None = None,
-    warn: Warn = _python_warning,
+    warn: Warn = warn_caller,
 ) -> Forecasts:
     """Forecast each cell's remaining life from its capacities so far.
 
@@ -109,7 +108,7 @@ def forecast(
     return Forecasts(list(cells), best, low, high, last_cycle, soh, reasons, list(cells.values()), end_of_life)
 
 
-def add_peers(model: Model, peers: Any, options: HistoryOptions | None = None, warn: Warn = _python_warning) -> Model:
+def add_peers(model: Model, peers: Any, options: HistoryOptions | None = None, warn: Warn = warn_caller) -> Model:
     """The model with older cells' histories, which sharpen the remaining life that `HealthEstimator` gives.
 
     `peers`, `options` and `warn` are as for `forecast`. The peers' cycles must be full ones, or equivalent full ones.

@@ -1,10 +1,11 @@
 """Overrides of the reader's decisions."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import ClassVar
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ReadOptions:
     """Each field is the command line's flag of that name. None leaves the decision to the reader.
 
@@ -39,7 +40,7 @@ class ReadOptions:
     series: int | None = None
     """The number of cells in series, where the voltage is a pack's."""
     cell_voltage_columns: str | None = None
-    """Headers, numbers or ranges of either, with commas between: "4-7", or "V1-V8,V10"."""
+    """Headers, numbers or ranges of either, with commas between: "4-7", or "V1-V8,V10". A list of them will do too."""
     min_cell_column: str | None = None
     max_cell_column: str | None = None
     charge_current_column: str | None = None
@@ -51,8 +52,19 @@ class ReadOptions:
     time_zone: str | None = None
     """Where date-times without an offset were written, such as "Europe/Oslo"."""
 
+    def __post_init__(self) -> None:
+        """Spell columns as the command line does, where they were given as numbers or as a list."""
+        for name in (field.name for field in fields(self) if field.name.endswith(("_column", "_columns"))):
+            if not isinstance(given := getattr(self, name), str | None):
+                several = name.endswith("s") and isinstance(given, Iterable)
+                object.__setattr__(self, name, ",".join(map(str, given)) if several else str(given))
 
-@dataclass(frozen=True)
+    def __repr__(self) -> str:
+        given = (field.name for field in fields(self) if getattr(self, field.name) is not field.default)
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
+
+
+@dataclass(frozen=True, repr=False)
 class HistoryOptions(ReadOptions):
     """For a table of capacities over cycles. Of a log's overrides, `cell_column` and those of the file's form apply."""
 

@@ -83,13 +83,17 @@ def _only(cells: list[Recording], source: Log) -> Recording:
     return cells[0]
 
 
-def _warn(log: LogFile) -> None:
-    # The warning points at the caller's own line, however deep this one lies.
+def warn_caller(message: str) -> None:
+    """A `UserWarning` that points at the user's own line, however deep in cellgauge it arises."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _warn(log: LogFile) -> None:
     for note in log.notes:
-        warnings.warn(f"{log.path or log.name}: {note}{_in_python(note)}", stacklevel=level)
+        warn_caller(f"{log.path or log.name}: {note}{_in_python(note)}")
 
 
 def _in_python(message: str) -> str:

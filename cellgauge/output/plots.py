@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.ndimage import median_filter
 
-from cellgauge.logs import Log, as_recording
+from cellgauge.logs import Log, ReadOptions, as_recording
 from cellgauge.output.intervals import Z_95_POINTS
 from cellgauge.output.thinning import Trace, telling_rows
 from estimators.interface import Estimates, Floats, Ints, Recording
@@ -40,13 +40,20 @@ class Clock(NamedTuple):
         return [np.insert(values, gaps, np.nan) for values in (self.times[rows], *series)]
 
 
-def plot_estimates(recording: Log, estimates: Estimates, health: "HealthEstimates | None" = None) -> Figure:
+def plot_estimates(
+    recording: Log,
+    estimates: Estimates,
+    health: "HealthEstimates | None" = None,
+    *,
+    read_options: ReadOptions | None = None,
+) -> Figure:
     """SoC with its 95 % interval, its error where the log has a reference, the measurements, and any known health.
 
     Args:
-        recording: A `Recording`, or a path or table that `read_log` takes with no overrides.
+        recording: A `Recording`, or a path or table that `read_log` takes.
         estimates: One row for each of the recording's, as `estimate` gives them.
         health: Likewise, from `estimate_health`. SoH and remaining life get a panel each once they are known.
+        read_options: Overrides of the reader's decisions, for a path or a table.
 
     Returns:
         A matplotlib figure that needs no display; save it with its `savefig`. SoC and SoH are drawn in per cent.
@@ -54,7 +61,9 @@ def plot_estimates(recording: Log, estimates: Estimates, health: "HealthEstimate
     Raises:
         ValueError: The estimates do not have as many rows as the recording.
     """
-    recording = as_recording(recording, None)
+    recording = as_recording(recording, read_options)
+    if len(estimates.soc) != len(recording):
+        raise ValueError(f"{recording.name} has {len(recording):,} rows, but the estimates {len(estimates.soc):,}")
     clock, trace = clock_of(recording.time_s), Trace.of(recording, estimates)
     has_reference = bool(np.isfinite(recording.soc).any())
     heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]

@@ -89,7 +89,7 @@ class ResultFile:
             milliohms = _MILLIOHMS * health.reference_resistance_ohm[0]
             lines.append(
                 f"a cell's resistance at 25 °C and half charge: {milliohms:.3g} mΩ, "
-                f"{growth:+.0%} ± {Z_95_POINTS * health.resistance_growth_std[0]:.0f} points since first seen"
+                f"{growth:+z.0%} ± {Z_95_POINTS * health.resistance_growth_std[0]:.0f} points since first seen"
             )
         if health.rul_cycles[0] > 0:
             bounds = f"{health.rul_cycles_low[0]:,.0f} to {health.rul_cycles_high[0]:,.0f}"

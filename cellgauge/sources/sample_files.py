@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from estimators.interface import Recording
+from estimators.interface import Floats, Recording
 from estimators.packs.simulator import Fault, Pack, simulate_pack
 from estimators.simulator import CAPACITY_AH, Cell, simulate
 
@@ -39,10 +39,15 @@ def _csv(columns: Mapping[str, Any]) -> bytes:
     return file.getvalue()
 
 
+def _fixed(values: Floats, decimals: int) -> list[str]:
+    """Every number with its decimals, or Polars would take a column that opens on whole ones for integers."""
+    return [f"{value:z.{decimals}f}" for value in values.tolist()]
+
+
 def _cell() -> bytes:
     log = simulate(_CELL_S, CELL, initial_soc=_CELL_START).recording
     decimals = {"time_s": 0, "voltage_v": 4, "current_a": 4, "temperature_c": 1, "soc": 5}
-    return _csv({name: getattr(log, name).round(places) + 0.0 for name, places in decimals.items()})  # no -0
+    return _csv({name: _fixed(getattr(log, name), places) for name, places in decimals.items()})
 
 
 def _pack() -> bytes:
@@ -51,11 +56,12 @@ def _pack() -> bytes:
     assert log.cell_voltages_v is not None
     columns = {
         "timestamp": np.datetime_as_string(_PACK_START + log.time_s.astype("timedelta64[s]"), timezone="UTC"),
-        "pack_voltage_v": log.voltage_v,
-        "current_a": log.current_a.round(2),
-        "temperature_c": log.temperature_c,
+        "pack_voltage_v": _fixed(log.voltage_v, 3),
+        "current_a": _fixed(log.current_a, 2),
+        "temperature_c": _fixed(log.temperature_c, 1),
     }
-    return _csv(columns | {f"cell_{number}_v": cell_v for number, cell_v in enumerate(log.cell_voltages_v.T, 1)})
+    cells = {f"cell_{number}_v": _fixed(cell_v, 3) for number, cell_v in enumerate(log.cell_voltages_v.T, 1)}
+    return _csv(columns | cells)
 
 
 def _capacities() -> bytes:

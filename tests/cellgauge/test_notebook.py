@@ -52,8 +52,27 @@ def test_a_pack_needs_its_count(model, drive):
     pack = frame.assign(voltage_v=16 * frame.voltage_v)
     with pytest.raises(cellgauge.CellgaugeError, match=r"ReadOptions\(series="):
         cellgauge.estimate(pack, model)
-    found = cellgauge.estimate(pack, model, read_options=cellgauge.ReadOptions(series=16))
+    with pytest.raises(cellgauge.CellgaugeError, match="no single cell"):
+        cellgauge.evaluate(cellgauge.read_log(pack, report=lambda line: None), model)
+    options = cellgauge.ReadOptions(series=16)
+    found = cellgauge.estimate(pack, model, read_options=options)
     np.testing.assert_allclose(found.soc, cellgauge.estimate(frame, model).soc)
+    assert cellgauge.plot_estimates(pack, found, read_options=options).axes
+    with pytest.raises(ValueError, match="has 50 rows, but the estimates 200"):
+        cellgauge.plot_estimates(frame[:50], found)
+
+
+@pytest.mark.parametrize("name", ["estimate", "estimate_health", "estimate_pack", "evaluate"])
+def test_a_models_folder_is_no_model(name, drive):
+    with pytest.raises(cellgauge.CellgaugeError, match="load_model, not a str"):
+        getattr(cellgauge, name)(drive, "my-cell")
+
+
+def test_a_forecasts_warning_points_at_its_caller():
+    table = pl.DataFrame({"cycle": [0, 100, 250, 400], "capacity_ah": [2012, 1974, 1941, 1902]})
+    with pytest.warns(UserWarning, match="read as mAh") as caught:
+        cellgauge.forecast(table, 2.0)
+    assert caught[0].filename == __file__
 
 
 def test_a_packs_results_are_tables_too(model):
@@ -76,7 +95,7 @@ def test_a_packs_results_are_tables_too(model):
 def test_a_table_fits_the_model_that_its_recording_does():
     (log,) = simulator.laboratory((25.0,))
     assert (
-        cellgauge.fit(frame_of(log), 2.5, ["coulomb"]).fingerprint == cellgauge.fit([log], 2.5, ["coulomb"]).fingerprint
+        cellgauge.fit(frame_of(log), 2.5, "coulomb").fingerprint == cellgauge.fit([log], 2.5, ["coulomb"]).fingerprint
     )
 
 
@@ -85,6 +104,7 @@ def test_a_reference_that_was_counted_gives_a_warning(model, drive):
     with pytest.warns(UserWarning, match="table and 1 more follows the charge.*favours estimators that count"):
         found = cellgauge.evaluate([frame, frame.assign(soc=0.9 * frame.soc)], model, ["coulomb", "ekf"])
     assert found.to_pandas().rmse_points.to_dict() == {name: each.rmse_points for name, each in found.ranking.items()}
+    assert found.logs[0].health.to_pandas().index.equals(frame.index)
     assert repr(found).startswith("<Evaluation: 2 logs; RMSE in points: ")
     by_voltage = frame.assign(soc=np.interp(frame.voltage_v, simulator.OCV_V, simulator.OCV_SOC))
     assert cellgauge.evaluate(model, by_voltage, "ekf").notes == []

@@ -1,5 +1,6 @@
 """A table in memory: pandas, Polars, Arrow, or a mapping of names to columns. Neither pandas nor Polars is imported."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from cellgauge.logs.table import Batch, Table, batch_rows
 
 _NAMES_BY_KIND = {"M": "timestamp", "m": "elapsed time"}
 """What the reader knows date-times and durations by, under NumPy's letters for them."""
+_ISO_DATE_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d")
 
 
 class Frame(Table):
@@ -30,6 +32,8 @@ class Frame(Table):
         self.index = frame.index if hasattr(frame, "iloc") and hasattr(frame, "columns") else None
         named = _columns_of(frame) if self.index is None else _pandas_columns(frame, options)
         for name, column in named:
+            if hasattr(type(column), "columns"):
+                raise LogError(f"{name!r} is a table, where a column is needed; give several tables as a list")
             if isinstance(column, str) or not hasattr(column, "__len__"):
                 raise LogError(f"the column {name!r} must have one value for each row")
         if len(lengths := {len(column) for _, column in named}) > 1:
@@ -88,6 +92,8 @@ def _pandas_columns(frame: Any, options: ReadOptions) -> list[tuple[str, Any]]:
         column, name = frame.index.get_level_values(level), "" if key is None else text(key)
         if column.dtype.kind in _NAMES_BY_KIND and not (name and _tells_time([name], options)):
             name = _NAMES_BY_KIND[column.dtype.kind]
+        elif not name and len(column) and _ISO_DATE_TIME.match(str(column[0])):
+            name = _NAMES_BY_KIND["M"]  # pandas leaves times as text or objects where their offsets differ
         if name and name not in dict(named):
             named.append((name, column))
     return named

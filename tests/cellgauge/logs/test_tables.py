@@ -34,6 +34,8 @@ FORMS = {
     "zoned index": lambda frame: frame,
     "naive index": lambda frame: frame.tz_convert(None),
     "index of any name": lambda frame: frame.rename_axis("when"),
+    "index of text": lambda frame: frame.set_axis(frame.index.astype(str)),
+    "index of objects": lambda frame: frame.set_axis(pd.Index(frame.index.astype(str).map(pd.Timestamp), object)),
     "durations": lambda frame: frame.set_axis(frame.index - frame.index[0]),
     "periods": lambda frame: frame.tz_convert(None).to_period("s").rename_axis("time"),
     "numbers": lambda frame: frame.set_axis(pd.Index(np.arange(len(frame)) / 60, name="Time (min)")),
@@ -70,6 +72,16 @@ def test_a_column_of_lists_gives_a_packs_cells(log):
     np.testing.assert_array_equal(pack.cell_voltages_v, cells_v)
 
 
+def test_columns_may_be_chosen_by_numbers_and_lists(log):
+    table = pd.DataFrame(np.column_stack((log.voltage_v, log.voltage_v + 0.01, log.current_a, log.time_s)))
+    options = ReadOptions(time_column=3, current_column=2, cell_voltage_columns=table.columns[:2], current_unit="A")
+    pack = read_log(table, options, report=lambda line: None)
+    np.testing.assert_array_equal(np.column_stack((pack.cell_voltages_v, pack.current_a, pack.time_s)), table)
+    assert repr(options) == (
+        "ReadOptions(time_column='3', current_column='2', current_unit='A', cell_voltage_columns='0,1')"
+    )
+
+
 def test_each_battery_of_a_fleet_keeps_its_labels(frame):
     fleet = pd.concat([timed(frame).assign(cell_id=name) for name in "ab"]).sort_values("timestamp", ignore_index=True)
     for cell in read_cells(fleet):
@@ -100,6 +112,7 @@ def test_what_is_no_log_is_refused_by_name(frame):
         (frame[:0], "no data rows"),
         (frame["Voltage (mV)"], "not Series"),
         (frame.to_numpy(), "not ndarray"),
+        ({"a": frame}, "'a' is a table.*as a list"),
         (frame.assign(**{"Voltage (mV)": "high"}), "'high'.* is not a number"),
     ):
         with pytest.raises(LogError, match=cause):
