@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from benchmarks.options import data_argument
 from cellgauge.evaluation import score
 from cellgauge.reproduction import ageing
 from cellgauge.reproduction.data import DataFolder
@@ -29,11 +30,11 @@ def thirds(found: Estimates, soc: Floats, time_s: Floats) -> list[tuple[float, f
 
 
 @click.command()
-@click.argument("folder", metavar="DATA", type=click.Path(exists=True, file_okay=False, path_type=Path))
-def main(folder: Path) -> None:
+@data_argument
+def main(data: Path) -> None:
     print("RMSE in points for each third of life (% of rows inside the interval, % flagged current_offset)")
     for group, source, rated_ah, cells in ageing.LIFE_GROUPS:
-        logs = {cell: ageing.life(DataFolder(folder), source, cell).recording for cell in cells}
+        logs = {cell: ageing.life(DataFolder(data), source, cell).recording for cell in cells}
         scores = defaultdict(list)
         for cell, log in logs.items():
             model = training.fit([logs[other] for other in cells if other != cell], rated_ah, NAMES)

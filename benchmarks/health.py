@@ -1,13 +1,15 @@
 """Health on cells left out of training, for each kind of evidence: `python -m benchmarks.health DATA`."""
 
-import argparse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import click
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.options import data_argument
 from cellgauge.logs.checkups import read_checkups
+from cellgauge.output.intervals import Z_95
 from cellgauge.reproduction import ageing
 from cellgauge.reproduction.ageing import Found, Life, as_stream, capacities, fresh, relative_error
 from cellgauge.reproduction.data import DataFolder
@@ -28,7 +30,7 @@ def quiet(line: str) -> None:
 
 def score(found: Found, true_ah: Floats) -> Floats:
     """The error, how often the 95 % interval holds the truth, and how often there is no figure, all in percent."""
-    held = np.abs(found[0] - true_ah) <= 1.96 * found[1]
+    held = np.abs(found[0] - true_ah) <= Z_95 * found[1]
     return np.array([relative_error(found[0], true_ah), 100 * held.mean(), 100 * np.isnan(found[0]).mean()])
 
 
@@ -135,15 +137,14 @@ def measure_temperatures(lives: dict[str, Life]) -> None:
         show(f"NASA {celsius} °C", each)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of public measurements, which holds soh/")
-    parser.add_argument("--only", choices=("pulses", "lives"))
-    arguments = parser.parse_args()
+@click.command(help=__doc__)
+@data_argument
+@click.option("--only", type=click.Choice(["pulses", "lives"]))
+def main(data: Path, only: str | None) -> None:
     with threadpool_limits(1):
         for name, measure in (("pulses", measure_pulses), ("lives", measure_lives)):
-            if arguments.only in (None, name):
-                measure(DataFolder(arguments.data))
+            if only in (None, name):
+                measure(DataFolder(data))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import numpy as np
 from sklearn.isotonic import IsotonicRegression
 
 from benchmarks.cell_types import CellType, cell_types, fitted_cases, run_cases
+from benchmarks.options import data_argument
 from estimators import training
 from estimators.estimator import Estimator
 from estimators.interface import Estimates, Floats, Ints, Method, Recording, Report, Steps
@@ -97,7 +98,7 @@ def _fitted(cell: CellType, names: Sequence[str], form: str, models: Path | None
 
 
 @click.command()
-@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@data_argument
 @click.option("--models", type=click.Path(file_okay=False, path_type=Path), help="Keep the fits here, and reuse them.")
 def main(data: Path, models: Path | None) -> None:
     """Print the RMSE in points, as a mean over the test logs, and how often the 95 % interval held."""

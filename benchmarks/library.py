@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.signal import lfilter
 
+from benchmarks.options import data_argument
 from cellgauge.logs import read_log
 from estimators.interface import Floats, Recording
 from estimators.models import library
@@ -111,7 +112,7 @@ def published(name: str) -> CellType:
 
 
 @click.command(help=__doc__)
-@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@data_argument
 def main(data: Path) -> None:
     cells = [measured(name, next(data.glob(f"soc*/{name}"))) for name in MEASURED] + list(map(published, PUBLISHED))
     lines = b",\n".join(map(msgspec.json.encode, cells))

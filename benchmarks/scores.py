@@ -22,13 +22,14 @@ from benchmarks.cell_types import (
     starter_cases,
     tuned,
 )
+from benchmarks.options import data_argument
 from estimators import training
 from estimators.estimator import Estimator
 from estimators.registry import DEFAULT, REGISTRY
 
 
 @click.command(help=__doc__)
-@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@data_argument
 @click.option("--estimator", "names", multiple=True, type=click.Choice(list(REGISTRY)), default=[DEFAULT])
 @click.option("--starter", is_flag=True)
 @click.option("--shipped", is_flag=True)

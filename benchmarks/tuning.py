@@ -35,6 +35,7 @@ from benchmarks.cell_types import (
     starter_cases,
     tuned,
 )
+from benchmarks.options import data_argument
 from estimators import training
 from estimators.circuit.equations import CHANNELS, SOC_GRID, Circuit, regressor_series
 from estimators.estimator import Estimator
@@ -183,7 +184,7 @@ def search(
 
 
 @click.command(help=__doc__)
-@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@data_argument
 @click.option("--starter", is_flag=True)
 @click.option("--halves", is_flag=True)
 @click.option("--generations", default=0, help="Rounds of the search, of 12 candidates each.")

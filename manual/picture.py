@@ -6,7 +6,7 @@ import pandas
 
 import cellgauge
 from cellgauge.output.intervals import Z_95
-from cellgauge.output.plots import clock_of, dress
+from cellgauge.output.panels import clock_of, dress
 from cellgauge.sources.sample_files import FILES, PACK
 from estimators.interface import PERCENT
 from manual import ROOT

@@ -1,8 +1,8 @@
 """Remaining life, each set on a prior fitted without it: `python -m benchmarks.life DATA [--refit]`."""
 
-import argparse
 from pathlib import Path
 
+import click
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -10,6 +10,7 @@ from benchmarks.life.examples import examples, simulated_life, varied
 from benchmarks.life.scoring import score
 from benchmarks.life.sets import TRAINING, read_sets
 from benchmarks.life.training import fit_prior
+from benchmarks.options import data_argument
 from estimators.interface import Floats
 from estimators.life import History
 from estimators.life.prior import SHIPPED, Prior, shipped_prior
@@ -47,14 +48,13 @@ def scores(name: str, sets: dict[str, list[History]], prior: Prior) -> dict[str,
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of public measurements, which holds fade/ and soh/")
-    parser.add_argument("--refit", action="store_true", help="fit the shipped prior on all training sets, and save it")
-    arguments = parser.parse_args()
-    sets = read_sets(arguments.data)
+@click.command(help=__doc__)
+@data_argument
+@click.option("--refit", is_flag=True, help="Fit the shipped prior on all training sets, and save it.")
+def main(data: Path, refit: bool) -> None:
+    sets = read_sets(data)
     found = all_examples(sets)
-    if arguments.refit:
+    if refit:
         arrays = {name: values.astype(np.float32) for name, values in prior_without(None, found)._asdict().items()}
         np.savez(SHIPPED, allow_pickle=False, **arrays)
         return

@@ -1,13 +1,14 @@
 """Simulated faults of several sizes, planted in the logs of real packs: `python -m benchmarks.packs.planted DATA`."""
 
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import click
 import numpy as np
 from pyarrow import parquet
 
+from benchmarks.options import data_argument
 from cellgauge.logs import read_log
 from estimators.estimator import Estimator
 from estimators.interface import PERCENT, Floats
@@ -102,8 +103,10 @@ def collapses(log: Log) -> Iterator[str]:
         yield f"a fall of {drop_v} V: found within a minute in {len(prompt)} of {DROP_TRIALS}{usual}"
 
 
-def main(data: str) -> None:
-    folder = Path(data) / "field"
+@click.command(help=__doc__)
+@data_argument
+def main(data: Path) -> None:
+    folder = data / "field"
     for name in ("car3", "car2", "lab4s", "race_fault"):
         log, bms = Log(folder, name), folder / f"{name}.bms.parquet"
         slow = slow_faults(log, parquet.read_table(bms)["bms_soc"].to_numpy()) if bms.exists() else ()
@@ -111,4 +114,4 @@ def main(data: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

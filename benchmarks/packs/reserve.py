@@ -4,14 +4,14 @@ Each cell's model is fitted to its training logs. A test log counts if it comes 
 it delivered until it first touched that, or else until its lowest voltage.
 """
 
-import json
-import sys
 from pathlib import Path
 
+import click
 import numpy as np
 
+from benchmarks.options import data_argument
 from cellgauge.estimation import estimate_pack
-from cellgauge.logs import read_log
+from cellgauge.reproduction.data import DataFolder
 from estimators.interface import PERCENT, SECONDS_PER_HOUR, Floats, Recording
 from estimators.model import Model
 from estimators.models.starter import starter_model
@@ -46,12 +46,13 @@ def summary(found: Floats) -> str:
     )
 
 
-def main(data: str) -> None:
+@click.command(help=__doc__)
+@data_argument
+def main(data: Path) -> None:
+    folder = DataFolder(data)
     for name, chemistry in CELLS.items():
-        folder = Path(data) / "soc" / name
-        capacity_ah = json.loads((folder / "cell.json").read_text())["capacity_ah"]
-        fitted = fit([read_log(path) for path in sorted((folder / "train").iterdir())], capacity_ah, [DEFAULT])
-        logs = [read_log(path) for path in sorted((folder / "test").iterdir())]
+        capacity_ah, logs = folder.capacity_ah(name), folder.recordings(name, "test")
+        fitted = fit(folder.recordings(name, "train"), capacity_ah, [DEFAULT])
         cut_off_v = fitted.envelope.min_voltage_v
         logs = [log for log in logs if np.nanmin(log.voltage_v) < cut_off_v + CUT_OFF_MARGIN_V]
         for cold in (False, True):
@@ -64,4 +65,4 @@ def main(data: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

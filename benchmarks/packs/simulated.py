@@ -1,11 +1,11 @@
 """Simulated packs on a starter model: false findings in healthy ones, the smallest leak found, and the intervals."""
 
-import argparse
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
+import click
 import numpy as np
 
 from cellgauge.output.intervals import Z_95
@@ -97,16 +97,15 @@ def small_cell(pack: Pack, first_seed: int) -> str:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--years", type=int, default=10, help="healthy packs of each kind, for a year each")
-    parser.add_argument("--seed", type=int, default=1000, help="the first; those under 1000 were used in design")
-    options = parser.parse_args()
+@click.command(help=__doc__)
+@click.option("--years", default=10, help="Healthy packs of each kind, for a year each.")
+@click.option("--seed", default=1000, help="The first; those under 1000 were used in design.")
+def main(years: int, seed: int) -> None:
     for name, pack in KINDS.items():
-        seeds = range(options.seed, options.seed + options.years)
-        print(f"{name}\n  {healthy(pack, seeds)}\n  {small_cell(pack, options.seed)}", flush=True)
+        seeds = range(seed, seed + years)
+        print(f"{name}\n  {healthy(pack, seeds)}\n  {small_cell(pack, seed)}", flush=True)
         for words, balancing in (("with no balancer", False), ("behind a balancer", True)):
-            print(f"  {words}, {smallest_leak(replace(pack, balancing=balancing), options.seed)}", flush=True)
+            print(f"  {words}, {smallest_leak(replace(pack, balancing=balancing), seed)}", flush=True)
 
 
 if __name__ == "__main__":

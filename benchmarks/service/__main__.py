@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.service import duties, logs
 from benchmarks.service.duties import DAY_S
 from benchmarks.service.particle import cell_of
+from cellgauge.output.intervals import Z_95
 from estimators import training
 from estimators.health import HealthEstimator
 from estimators.interface import PERCENT, Floats, Recording
@@ -18,7 +19,6 @@ from estimators.models.starter import starter_model
 
 DAYS, SETTLING_DAYS = 730, 30
 WORN_DAYS = (420, 540)  # a fresh estimator sees only these
-Z_95 = 1.96
 
 
 class Subject(NamedTuple):

@@ -10,7 +10,8 @@ from typing import Any
 
 from cellgauge.demo.child import Child
 from cellgauge.demo.jobs import FITTED
-from cellgauge.demo.programme import Extent, Programme, Scorer, paced, simulated_programme
+from cellgauge.demo.programme import Extent, Programme, paced, simulated_programme
+from cellgauge.demo.scoring import Scorer
 from cellgauge.demo.screen import Screen
 from cellgauge.sources.playlist import Playlist
 from cellgauge.watching.fleet import Fleet

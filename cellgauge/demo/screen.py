@@ -10,7 +10,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from cellgauge.demo.programme import Scorer
+from cellgauge.demo.scoring import Scorer
 from cellgauge.watching.fleet import Fleet
 from cellgauge.watching.table import UNKNOWN, Columns, fleet_table, life_text, soc_text, soh_text
 

@@ -18,7 +18,7 @@ from cellgauge.logs.naming.headers import Column, candidates, lacking, no_header
 from cellgauge.logs.naming.vocabulary import UNITS
 from cellgauge.logs.naming.words import squash
 from cellgauge.logs.options import HistoryOptions
-from cellgauge.logs.table import Batch, Table
+from cellgauge.logs.table import Table
 from cellgauge.output.files import log_name
 from estimators.life import History
 
@@ -65,7 +65,10 @@ def _measurements(table: Table, options: HistoryOptions, lone_name: str) -> tupl
         raise LogError(
             f"the capacity unit must be one of {', '.join(UNITS['capacity'])}, not {options.capacity_unit!r}"
         )
-    columns, rows = _whole(table, [column.position for column in (cycles, capacity, cell) if column])
+    positions = [column.position for column in (cycles, capacity, cell) if column]
+    if len(set(positions)) < len(positions):
+        raise LogError("the cell, the cycles and the capacity each need a column of their own")
+    columns, rows = table.whole(positions, MOST_ROWS, "split it by cell")
     numeric = [columns[cycles.position], columns[capacity.position]]
     decimal = options.decimal or values.decimal_mark(numeric, table.separator, rows)
     relative = any(word in squash(capacity.name) for word in _SHARES)
@@ -96,17 +99,3 @@ def _column(role: str, table: Table, options: HistoryOptions) -> Column | None:
     if len(found) > 1 and found[0].rank == found[1].rank:
         raise LogError(f"both {found[0].name!r} and {found[1].name!r} could be the {role}; choose with --{role}-column")
     return found[0] if found else None
-
-
-def _whole(table: Table, positions: list[int]) -> Batch:
-    if len(set(positions)) < len(positions):
-        raise LogError("the cell, the cycles and the capacity each need a column of their own")
-    batches, count = [], 0
-    for batch in table.batches(positions):
-        batches.append(batch)
-        if (count := count + len(batch.rows)) > MOST_ROWS:
-            raise LogError(f"has more than the limit of {MOST_ROWS:,} rows; split it by cell")
-    if not count:
-        raise LogError("has a header but no data rows")
-    columns = {position: pa.concat_arrays([batch.columns[position] for batch in batches]) for position in positions}
-    return Batch(columns, np.concatenate([batch.rows for batch in batches]))

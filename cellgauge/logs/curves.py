@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 from cellgauge.logs import values
 from cellgauge.logs.errors import LogError
@@ -68,15 +67,8 @@ def _positions(table: Table) -> tuple[int, int]:
 
 
 def _numbers(table: Table, *positions: int) -> list[Floats]:
-    batches, count = [], 0
-    for batch in table.batches(positions):
-        batches.append(batch)
-        if (count := count + len(batch.rows)) > MOST_ROWS:
-            raise LogError(f"a curve has at most {MOST_ROWS:,} rows")
-    if not count:
-        raise LogError("has a header but no data rows")
-    rows = np.concatenate([batch.rows for batch in batches])
-    texts = [pa.concat_arrays([batch.columns[position] for batch in batches]) for position in positions]
+    columns, rows = table.whole(positions, MOST_ROWS, "a curve needs only some dozens")
+    texts = [columns[position] for position in positions]
     decimal = values.decimal_mark(texts, table.separator, rows)
     units = ("%", named_column("voltage", positions[1], table.names).unit)
     found = [

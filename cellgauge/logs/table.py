@@ -47,16 +47,26 @@ class Table(ABC):
     def head(self, positions: Sequence[int]) -> tuple[Batch, bool]:
         """The first rows, and whether they are all. Raises `LogError` if there are none."""
         positions = list(dict.fromkeys(positions))
-        batches, count, whole = [], 0, True
+        return self._first(positions, min(HEAD_ROWS, HEAD_VALUES // len(positions)))
+
+    def whole(self, positions: Sequence[int], most_rows: int, remedy: str) -> Batch:
+        """All the rows. Raises `LogError` if there are none, or more than `most_rows`."""
+        batch, is_whole = self._first(positions, most_rows)
+        if not is_whole:
+            raise LogError(f"has more than the limit of {most_rows:,} rows; {remedy}")
+        return batch
+
+    def _first(self, positions: Sequence[int], most_rows: int) -> tuple[Batch, bool]:
+        """The batches up to the one that passes `most_rows`, as one, and whether none did."""
+        batches, count = [], 0
         for batch in self.batches(positions):
             batches.append(batch)
-            if (count := count + len(batch.rows)) > min(HEAD_ROWS, HEAD_VALUES // len(positions)):
-                whole = False
+            if (count := count + len(batch.rows)) > most_rows:
                 break
         if not count:
             raise LogError("has a header but no data rows")
         columns = {p: pa.concat_arrays([batch.columns[p] for batch in batches]) for p in positions}
-        return Batch(columns, np.concatenate([batch.rows for batch in batches])), whole
+        return Batch(columns, np.concatenate([batch.rows for batch in batches])), count <= most_rows
 
 
 def batch_rows(columns: int) -> int:

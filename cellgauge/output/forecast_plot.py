@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from cellgauge.forecasting import Forecasts
 from cellgauge.output.forecasts import outlook
-from cellgauge.output.plots import drawable
+from cellgauge.output.panels import drawable
 from estimators.errors import DataError
 from estimators.interface import Floats
 from estimators.life import History

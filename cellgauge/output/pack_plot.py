@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from cellgauge.output.intervals import Z_95
-from cellgauge.output.plots import WIDTH_INCHES, clock_of, drawable, dress
+from cellgauge.output.panels import WIDTH_INCHES, clock_of, drawable, dress
 from cellgauge.packs import PackLog
 from estimators.errors import DataError
 from estimators.interface import PERCENT, Floats

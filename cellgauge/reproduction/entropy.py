@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.svm import SVR
 
+from cellgauge.output.intervals import Z_95
 from cellgauge.reproduction import ageing
 from cellgauge.reproduction.ageing import Life, relative_error
 from cellgauge.reproduction.data import DataFolder
@@ -120,7 +121,7 @@ def _both_forms(train: Sequence[Checkup], rated_ah: float) -> tuple[Model, Model
 
 def _scores(found: ageing.Found, true_ah: Floats) -> tuple[float, float]:
     """The error, and how often the interval held, with a missing figure as not held; both in percent."""
-    return relative_error(found[0], true_ah), PERCENT * float(np.mean(np.abs(found[0] - true_ah) <= 1.96 * found[1]))
+    return relative_error(found[0], true_ah), PERCENT * float(np.mean(np.abs(found[0] - true_ah) <= Z_95 * found[1]))
 
 
 def _streamed(models: Sequence[Model], test: Sequence[Checkup]) -> Scores:

@@ -1,13 +1,10 @@
-"""Delimited text and JSON Lines, in any encoding."""
+"""Finds what kind of text a file is, and reads delimited text."""
 
-import codecs
 import csv
 import io
-import json
 import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,15 +12,15 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from cellgauge.logs.errors import LogError
-from cellgauge.logs.formats.layout import HEADER_ROWS, Layout, Row, batches_of
+from cellgauge.logs.formats.json_lines import JsonLines
+from cellgauge.logs.formats.layout import HEADER_ROWS, Layout, Row
+from cellgauge.logs.formats.lines import encodings, line_blocks, note_cut
 from cellgauge.logs.formats.packing import Content
 from cellgauge.logs.naming.headers import no_header
 from cellgauge.logs.naming.vocabulary import SUMMARY_ROWS
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.table import Batch, Table
-from estimators.interface import MAX_CELLS_IN_SERIES
 
-MAX_LINE_CHARACTERS = 131_072
 _USUAL_PREAMBLE_ROWS, _ROWS_BELOW_HEADER = 150, 50
 _WITNESS_LINES = 100
 """The last line is held against this many before it, to see whether it is whole."""
@@ -31,66 +28,6 @@ _LEAST_WITNESS_VALUES = 10
 """So many different values, all of one shape, show that the logger writes a fixed number of decimals."""
 _SEPARATORS = {",": "comma", "\t": "tab", ";": "semicolon", "|": "bar", " ": "space"}
 _SUMMARY_LINE = re.compile(rf'\n"?(?i:{SUMMARY_ROWS})\b')
-_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-
-
-def _encodings(head: bytes, options: ReadOptions) -> Iterator[str]:
-    """Encodings to try, until one of them reveals a header."""
-    start = head[:4096]
-    if options.encoding:
-        try:
-            b"text".decode(options.encoding, "replace")
-        except LookupError as error:
-            raise LogError(f"--encoding {options.encoding} is not a known text encoding") from error
-        yield options.encoding
-    elif marked := [name for mark, name in _MARKS.items() if head.startswith(mark)]:
-        yield marked[0]
-    elif start.count(0) > len(start) / 3:
-        yield "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    else:
-        text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
-        strays = 0 if text.isascii() else len(re.findall("[\udc80-\udcff]", text))
-        mostly_utf8 = not strays or len(re.findall("[^\0-\x7f]", text)) > 2 * strays
-        yield "utf-8" if mostly_utf8 else "cp1252"
-        if strays:
-            from charset_normalizer import from_bytes
-
-            yield "gb18030"
-            if guess := from_bytes(head[:65_536]).best():
-                yield guess.encoding
-
-
-def _as_latin(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that the encoding lacks stay distinct, so that two cell ids never merge."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("latin-1"), error.end
-
-
-codecs.register_error("cellgauge-latin", _as_latin)
-
-
-def _blocks(content: Content, encoding: str) -> Iterator[tuple[int, str]]:
-    """Whole lines, many at a time, with the number of the first. Only the file's last may lack its line end."""
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("cellgauge-latin"), translate=True)
-    number, rest = 1, ""
-    for block in content.blocks():
-        text, position = rest + decoder.decode(block).replace("\ufeff", ""), 0
-        while len(text) - position > MAX_LINE_CHARACTERS:
-            end = text.rfind("\n", position, position + MAX_LINE_CHARACTERS + 1)
-            if end < 0:
-                row = number + text.count("\n", 0, position)
-                raise LogError(f"the line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters", row)
-            position = end + 1
-        end = text.rfind("\n") + 1
-        if text.count('"', 0, end) % 2:  # keep a quoted field's lines together
-            opening = text.rfind("\n", 0, text.rfind('"', 0, end)) + 1
-            end = opening if end - opening < MAX_LINE_CHARACTERS else end
-        text, rest = text[:end], text[end:]
-        if text:
-            yield number, text
-            number += text.count("\n")
-    if rest := (rest + decoder.decode(b"", final=True)).rstrip("\x1a\0"):
-        yield number, rest
 
 
 def open_text(content: Content, options: ReadOptions) -> Table:
@@ -100,9 +37,9 @@ def open_text(content: Content, options: ReadOptions) -> Table:
     if wanted is not None and (len(wanted) != 1 or not wanted.isascii() or wanted in '"\r\n'):
         raise LogError("--separator takes one character, 'tab' or 'space'")
     guesses: list[list[str]] = []
-    for encoding in _encodings(content.head, options):
+    for encoding in encodings(content.head, options):
         lines: list[str] = []
-        for _, text in islice(_blocks(content, encoding), 2):
+        for _, text in islice(line_blocks(content, encoding), 2):
             lines += (text.removesuffix("\n") + "\n").replace("\0", "").split("\n", HEADER_ROWS)[:-1]
             if len(lines) >= HEADER_ROWS:
                 break
@@ -148,10 +85,6 @@ def _is_cut_short(line: str, before: Sequence[str], separator: str) -> bool:
     return is_uniform and shape != shapes[0] and shapes[0].startswith(shape)
 
 
-def _note_cut(notes: dict[str, str], number: int) -> None:
-    notes["cut short"] = f"row {number}: the last line is cut short, and was left out"
-
-
 class Delimited(Table):
     def __init__(self, content: Content, encoding: str, separator: str, layout: Layout) -> None:
         super().__init__()
@@ -172,7 +105,7 @@ class Delimited(Table):
     def _data_blocks(self) -> Iterator[tuple[int, str]]:
         """The whole lines below the header."""
         before = ""
-        for number, text in _blocks(self._content, self._encoding):
+        for number, text in line_blocks(self._content, self._encoding):
             self.share_read = self._content.share_read
             if (skip := self._layout.last_header_row - number + 1) > 0:
                 *preamble, text = text.split("\n", skip)
@@ -180,7 +113,7 @@ class Delimited(Table):
             if text.strip() and not text.endswith("\n"):
                 witnesses = before.rsplit("\n", _WITNESS_LINES + 1)[-_WITNESS_LINES:]
                 if "\n" not in text and _is_cut_short(text.replace("\0", ""), witnesses, self.separator):
-                    _note_cut(self.notes, number)
+                    note_cut(self.notes, number)
                     return
                 text += "\n"
             before = text
@@ -222,50 +155,3 @@ class Delimited(Table):
                 row = number + reader.line_num
         except csv.Error as error:
             raise LogError(f"a quote is opened and not closed ({error})", row) from error
-
-
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and len(value) <= MAX_CELLS_IN_SERIES:
-            yield from ((f"{prefix}{key} {number}", entry) for number, entry in enumerate(value, 1))
-        else:
-            yield prefix + key, value
-
-
-class JsonLines(Table):
-    """Each field of a nested object, and each entry of an array, counts as a column."""
-
-    description = "JSON Lines"
-
-    def __init__(self, content: Content, encoding: str) -> None:
-        super().__init__()
-        self._content, self._encoding = content, encoding
-        self.names = list(dict.fromkeys(key for _, record in islice(self._records(), HEADER_ROWS) for key in record))
-
-    def _records(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
-        for first, text in _blocks(self._content, self._encoding):
-            self.share_read = self._content.share_read
-            for number, line in enumerate(text.split("\n"), first):
-                if line.strip():
-                    try:
-                        record = decode(line)
-                        if isinstance(record, dict) and ("[" in line or line.count("{") > 1):
-                            record = dict(_flattened(record))
-                    except (ValueError, RecursionError) as error:
-                        if number > 1 and "\n" not in text:
-                            _note_cut(self.notes, number)
-                            return
-                        raise LogError("is not valid JSON; JSON Lines has one object on each line", number) from error
-                    if not isinstance(record, dict):
-                        raise LogError("is not a JSON object", number)
-                    yield number, record
-
-    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
-        rows = (
-            (number, ["" if (value := record.get(name)) is None else str(value) for name in self.names])
-            for number, record in self._records()
-        )
-        return batches_of(rows, positions)

@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from cellgauge.cli import cli
-from cellgauge.demo.programme import Scorer
+from cellgauge.demo.scoring import Scorer
 from estimators.estimator import Estimator
 from streams.messages.types import SocSeries
 from tests.brokers import wait_for

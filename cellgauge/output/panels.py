@@ -1,0 +1,59 @@
+"""What the plots share: the time axis, the look of a panel, and text that the font can draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from scipy.ndimage import median_filter
+
+from estimators.interface import Floats, Ints
+
+WIDTH_INCHES = 11.0
+_HOUR_S, _DAY_S = 3600, 86400
+_HOURS_FROM_S, _DAYS_FROM_S = 1e4, 3e5  # the time axis takes a larger unit once it spans about three of it
+_LARGEST_TIME_S = 1e15  # beyond any clock, and small enough that sums cannot overflow
+# A line is broken at a gap that is both wide enough to see and far longer than the log's usual step.
+_GAPS_PER_WIDTH, _GAP_STEPS = 200, 100
+
+
+class Clock(NamedTuple):
+    """A log's time as it is drawn."""
+
+    times: Floats
+    label: str
+    stretch: Ints
+    """For each row, how many gaps that are wide enough to see lie before it."""
+
+    def broken(self, rows: Ints, *series: Floats) -> list[Floats]:
+        """The rows' times and these series of theirs, with NaN at each gap, so that no line is drawn across it."""
+        gaps = np.flatnonzero(np.diff(self.stretch[rows])) + 1
+        return [np.insert(values, gaps, np.nan) for values in (self.times[rows], *series)]
+
+
+def dress(panel: Axes, label: str) -> None:
+    """Label a panel, and give it the look of all the others."""
+    panel.set_ylabel(label)
+    panel.grid(alpha=0.25)
+    panel.margins(x=0.005)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def clock_of(time_s: Floats) -> Clock:
+    """Time since the start, in a unit that suits. It stands still where the log's is missing, stray or set back."""
+    steps_s, timed = np.zeros(len(time_s)), np.flatnonzero(np.abs(time_s) < _LARGEST_TIME_S)
+    steps_s[timed[1:]] = np.diff(median_filter(time_s[timed], 3, mode="nearest")).clip(0)
+    span_s = steps_s.sum()
+    unit, seconds = (
+        ("days", _DAY_S) if span_s > _DAYS_FROM_S else ("h", _HOUR_S) if span_s > _HOURS_FROM_S else ("min", 60)
+    )
+    gaps = steps_s > max(span_s / _GAPS_PER_WIDTH, _GAP_STEPS * np.median(steps_s) if span_s else 0)
+    return Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
+
+
+def drawable(text: str) -> str:
+    """The text, with an escape for each character that the font lacks."""
+    font = get_font(findfont(FontProperties()))
+    return "".join(
+        each if each.isprintable() and font.get_char_index(ord(each)) else ascii(each)[1:-1] for each in text
+    )
