@@ -37,6 +37,7 @@ nav:
       - Learned methods: docs/learned-methods.md
       - The window learner: docs/window-learner.md
       - The papers: docs/papers.md
+      - The public measurements: docs/data.md
   - Reference:
       - Command line: docs/reference/commands.md
       - Python reference: docs/reference/python.md

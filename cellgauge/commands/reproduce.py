@@ -19,7 +19,7 @@ PAPERS = {"gpr": "gpr", "cdkf-narx": "ensemble", "xgboost": "boosting", "slm-ukf
 def command(data_dir: Path, papers: tuple[str, ...], as_json: bool) -> None:
     """Print each paper's figures beside those of its published form and of ours, with what differs.
 
-    DATA_DIR holds the public measurements, laid out as docs/papers.md describes.
+    DATA_DIR holds the public measurements, laid out as docs/data.md describes.
     """
     from threadpoolctl import threadpool_limits
 

@@ -18,7 +18,7 @@ class DataFolder:
     def path(self, relative: str) -> Path:
         path = self.root / relative
         if not path.exists():
-            raise DataError(f"{path} is missing; docs/papers.md describes the data folder")
+            raise DataError(f"{path} is missing; docs/data.md describes the data folder")
         return path
 
     def _of_cell(self, cell: str, relative: str) -> Path:
