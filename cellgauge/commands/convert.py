@@ -22,7 +22,7 @@ def command(path: Path, out: Path, read_options: "ReadOptions") -> None:
     stays the pack's, and its cells' voltages follow.
     """
     from cellgauge.logs import open_log
-    from cellgauge.logs.bdf import write_bdf
+    from cellgauge.output.bdf import write_bdf
     from cellgauge.output.files import atomic_write, refuse_overwrite
     from cellgauge.output.progress import progress_bar, report_log
 

@@ -59,7 +59,8 @@ def warn(line: str) -> None:
 
 
 def _plot(forecasts: "Forecasts", out: Path, inputs: list[Path]) -> None:
-    from cellgauge.output.files import atomic_write, log_name
+    from cellgauge.logs.naming.files import log_name
+    from cellgauge.output.files import atomic_write
     from cellgauge.output.forecast_plot import MOST_PANELS, plot_forecasts
 
     if len(forecasts.cell) > MOST_PAGES * MOST_PANELS:

@@ -14,12 +14,12 @@ from cellgauge.logs import values
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.formats.containers import open_table
 from cellgauge.logs.formats.frames import Frame
+from cellgauge.logs.naming.files import log_name
 from cellgauge.logs.naming.headers import Column, candidates, lacking, no_header
 from cellgauge.logs.naming.vocabulary import UNITS
 from cellgauge.logs.naming.words import squash
 from cellgauge.logs.options import HistoryOptions
 from cellgauge.logs.table import Table
-from cellgauge.output.files import log_name
 from estimators.life import History
 
 MOST_ROWS = 5_000_000

@@ -14,6 +14,7 @@ from cellgauge.logs.chunk import Chunk
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.formats.containers import open_table
 from cellgauge.logs.formats.frames import Frame
+from cellgauge.logs.naming.files import log_name
 from cellgauge.logs.naming.headers import long_columns
 from cellgauge.logs.naming.words import parse
 from cellgauge.logs.options import ReadOptions
@@ -24,7 +25,6 @@ from cellgauge.logs.reshaping.long_table import LongTable
 from cellgauge.logs.reshaping.reversal import Reversed
 from cellgauge.logs.reshaping.staggered import Staggered
 from cellgauge.logs.table import Batch, Table
-from cellgauge.output.files import log_name
 from estimators.frames import RowLabels
 from estimators.interface import MAX_CELLS_IN_SERIES, Ints, Recording
 

@@ -1,7 +1,6 @@
 """Writes results without harming inputs, earlier results or whoever opens them in a spreadsheet."""
 
 import os
-import re
 import secrets
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,21 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from cellgauge.logs.naming.files import log_name
 from estimators.errors import CellgaugeError
-
-_EXTENSIONS = re.compile(
-    r"(\.(bdf|csv|tsv|txt|dat|mpt|xls[xmb]?|ods|parquet|pq|(nd)?jsonl?|mat|gz|zip))+$", re.IGNORECASE
-)
 
 
 class OutputError(CellgaugeError):
     """A result cannot go where it was asked to."""
-
-
-def log_name(path: Path) -> str:
-    """The file's name without its extensions. Other dots stay, as in `cell_0.5C.bdf.csv.gz`."""
-    name = _EXTENSIONS.sub("", path.name)
-    return (path.stem if name == path.name else name) or path.name
 
 
 def refuse_overwrite(output: Path, inputs: Iterable[Path]) -> None:

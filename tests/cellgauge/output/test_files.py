@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from cellgauge.output.files import OutputError, atomic_write, log_name, result_paths
+from cellgauge.logs.naming.files import log_name
+from cellgauge.output.files import OutputError, atomic_write, result_paths
 
 
 @pytest.mark.parametrize(

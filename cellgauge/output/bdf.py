@@ -7,7 +7,7 @@ from typing import BinaryIO
 import pyarrow as pa
 from pyarrow import csv
 
-from cellgauge.logs.log_file import LogFile
+from cellgauge.logs import LogFile
 from cellgauge.output.files import spreadsheet_safe
 
 

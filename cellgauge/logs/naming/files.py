@@ -1,0 +1,14 @@
+"""What a log is called, by its file."""
+
+import re
+from pathlib import Path
+
+_EXTENSIONS = re.compile(
+    r"(\.(bdf|csv|tsv|txt|dat|mpt|xls[xmb]?|ods|parquet|pq|(nd)?jsonl?|mat|gz|zip))+$", re.IGNORECASE
+)
+
+
+def log_name(path: Path) -> str:
+    """The file's name without its extensions. Other dots stay, as in `cell_0.5C.bdf.csv.gz`."""
+    name = _EXTENSIONS.sub("", path.name)
+    return (path.stem if name == path.name else name) or path.name
