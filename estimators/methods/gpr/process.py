@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from estimators.errors import ModelError
-from estimators.filtering.compiled import compiled
+from estimators.filtering.compiled import compiled, internal
 from estimators.interface import Floats
 from estimators.model import Part
 
@@ -48,7 +48,7 @@ class Process(NamedTuple):
         return Part(values | settings, arrays)
 
 
-@compiled
+@internal
 def mean_at(process: Process, inputs: Floats, kernels: Floats) -> float:
     """Equation 11. Leaves equation 3, without its amplitude, in `kernels` for the two functions below."""
     points, weights = process.points, process.weights
@@ -64,7 +64,7 @@ def mean_at(process: Process, inputs: Floats, kernels: Floats) -> float:
     return process.mean + total
 
 
-@compiled
+@internal
 def latent_variance(process: Process, kernels: Floats) -> float:
     """Equation 12 without the noise: how little the training data say about this input."""
     explained, total = process.explained, 0.0
@@ -76,7 +76,7 @@ def latent_variance(process: Process, kernels: Floats) -> float:
     return max(process.signal_variance - total, 0.0)
 
 
-@compiled
+@internal
 def slope_at(process: Process, inputs: Floats, kernels: Floats, axis: int) -> float:
     """The mean's derivative by one input."""
     points, weights, total = process.points, process.weights, 0.0

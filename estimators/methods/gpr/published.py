@@ -7,19 +7,18 @@ step, so the reported one also carries forward what was fed back, and grows wher
 """
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled, inlined
-from estimators.interface import PERCENT, SECONDS_PER_HOUR, Estimates, Floats, Ints, Method, Recording, Report, Steps
+from estimators.interface import PERCENT, SECONDS_PER_HOUR, Estimates, Floats, Ints, Report, Steps
+from estimators.methods.gpr.feedback import TAPS, FeedbackGpr
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, slope_at
-from estimators.methods.gpr.regular import INPUTS, TRAINING_ROWS, Gpr, check_points, check_taps
-from estimators.methods.gpr.training import FINE, INDUCING_POINTS, choose_kernel, condition, relevance
+from estimators.methods.gpr.regular import INPUTS, TRAINING_ROWS, Gpr
+from estimators.methods.gpr.training import FINE, Regression, relevance
 from estimators.methods.learning.calibration import LEAST_NOISE, widening
-from estimators.methods.learning.delays import with_past
 from estimators.methods.learning.recursion import BROKEN, Recurrence, mean_current_a, ticks_of
 from estimators.methods.learning.tracker import HIGHEST_SOC, LOWEST_SOC, USUAL_OFFSET_RATE, WATCH_S
 from estimators.methods.learning.training_set import Mask, Predictor, TrainingSet
@@ -51,25 +50,17 @@ class Loop(NamedTuple):
     """The share of equation 12's standard deviation that keeps its sign from step to step, on held-out logs."""
 
 
-class PublishedRecurrent(Method):
-    name: ClassVar[str] = "gpr-recurrent"
-    input_delays: ClassVar[int] = 0
-
+class PublishedRecurrent(FeedbackGpr):
     def __init__(self, model: Model) -> None:
         part, measurements = model.part(self.name), len(INPUTS) * (1 + self.input_delays)
         taps, period_s, persistence = (part.number(name) for name in ("taps", "period_s", "persistence"))
-        if taps not in (1, 2) or min(period_s, persistence) <= 0:
+        if taps not in TAPS or min(period_s, persistence) <= 0:
             raise ModelError(f"{self.name} needs 1 or 2 taps, and a positive period and persistence; fit it again")
         self.regular, self.loop = Gpr(model), Loop(Process.of(part, measurements + int(taps)), period_s, persistence)
         self.state_size = _LINES + measurements
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
         return self._run(self.loop, states, steps, self.regular.advance(states, steps))[0]
-
-    @classmethod
-    def _measured(cls, lines: Floats, steps: Steps, period_s: float) -> Floats:
-        columns = (steps.voltage_v, steps.current_a, steps.temperature_c)
-        return with_past(lines, steps, columns, cls.input_delays, period_s)
 
     @classmethod
     def _run(cls, loop: Loop, states: Floats, steps: Steps, regular: Estimates) -> tuple[Estimates, Floats]:
@@ -83,29 +74,17 @@ class PublishedRecurrent(Method):
         return estimates, step_errors
 
     @classmethod
-    def fit(
-        cls,
-        model: Model,
-        recordings: Sequence[Recording],
-        report: Report,
-        *,
-        taps: int = 1,
-        inducing_points: int = INDUCING_POINTS,
-    ) -> Part:
-        """`taps` is the number of earlier estimates that are fed back."""
-        check_taps(cls.name, taps)
-        check_points(inducing_points)
-        training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
+    def _fit(cls, model: Model, training: TrainingSet, report: Report, taps: int, inducing_points: int) -> Part:
+        rng = np.random.default_rng(0)
         recurrence, logs = Recurrence.of(training), len(training.steps.bounds) - 1
         size = _LINES + len(INPUTS) * (1 + cls.input_delays)
         measured = cls._measured(np.zeros((logs, size - _LINES)), training.steps, recurrence.period_s)
         inputs = np.hstack((measured, recurrence.fed_back[:, :taps]))
         rows = np.sort(rng.permutation(np.flatnonzero(recurrence.examples))[:TRAINING_ROWS])
-        kernel = choose_kernel(inputs[rows], training.soc[rows], rng, FINE)
+        regression = Regression(inputs, training.soc, rows, rng, inducing_points, FINE)
 
         def learn(among: Mask) -> Predictor:
-            shown = rows[among[rows]] if among[rows].any() else rows
-            process = condition(kernel, inputs[shown], training.soc[shown], min(inducing_points, INDUCING_POINTS))
+            process = regression.process_among(among)
 
             def from_true_starts(asked: Ints) -> Floats:
                 whole = training.whole_logs(asked)
@@ -118,12 +97,12 @@ class PublishedRecurrent(Method):
 
         errors, step_errors = training.held_out(learn)[training.fold >= 0].T
         persistence = max(widening(errors, step_errors + LEAST_NOISE), _LEAST_PERSISTENCE)
-        names = [name + "[-1]" * delay for name in INPUTS for delay in range(1 + cls.input_delays)]
+        names = [*cls._measured_names(), "soc[-1]", "soc[-2]"]
         report(
             f"{cls.name}: held-out RMSE {PERCENT * np.sqrt(np.mean(errors**2)):.2f} points from a true start; "
-            f"length scales {relevance(kernel, [*names, 'soc[-1]', 'soc[-2]'], inputs[rows])}"
+            f"length scales {relevance(regression.kernel, names, inputs[rows])}"
         )
-        process = condition(kernel, inputs[rows], training.soc[rows], inducing_points)
+        process = regression.process()
         return process.as_part(taps=taps, period_s=recurrence.period_s, persistence=persistence)
 
 

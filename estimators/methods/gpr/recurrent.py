@@ -5,14 +5,13 @@ Here the fed-back SoC is advanced by the counted charge and made wrong on purpos
 """
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
 from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled
-from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
+from estimators.interface import PERCENT, Estimates, Floats, Report, Steps
+from estimators.methods.gpr.feedback import TAPS, FeedbackGpr
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, slope_at
 from estimators.methods.gpr.regular import (
     CURRENT,
@@ -21,10 +20,8 @@ from estimators.methods.gpr.regular import (
     TRAINING_ROWS,
     VOLTAGE,
     Gpr,
-    check_points,
-    check_taps,
 )
-from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
+from estimators.methods.gpr.training import Regression, relevance
 from estimators.methods.learning.calibration import tune
 from estimators.methods.learning.delays import trail, with_past
 from estimators.methods.learning.tracker import (
@@ -53,42 +50,27 @@ _KNOWN_ERRORS = 2  # times the training's error, beyond which the process has se
 _TRAIL, _LINES = TRACKER_SIZE, TRACKER_SIZE + 1
 
 
-class TrackedRecurrent(Method):
-    name: ClassVar[str] = "gpr-recurrent"
-    input_delays: ClassVar[int] = 0
-
+class TrackedRecurrent(FeedbackGpr):
     def __init__(self, model: Model) -> None:
         part = model.part(self.name)
         self.regular, self.tuning = Gpr(model), Tuning.of(part)
         self.delay_s, self.reach, taps = (part.number(name) for name in ("delay_s", "reach", "taps"))
-        if taps not in (1, 2) or self.delay_s <= 0:
+        if taps not in TAPS or self.delay_s <= 0:
             raise ModelError(f"{self.name} needs 1 or 2 taps and a positive delay; fit the model again")
         measurements = len(INPUTS) * (1 + self.input_delays)
         self.process = Process.of(part, measurements + int(taps))
         self.state_size = _LINES + measurements
 
     def advance(self, states: Floats, steps: Steps) -> Estimates:
-        columns = (steps.voltage_v, steps.current_a, steps.temperature_c)
-        measured = with_past(states[:, _LINES:], steps, columns, self.input_delays, self.delay_s)
+        measured = self._measured(states[:, _LINES:], steps, self.delay_s)
         estimates = Estimates.blank(len(measured))
         regular = self.regular.process, self.regular.tuning
         _advance(states, self.process, self.tuning, *regular, self.delay_s, self.reach, steps, measured, estimates)
         return estimates
 
     @classmethod
-    def fit(
-        cls,
-        model: Model,
-        recordings: Sequence[Recording],
-        report: Report,
-        *,
-        taps: int = 1,
-        inducing_points: int = INDUCING_POINTS,
-    ) -> Part:
-        """`taps` is the number of earlier estimates that are fed back."""
-        check_taps(cls.name, taps)
-        check_points(inducing_points)
-        training, rng = TrainingSet.of(model, recordings), np.random.default_rng(0)
+    def _fit(cls, model: Model, training: TrainingSet, report: Report, taps: int, inducing_points: int) -> Part:
+        rng = np.random.default_rng(0)
         steps, delays = training.steps, cls.input_delays
         columns = (steps.voltage_v, steps.current_a, steps.temperature_c, training.soc)
         lines = np.zeros((len(steps.bounds) - 1, 2 * len(columns)))
@@ -105,19 +87,18 @@ class TrackedRecurrent(Method):
         blur_c = training.blurred_temperature(rng) - steps.temperature_c
         inputs[:, first_tap - 1 - delays : first_tap] += blur_c[:, None]
         rows = training.draw(TRAINING_ROWS, rng)
-        kernel = choose_kernel(inputs[rows], errors[rows], rng)
+        regression = Regression(inputs, errors, rows, rng, inducing_points)
 
         def learn(among: Mask) -> Predictor:
-            shown = rows[among[rows]]
-            process = condition(kernel, inputs[shown], errors[shown], min(inducing_points, INDUCING_POINTS))
+            process = regression.process_among(among)
             return lambda asked: np.column_stack(_corrections(process, true[asked], first_tap))
 
         corrections, sensitivities = training.held_out(learn).T
         tuning, rmse, _ = tune(training, training.soc + corrections, sensitivities)
-        names = [name + "[-1]" * delay for name in INPUTS for delay in range(1 + delays)] + ["soc", "soc[-1] - soc"]
-        scales = relevance(kernel, names, inputs)
+        names = [*cls._measured_names(), "soc", "soc[-1] - soc"]
+        scales = relevance(regression.kernel, names, inputs)
         report(f"{cls.name}: held-out RMSE {PERCENT * rmse:.2f} points; length scales {scales}")
-        process = condition(kernel, inputs[rows], errors[rows], inducing_points)
+        process = regression.process()
         return tuning.added_to(process.as_part(taps=taps, delay_s=DELAY_S, reach=reach))
 
 

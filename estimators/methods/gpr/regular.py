@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.errors import DataError
 from estimators.filtering.compiled import compiled
 from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, predict
-from estimators.methods.gpr.training import INDUCING_POINTS, choose_kernel, condition, relevance
+from estimators.methods.gpr.training import INDUCING_POINTS, Regression, check_points, relevance
 from estimators.methods.learning.calibration import error_table
 from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM, check_form, form_of, stating
 from estimators.methods.learning.tracker import TRACKER_SIZE, Tuning, noise_at, recent_load
@@ -19,17 +18,6 @@ from estimators.model import Model, Part
 INPUTS = ["voltage_v", "current_a", "temperature_c"]
 VOLTAGE, CURRENT, TEMPERATURE = range(len(INPUTS))
 TRAINING_ROWS = 30_000  # bounds the fit's time
-MOST_POINTS = 4000  # their matrix then takes 128 MB
-
-
-def check_points(inducing_points: int) -> None:
-    if not 1 <= inducing_points <= MOST_POINTS:
-        raise DataError(f"GPR takes from 1 to {MOST_POINTS} inducing points, not {inducing_points}")
-
-
-def check_taps(name: str, taps: int) -> None:
-    if taps not in (1, 2):
-        raise DataError(f"{name} feeds back 1 or 2 taps, not {taps}")
 
 
 class Gpr(Method):
@@ -66,17 +54,17 @@ class Gpr(Method):
         if form != PAPER_FORM:
             inputs[:, TEMPERATURE] = training.blurred_temperature(rng)
         rows = training.draw(TRAINING_ROWS, rng)
-        kernel = choose_kernel(inputs[rows], training.soc[rows], rng)
+        regression = Regression(inputs, training.soc, rows, rng, inducing_points)
 
         def learn(among: Mask) -> Predictor:
-            shown = rows[among[rows]]
-            process = condition(kernel, inputs[shown], training.soc[shown], min(inducing_points, INDUCING_POINTS))
+            process = regression.process_among(among)
             return lambda asked: predict(process, measured[asked])[0]
 
         answers = training.held_out(learn)
         rmse = float(np.sqrt(np.nanmean((answers - training.soc) ** 2)))
-        report(f"gpr: held-out RMSE {PERCENT * rmse:.2f} points; length scales {relevance(kernel, INPUTS, inputs)}")
-        process = condition(kernel, inputs[rows], training.soc[rows], inducing_points)
+        scales = relevance(regression.kernel, INPUTS, inputs)
+        report(f"gpr: held-out RMSE {PERCENT * rmse:.2f} points; length scales {scales}")
+        process = regression.process()
         return stating(form, error_table(training, answers).added_to(process.as_part(held_out_rmse=rmse)))
 
 

@@ -6,12 +6,15 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from estimators.interface import Floats, floats
+from estimators.errors import DataError
+from estimators.interface import Floats, Ints, floats
 from estimators.methods.gpr.process import LOWEST_EXPONENT, Process
+from estimators.methods.learning.training_set import Mask
 
 EXACT_ROWS = 400
 """Up to this many rows, a process is exact whatever number of inducing points is asked for."""
 INDUCING_POINTS = 128  # a sample's cost grows with their square
+MOST_POINTS = 4000  # their matrix then takes 128 MB
 LIKELIHOOD_ROWS, _FEWEST_LIKELIHOOD_ROWS = 400, 100  # the marginal likelihood's cost grows with their cube
 _ROWS_PER_DRAW = 12  # it takes one row in this many, as neighbours repeat each other's error
 RESTARTS = 3  # the likelihood has local maxima
@@ -54,6 +57,31 @@ class Kernel(NamedTuple):
                 cdist(first / self.length_scales, second / self.length_scales, "sqeuclidean"), _FURTHEST_SQUARE
             )
         )
+
+
+class Regression:
+    """A kernel that is chosen on some `rows` of the inputs and targets, and the processes that those rows give."""
+
+    def __init__(
+        self, inputs: Floats, targets: Floats, rows: Ints, rng: np.random.Generator, inducing_points: int,
+        search: Search = ROUGH,
+    ) -> None:  # fmt: skip
+        self._inputs, self._targets, self._rows, self._points = inputs, targets, rows, inducing_points
+        self.kernel = choose_kernel(inputs[rows], targets[rows], rng, search)
+
+    def process(self) -> Process:
+        """Given all the rows."""
+        return condition(self.kernel, self._inputs[self._rows], self._targets[self._rows], self._points)
+
+    def process_among(self, among: Mask) -> Process:
+        """Given the rows that are `among` a fold, if any are. It only measures an error, so it is kept small."""
+        shown = self._rows[among[self._rows]] if among[self._rows].any() else self._rows
+        return condition(self.kernel, self._inputs[shown], self._targets[shown], min(self._points, INDUCING_POINTS))
+
+
+def check_points(inducing_points: int) -> None:
+    if not 1 <= inducing_points <= MOST_POINTS:
+        raise DataError(f"GPR takes from 1 to {MOST_POINTS} inducing points, not {inducing_points}")
 
 
 def negative_log_likelihood(logarithms: Floats, squares: Floats, targets: Floats) -> tuple[float, Floats]:
