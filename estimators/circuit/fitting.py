@@ -75,7 +75,6 @@ class Fold(NamedTuple):
 class CircuitFit(NamedTuple):
     part: Part
     folds: list[Fold]
-    slow_residual_v: Floats
 
 
 def fit_circuit(
@@ -137,9 +136,8 @@ def fit_circuit(
     settings["full_voltage_v"] = float(np.interp(1.0, SOC_GRID, circuit.curve(OCV, model.envelope.usual_temperature_c)))
     settings["voltage_rmse_v"] = rmse_mv / _MILLIVOLTS
     arrays = {"table": circuit.table, "error_v": error_v, "time_constants_s": circuit.time_constants_s}
-    slow_v = [run.steps.voltage_v - design @ solution for run, design in zip(runs, designs, strict=True) if run.slow]
     folds = [f._replace(circuit=f.circuit._replace(error_v=error_v)) for f in folds]
-    return CircuitFit(Part(settings, arrays), folds, np.concatenate([np.zeros(0), *slow_v]))
+    return CircuitFit(Part(settings, arrays), folds)
 
 
 def _usual_current_a(loads_a: Floats) -> float:
