@@ -27,7 +27,7 @@ _SAME_CYCLE = 1e-6  # a share of the age, just above those sums' rounding
 OUTLOOK_SIZE = 4
 _FORECAST_CYCLES, _ENDS = 0, slice(1, OUTLOOK_SIZE)
 _FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE = 0.3, 0.005  # a forecast is costly: it waits for both, the second of age
-_LEAST_FADE_STDS, _LEAST_STD = 1.5, 0.01
+_LEAST_FADE_STDS, _BEST_SOH_STD = 1.5, 0.01
 """Filtered capacities err alike for many cycles, so a fade must exceed their standard deviation, of at least 1 %."""
 _SMOOTH_DEGREE, _WANDERING_FACTOR = 3, 2.0
 """True fade is about a cubic. Estimates wander by so many times their scatter around one, which takes up the rest."""
@@ -81,7 +81,7 @@ class LifeTracker:
             earlier = ages < cycles - _SAME_CYCLE * max(cycles, 1.0)
             points = History(np.append(ages[earlier], cycles), np.append(capacity_ah[earlier] / self._rated_ah, soh))
             low, best, high, _ = self._forecaster.forecast(
-                _straightened(points, std), _LEAST_FADE_STDS * max(std, _LEAST_STD)
+                _straightened(points, std), _LEAST_FADE_STDS * max(std, _BEST_SOH_STD)
             )
             outlook[_FORECAST_CYCLES] = cycles
             outlook[_ENDS] = (cycles + low, cycles + best, cycles + high) if best >= 0 else 0
@@ -89,10 +89,10 @@ class LifeTracker:
 
 def _straightened(points: History, std: float) -> History:
     """A filter lags and catches up, which looks like a knee. So bends count as far as they exceed its wandering."""
-    if std <= _LEAST_STD or len(points.soh) <= 2 * _SMOOTH_DEGREE or not points.span:
+    if std <= _BEST_SOH_STD or len(points.soh) <= 2 * _SMOOTH_DEGREE or not points.span:
         return points
     line, smooth = (Polynomial.fit(*points, degree)(points.cycles) for degree in (1, _SMOOTH_DEGREE))
-    wandering = min(_WANDERING_FACTOR * float(np.std(points.soh - smooth)), std - _LEAST_STD)
+    wandering = min(_WANDERING_FACTOR * float(np.std(points.soh - smooth)), std - _BEST_SOH_STD)
     bends = float(np.std(points.soh - line))
     kept = 1 - (wandering / bends) ** 2 if bends > wandering else 0.0
     return History(points.cycles, line + kept * (points.soh - line))

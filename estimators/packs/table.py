@@ -27,9 +27,9 @@ from estimators.signals.counting import MOST_STD
 if TYPE_CHECKING:
     import pandas
 
-SCALE_ERROR, PLATEAU_SCALE_ERROR = 0.15, 0.3
+SCALE_ERROR, FLAT_STRETCH_SCALE_ERROR = 0.15, 0.3
 """Of any difference, as a share: the error in the curve's slope that every cycle repeats, so that no filter sees it."""
-PLATEAU_SLOPE_V = 0.2  # a curve that is anywhere flatter than this has a plateau
+FLAT_STRETCH_SLOPE_V = 0.2  # in V for each capacity; a curve that is anywhere flatter has the larger error
 PACK_RESISTANCE_ERROR = 0.2  # likewise of the pack's resistance, which depends on SoC and on how long a load lasts
 _HOURS_PER_DAY = 24
 _MILLI = 1000
@@ -93,8 +93,8 @@ def cell_table(state: Floats, prior: Prior) -> CellTable:
     mean, root = cells["mean"].astype(float), np.zeros((len(cells), CELL_ORDER, CELL_ORDER))
     root[:, *_TRIANGLE] = cells["root"]
     capacity, depth = pack["capacity"], (pack["soc"] - 1) * pack["capacity"]
-    has_plateau, rated_ah = prior.slopes_v[pack["curve_family"]].min() < PLATEAU_SLOPE_V, prior.rated_ah
-    scale_error = PLATEAU_SCALE_ERROR if has_plateau else SCALE_ERROR
+    has_flat_stretch, rated_ah = prior.slopes_v[pack["curve_family"]].min() < FLAT_STRETCH_SLOPE_V, prior.rated_ah
+    scale_error = FLAT_STRETCH_SCALE_ERROR if has_flat_stretch else SCALE_ERROR
 
     def std(factor: Floats, value: Floats) -> Floats:
         return np.sqrt((factor**2).sum(axis=1) + (scale_error * value) ** 2)

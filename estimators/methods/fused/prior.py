@@ -25,7 +25,7 @@ BLUR_SHARE, MOST_BLUR = 0.9, 0.08
 """The share of the hysteresis that is uncertain in shallow cycles, and the most SoC that this is taken to hide."""
 KNEE_SOC, MOST_KNEE_V = 0.985, 0.18
 """Where a knee that the curve does not show begins, and how much of any knee is reckoned with."""
-LEAST_KNEE_V, PLATEAU_SLOPE_V = 0.06, 0.25
+LEAST_KNEE_V, MOST_SLOPE_BEFORE_KNEE_V = 0.06, 0.25
 """A curve with more surface charge than that ends in a knee. Only one whose usual slope is under the second figure,
 in V for each capacity, can: a sloping cell reaches its charger's voltage long before it is full."""
 CEILING_V = 0.08
@@ -112,7 +112,7 @@ def _take_surface(table: Floats, top_v: float) -> Floats:
     usual_v = np.median(rises_v[(SOC_GRID > 0) & (SOC_GRID < 1)])
     surface_v = np.cumsum(np.maximum(rises_v - SURFACE_SLOPES * usual_v, 0.0) * (SOC_GRID > SURFACE_SOC))
     most_v = MOST_KNEE_V
-    if usual_v > PLATEAU_SLOPE_V * SOC_STEP:
+    if usual_v > MOST_SLOPE_BEFORE_KNEE_V * SOC_STEP:
         surface_v, most_v = surface_v.clip(max=LEAST_KNEE_V), LEAST_KNEE_V
     table[:, :, OCV] -= surface_v
     shown_v, base_v = (np.interp(1.0, SOC_GRID, each) for each in (surface_v, curve_v - surface_v))
