@@ -95,7 +95,7 @@ def estimate_health(
 
 
 def health_of(health: HealthEstimator, recording: Recording) -> HealthEstimates:
-    """Of one new battery. On a model of any chemistry, the default estimator runs too, to say which it is."""
+    """Of one new battery. On a model of several families, the default estimator runs too, to say which it is."""
     samples, families = recording.samples, None
     if health.families:
         estimator = Estimator(health.model)
@@ -142,7 +142,7 @@ class LogEstimation:
 
     Attributes:
         packs: Each pack so far, by its id; by None in a log without ids.
-        chemistries: On a model of any chemistry, each battery's likeliest so far, by its number.
+        chemistries: On a model of several families, each battery's likeliest so far, by its number.
     """
 
     def __init__(
@@ -168,7 +168,7 @@ class LogEstimation:
         stepped = self._estimator.advance(self._soc_states[cells], samples)
         self._soc_states[cells] = stepped.states
         families = None
-        if self._estimator.model.any_chemistry:
+        if self._health.families and self._estimator.families:
             families = stepped.sample_families()
             for cell, (first, end) in zip(cells, pairwise(stepped.steps.bounds), strict=True):
                 if end > first:

@@ -121,6 +121,12 @@ class Model:
         """Whether the model weighs every chemistry, so that its circuit's voltage curve is only one of several."""
         return "circuit" in self.parts and bool(self.parts["circuit"].settings.get("any_chemistry"))
 
+    @property
+    def families(self) -> tuple[str, ...]:
+        """The families of cell types whose curves the model weighs, if it has several. Its circuit is the first's."""
+        names = tuple(map(str, self.parts["fused"].settings.get("families", ()))) if "fused" in self.parts else ()
+        return names if len(names) > 1 or self.any_chemistry else ()
+
     def part(self, name: str) -> Part:
         """The part `name`. Raises `ModelError`, which lists those that there are, if it was not fitted."""
         if name not in self.parts:

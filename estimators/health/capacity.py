@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.circuit.equations import CHANNELS, Circuit, relax
-from estimators.filtering.compiled import compiled, inlined, internal
+from estimators.circuit.equations import CHANNELS, OCV, SOC_GRID, Circuit, relax
+from estimators.filtering.compiled import inlined, internal
 from estimators.flags import Flag
 from estimators.health import capacity_filter
 from estimators.health.capacity_filter import (
@@ -60,7 +60,7 @@ from estimators.signals.regimes import (
     _STEADY_TEMPERATURE,
     _REGRESSORS,
 ) = range(capacity_filter.SIZE, capacity_filter.SIZE + 14)
-_NONE, _RESTED, _FULL, _EMPTY, _TEST_END = map(float, range(5))  # numba would compile anew for each integer
+_NONE, _RESTED, _FULL, _EMPTY, _TEST_END = map(float, range(5))  # as a state holds them
 
 TEST_CURRENT, TEST_TEMPERATURE = range(2)  # the columns of a model's table of capacity tests
 
@@ -93,7 +93,8 @@ LEAST_SPAN = 0.25  # of SoC; over less, the anchors' errors swamp the capacity
 _LEAST_SPAN_STD = 0.002  # no count is better
 _DRIFT_PER_HOUR = 0.002  # the standard deviation that an unknown offset adds to a count
 _LEAST_SOH = 0.08  # a span that implies less has a wrong anchor
-_LEAST_SCALE = 0.5  # of the rated capacity: a span's error in Ah does not shrink with a capacity below this
+_MOST_KNEE_SOC = 0.1  # a curve that holds more than this below the knee's voltage has no knee there
+_LEAST_CAPACITY_SHARE = 0.5  # of the rated capacity: a span's error in Ah does not shrink with a capacity below this
 _AFTER_TEST_SOC = 0.1  # to be charged after a test's end before a rest counts again
 _SAME_POINT_SOC = 0.03  # anchors with less between them are one point
 _TESTED_BIAS, _TESTED_CYCLES = 0.004, 2  # a capacity with this little bias, measured this lately, came from a test
@@ -132,7 +133,8 @@ class CapacityTracker:
     state_size = _REGRESSORS + CHANNELS
 
     def __init__(self, model: Model) -> None:
-        circuit, health = None if model.any_chemistry else model.parts.get("circuit"), model.parts.get("health")
+        # Of several families the circuit is only the first, and would misread the others.
+        circuit, health = None if model.families else model.parts.get("circuit"), model.parts.get("health")
         self._circuit = Circuit.of(model) if circuit else NO_CIRCUIT
         self._tests = np.zeros((0, 2))
         if health and "tests" in health.arrays:
@@ -144,7 +146,7 @@ class CapacityTracker:
                 if circuit
                 else model.envelope.max_voltage_v - FULL_BELOW_TOP_V
             )
-            empty_v = max(model.envelope.min_voltage_v, KNEE_SHARE * (full_v + TOP_ABOVE_FULL_V))
+            empty_v = _cut_off_v(model, KNEE_SHARE * (full_v + TOP_ABOVE_FULL_V))
         new_ah = self._circuit.fitted_ah if circuit else model.capacity_ah
         # Logs that never went deep say nothing of the cut-off.
         self._cell = _Cell(model.capacity_ah, new_ah, full_v, min(empty_v, HIGHEST_CUT_OFF_SHARE * full_v))
@@ -157,9 +159,20 @@ class CapacityTracker:
     def track(self, states: Floats, steps: Steps) -> Track:
         """As `advance`, with all that health needs."""
         own, track = np.ascontiguousarray(states), Track(*np.empty((len(Track._fields), len(steps.dt_s))))
-        _track(own, self._cell, self._circuit, self._tests, steps, track)
+        decay, work = np.zeros(CHANNELS), np.empty(capacity_filter.WORK_SHAPE)
+        _track(own, decay, work, self._cell, self._circuit, self._tests, steps, track)
         states[:] = own
         return track
+
+
+def _cut_off_v(model: Model, knee_v: float) -> float:
+    """Lithium-ion cells are empty at `knee_v`. A curve that slopes on, as sodium-ion's does, is so at its lowest."""
+    envelope = model.envelope
+    if "circuit" in model.parts and not model.any_chemistry:
+        curve_v = Circuit.of(model).curve(OCV, envelope.usual_temperature_c)
+        if np.interp(_MOST_KNEE_SOC, SOC_GRID, curve_v) < knee_v:
+            return envelope.min_voltage_v
+    return max(envelope.min_voltage_v, knee_v)
 
 
 @inlined
@@ -168,9 +181,18 @@ def alike(current_a: float, temperature_c: float, usual_a: float, usual_c: float
     return abs(current_a - usual_a) < _ALIKE_SHARE * abs(usual_a) and abs(temperature_c - usual_c) < _ALIKE_C
 
 
-@compiled
-def _track(states: Floats, cell: _Cell, circuit: Circuit, tests: Floats, steps: Steps, track: Track) -> None:
-    decay, rated_ah, has_circuit = np.zeros(CHANNELS), cell.rated_ah, len(circuit.table) > 0
+@internal
+def _track(
+    states: Floats,
+    decay: Floats,
+    work: Floats,
+    cell: _Cell,
+    circuit: Circuit,
+    tests: Floats,
+    steps: Steps,
+    track: Track,
+) -> None:
+    rated_ah, has_circuit = cell.rated_ah, len(circuit.table) > 0
     for number in range(len(steps.bounds) - 1):
         state, regressors = states[number], states[number, _REGRESSORS:]
         for step in range(steps.bounds[number], steps.bounds[number + 1]):
@@ -188,9 +210,9 @@ def _track(states: Floats, cell: _Cell, circuit: Circuit, tests: Floats, steps: 
             rest_ended = rested_s >= SHORTEST_REST_S and not resting
             if has_circuit and (parked or rest_ended):
                 soc, std = rested_soc(circuit, regressors, last_v, temperature_c)
-                evidence |= _anchor(state, rated_ah, _RESTED, soc, std) if rest_ended else 0
+                evidence |= _anchor(state, work, rated_ah, _RESTED, soc, std) if rest_ended else 0
             if state[_STEADY_SECONDS] >= _SHORTEST_STEADY_S and last_a < 0 and last_v < cell.empty_v + _NEAR_CUT_OFF_V:
-                evidence |= _cut_off(state, cell, tests, voltage_v, charge_ah, steady)
+                evidence |= _cut_off(state, work, cell, tests, voltage_v, charge_ah, steady)
 
             if has_circuit:
                 relax(circuit, regressors, decay, dt_s, current_a, charge_ah)
@@ -213,12 +235,14 @@ def _track(states: Floats, cell: _Cell, circuit: Circuit, tests: Floats, steps: 
             settled = state[_REST_SECONDS] >= FULL_REST_S and voltage_v >= cell.full_v
             if tapered or settled or (last_v == 0 and resting and voltage_v >= cell.full_v - OPENING_SAG_V):
                 if not _is_full(state, rated_ah):
-                    evidence |= _anchor(state, rated_ah, _FULL, 1.0, _TAPERED_STD if tapered else _RESTED_FULL_STD)
+                    evidence |= _anchor(
+                        state, work, rated_ah, _FULL, 1.0, _TAPERED_STD if tapered else _RESTED_FULL_STD
+                    )
                 elif tapered or len(tests) > 0:
                     state[_COUNT] = state[_COUNT_VARIANCE] = state[_HOURS] = 0.0
             elif has_circuit and state[_REST_SECONDS] >= LONG_REST_S > rested_s:
                 soc, std = rested_soc(circuit, regressors, voltage_v, temperature_c)
-                evidence |= _anchor(state, rated_ah, _RESTED, soc, std)
+                evidence |= _anchor(state, work, rated_ah, _RESTED, soc, std)
 
             _note_load(state, steady, dt_s, voltage_v, current_a, temperature_c, charge_ah)
             fade_ah = capacity_filter.sure_fade_ah(state[FADE], state[FADE_VARIANCE])
@@ -274,8 +298,10 @@ def _depth_ah(state: Floats, rated_ah: float) -> float:
     return -state[_COUNT] if counted else math.inf if state[_ANCHOR] else math.nan
 
 
-@compiled
-def _cut_off(state: Floats, cell: _Cell, tests: Floats, voltage_v: float, charge_ah: float, steady: bool) -> int:
+@internal
+def _cut_off(
+    state: Floats, work: Floats, cell: _Cell, tests: Floats, voltage_v: float, charge_ah: float, steady: bool
+) -> int:
     """Anchor where a steady discharge crosses the cut-off, or stops just short of it. Runs before the step counts."""
     above_v = state[_VOLTAGE] - cell.empty_v
     if steady and voltage_v <= cell.empty_v + _CUT_OFF_TOLERANCE_V < state[_VOLTAGE]:
@@ -296,13 +322,13 @@ def _cut_off(state: Floats, cell: _Cell, tests: Floats, voltage_v: float, charge
         0.0 if kind == _TEST_END else _EMPTY_STD + _EMPTY_STD_PER_RATE * polarisation, left_std_ah / cell.rated_ah
     )
     state[_COUNT] -= left_ah
-    evidence = _anchor(state, cell.rated_ah, kind, 0.0, std)
+    evidence = _anchor(state, work, cell.rated_ah, kind, 0.0, std)
     state[_COUNT] += left_ah
     return evidence
 
 
-@compiled
-def _anchor(state: Floats, rated_ah: float, kind: float, soc: float, std: float) -> int:
+@internal
+def _anchor(state: Floats, work: Floats, rated_ah: float, kind: float, soc: float, std: float) -> int:
     """Measure the span from the last anchor to this point, and keep whichever of the two will serve the next."""
     before, span, capacity_ah = state[_ANCHOR], soc - state[_ANCHOR_SOC], state[CAPACITY] or rated_ah
     # What a test leaves in the cell is not part of the capacity that it defines.
@@ -323,8 +349,9 @@ def _anchor(state: Floats, rated_ah: float, kind: float, soc: float, std: float)
     growing = abs(span) > _SAME_POINT_SOC and older_std < _OLDER_STD_FACTOR * std + _OLDER_STD_MARGIN
     if anchored and not needless and abs(span) >= LEAST_SPAN and span_std < _WORST_STD * abs(span):
         plausible = _LEAST_SOH < state[_COUNT] / span / rated_ah < capacity_filter.MOST_SOH
-        std_ah = max(span_std, _LEAST_SPAN_STD) * max(capacity_ah, _LEAST_SCALE * rated_ah)
-        if plausible and capacity_filter.measure(state, rated_ah, state[_COUNT], span, state[_HOURS], std_ah, exact):
+        std_ah = max(span_std, _LEAST_SPAN_STD) * max(capacity_ah, _LEAST_CAPACITY_SHARE * rated_ah)
+        counted_ah, hours = state[_COUNT], state[_HOURS]
+        if plausible and capacity_filter.measure(state, work, rated_ah, counted_ah, span, hours, std_ah, exact):
             evidence = _FULL_CYCLE if before != _RESTED and kind != _RESTED else _SOC_POINTS
     elif kind == _RESTED and anchored and (older_std < std or growing):
         return 0  # the older anchor is the better one, or short trips are adding up to a span that is long enough

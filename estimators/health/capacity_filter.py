@@ -5,9 +5,7 @@ Each measurement is a span: charge counted = capacity × change of SoC + offset 
 
 import math
 
-import numpy as np
-
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import inlined, internal
 from estimators.filtering.kalman import update
 from estimators.interface import Floats
 
@@ -17,6 +15,7 @@ CAPACITY, FADE, OFFSET, BIAS, SUSPECT, CYCLES, MEASURED_CYCLES, COVARIANCE = ran
 ORDER = 3
 SIZE = COVARIANCE + ORDER * ORDER
 FADE_VARIANCE = COVARIANCE + ORDER * FADE + FADE
+_MEAN, _CROSS, WORK_SHAPE = ORDER, ORDER + 1, (ORDER + 2, ORDER)  # scratch rows, after the covariance's
 
 # Standard deviations, as shares of the rated capacity.
 FIRST_STD = 0.1  # of a cell that has not been measured
@@ -54,14 +53,18 @@ def faded(capacity_ah: float, cycles: float, fade_ah: float) -> float:
     return capacity_ah + max(fade_ah * min(cycles, _DUE_CYCLES), -_MOST_FADE * capacity_ah)
 
 
-@compiled
+@internal
 def measure(
-    state: Floats, rated_ah: float, counted_ah: float, span: float, hours: float, std_ah: float, exact: bool
-) -> bool:
-    """Take in a span, unless it is a first outlier. An `exact` one is the test that defines capacity."""
+    state: Floats, work: Floats, rated_ah: float, counted_ah: float, span: float, hours: float, std_ah: float,
+    exact: bool,
+) -> bool:  # fmt: skip
+    """Take in a span, unless it is a first outlier. An `exact` one is the test that defines capacity.
+
+    `work` is scratch space of `WORK_SHAPE`.
+    """
     cycles = state[CYCLES] - state[MEASURED_CYCLES]
     ahead = min(cycles, _MOST_CYCLES_AHEAD)
-    mean, covariance = np.empty(ORDER), np.empty((ORDER, ORDER))
+    mean, covariance = work[_MEAN], work
     for row in range(ORDER):
         mean[row] = state[row]
         for column in range(ORDER):
@@ -93,7 +96,7 @@ def measure(
             return False
         covariance[CAPACITY, CAPACITY] += (innovation_ah / span) ** 2
         variance += innovation_ah**2
-    cross = np.empty(ORDER)
+    cross = work[_CROSS]
     for row in range(ORDER):
         cross[row] = covariance[row, CAPACITY] * span + covariance[row, OFFSET] * hours
         state[row] = mean[row]

@@ -17,7 +17,7 @@ from estimators.circuit.equations import (
     place_temperature,
     voltage_error,
 )
-from estimators.filtering.compiled import compiled
+from estimators.filtering.compiled import internal
 from estimators.interface import Floats
 from estimators.signals.counting import IGNORANT_SOC
 
@@ -34,7 +34,7 @@ _LEAST_LIKELIHOOD = 1e-3  # in 1/V, summed over all SoCs; below it, none explain
 _AGEING_STD = 0.008  # electrodes slip against each other as a cell ages, which bends the curve by about a point of SoC
 
 
-@compiled
+@internal
 def rested_soc(circuit: Circuit, regressors: Floats, voltage_v: float, temperature_c: float) -> tuple[float, float]:
     """The mean and standard deviation over all SoCs that explain the voltage: on a plateau those are many."""
     layer, warm = place_temperature(circuit, temperature_c)

@@ -3,7 +3,7 @@
 import math
 
 from estimators.circuit.equations import Circuit, soc_from_voltage, stored
-from estimators.filtering.compiled import compiled
+from estimators.filtering.compiled import internal
 from estimators.filtering.kalman import update_scalar
 from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Method, Steps
@@ -30,7 +30,7 @@ class Coulomb(Method):
         return estimates
 
 
-@compiled
+@internal
 def _advance(circuit: Circuit, states: Floats, steps: Steps, estimates: Estimates) -> None:
     for cell in range(len(states)):
         soc, variance, counted, hours = (

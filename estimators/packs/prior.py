@@ -96,7 +96,7 @@ def _from_model(model: Model) -> tuple[Floats, Floats, Floats, float, float]:
         drops_v[:, :, OHMIC] = _USUAL_OHM_AH
         return (low_v + SOC_GRID * (envelope.max_voltage_v - low_v))[None], np.zeros(1), drops_v, 0.0, 1.0
     circuit, usual_c = Circuit.of(model), envelope.usual_temperature_c
-    if not model.any_chemistry:
+    if not model.families:
         curves_v = circuit.curve(OCV, usual_c)[None]
         hysteresis_v = np.interp([TYPICAL_SOC], SOC_GRID, circuit.curve(equations.HYSTERESIS, usual_c))
     else:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from estimators.circuit.equations import SOC_POINTS, place_soc
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import compiled, inlined, internal
 from estimators.flags import Flag
 from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR, Estimates, Floats, Ints, Steps
 from estimators.packs.prior import Prior
@@ -21,7 +21,7 @@ _HALVINGS = 10  # of the range of SoC, which finds the cut-off to 0.1 points
 _OUT_OF_ORDER, _CLOCK_RESET, _GAP = int(Flag.LATE | Flag.BAD_TIME), int(Flag.CLOCK_RESET), int(Flag.GAP)
 
 
-@compiled
+@internal
 def follow(
     prior: Prior,
     batteries: Records,
@@ -112,7 +112,7 @@ def _between(table: Floats, layer: int, warm: float, soc: float) -> float:
     return _along(table, layer, soc) * (1 - warm) + _along(table, layer + 1, soc) * warm
 
 
-@compiled
+@internal
 def empty_soc(prior: Prior, family: int, temperature_c: float, peak_rate: float, mean_rate: float) -> float:
     """The SoC at which a cell meets the cut-off, under a discharge with this highest and mean current, in C."""
     layer, warm = place_temperature(prior, temperature_c)

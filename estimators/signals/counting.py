@@ -34,9 +34,9 @@ RECOVERY_MEMORY_S = 600.0  # the recovery at rest is that of about the last ten 
 BRIDGED_S = 2 * LOAD_MEMORY_S  # the recent load is taken to go on for this long into a gap
 LONGEST_BRIDGED_GAP_S = 12 * LOAD_MEMORY_S  # and to say nothing of a gap of an hour or more
 LEAST_UNSEEN_H = 20  # C/20 may have flowed in a gap, however idle the cell was around it
-PARKED_PLATEAU_SHARE = 0.15
-"""A cell that seems parked was seldom used, and then not past a plateau: the standard deviation of its SoC is this
-share of one."""
+PARKED_UNRESOLVED_SHARE = 0.15
+"""A cell that seems parked was seldom used, and then not so far that its voltage shows it: the standard deviation of
+its SoC is this share of `Limits.unresolved_soc`."""
 
 
 @inlined
@@ -112,6 +112,6 @@ def pending(state: Floats, limits: Limits, voltage_v: float, current_a: float, b
         if not parked and larger_a >= limits.capacity_ah / NO_LOAD_H and unseen_s < LONGEST_BRIDGED_GAP_S:
             charge_ah += state[slots.MEAN_CURRENT] * min(unseen_s, BRIDGED_S) / SECONDS_PER_HOUR
         rate_a = max(math.sqrt(state[slots.MEAN_SQUARE_CURRENT]), abs(current_a), limits.capacity_ah / LEAST_UNSEEN_H)
-        most_ah = PARKED_PLATEAU_SHARE * limits.plateau * limits.capacity_ah if parked else math.inf
+        most_ah = PARKED_UNRESOLVED_SHARE * limits.unresolved_soc * limits.capacity_ah if parked else math.inf
         variance += min(rate_a * unseen_s / SECONDS_PER_HOUR, most_ah) ** 2
     return charge_ah, min(math.sqrt(variance), IGNORANT_STD * limits.capacity_ah)

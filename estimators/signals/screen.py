@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.circuit.equations import OCV, SOC_STEP, Circuit
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import inlined, internal
 from estimators.flags import Flag
 from estimators.interface import PLACEHOLDERS, SECONDS_PER_HOUR, Floats, Ints, Recording, SampleColumns, Samples, Steps
 from estimators.model import Model
@@ -64,7 +64,7 @@ class Screen:
                 HIGHEST_CURRENT_RATE * model.capacity_ah,
             ),
             usual_temperature_c=float(envelope.usual_temperature_c),
-            plateau=_plateau(model) if circuit else math.inf,
+            unresolved_soc=_unresolved_soc(model) if circuit else math.inf,
         )
 
     def advance(self, states: Floats, samples: Samples) -> Steps:
@@ -104,7 +104,7 @@ def _blank_steps(size: int, cells: int) -> Steps:
     )
 
 
-def _plateau(model: Model) -> float:
+def _unresolved_soc(model: Model) -> float:
     curve_v = Circuit.of(model).curve(OCV, model.envelope.usual_temperature_c)
     return SOC_STEP * float(np.max(np.searchsorted(curve_v, curve_v + RESTING_DRIFT_V) - np.arange(len(curve_v))))
 
@@ -114,7 +114,7 @@ def steps_of(model: Model, recording: Recording) -> Steps:
     return Screen(model).advance(np.zeros((1, slots.SIZE)), recording.samples)
 
 
-@compiled
+@internal
 def _screen(
     states: Floats, limits: Limits, samples: SampleColumns, holds: NDArray[np.bool_], steps: Steps, rows: Rows
 ) -> None:

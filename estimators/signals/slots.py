@@ -77,5 +77,5 @@ class Limits(NamedTuple):
     full_voltage_v: float
     highest_current_a: float
     usual_temperature_c: float
-    plateau: float
+    unresolved_soc: float
     """The widest span of SoC that resting voltages cannot tell apart; infinite until there is a circuit."""

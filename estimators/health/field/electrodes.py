@@ -18,10 +18,8 @@ from estimators.model import Model
 # Which part of the curve's slope is the negative electrode's.
 STEP_V, STEP_SOC, STEP_WIDTH = 0.035, 0.58, 0.1  # graphite's step from stage 2 to 1, blurred as designs differ
 KNEE_SOC, MIDDLE_SOCS = 0.4, (0.25, 0.55)  # below the first, all beyond the least slope between the other two
-FLAT_V, TOP_SOC = (
-    0.12,
-    0.9,
-)  # a curve that rises less from 30 to 80 % has a positive that is flat up to there
+FLAT_POSITIVE_RISE_V, FLAT_POSITIVE_SOCS = 0.12, (0.3, 0.8)  # a curve that rises less between these has a flat positive
+TOP_SOC = 0.9  # up to which such an electrode is flat
 END_SLOPE_V = 15.0  # the least slope below empty, and above a flat curve's full
 SLOPE_SPAN = 0.08  # of SoC, over which a slope is averaged
 
@@ -35,7 +33,7 @@ _SHALLOWEST, _DEEPEST, _HALVINGS = -0.1, 1.5, 14  # depths are found to 0.01 poi
 
 
 class Electrodes(NamedTuple):
-    """Tables by family and along `SOC_GRID`. Only a model of any chemistry has several families."""
+    """Tables by family and along `SOC_GRID`. Most models have one family."""
 
     positive_v: Floats
     negative_v: Floats
@@ -57,10 +55,10 @@ class Electrodes(NamedTuple):
         if part and part.settings.get("make_std"):
             shift, level_v = STARTER_SHIFT, STARTER_LEVEL_V
         if part and "deviations_v" in part.arrays:
-            curves_v = part.array("curves_v", None, SOC_POINTS) if model.any_chemistry else curves_v
+            curves_v = part.array("curves_v", None, SOC_POINTS) if model.families else curves_v
             deviations_v = part.array("deviations_v", None, None, SOC_POINTS)[: len(curves_v)]
         curves_v = np.maximum.accumulate(curves_v, axis=1)
-        flat = [np.ptp(np.interp([0.3, 0.8], SOC_GRID, curve_v)) < FLAT_V for curve_v in curves_v]
+        flat = [np.ptp(np.interp(FLAT_POSITIVE_SOCS, SOC_GRID, curve_v)) < FLAT_POSITIVE_RISE_V for curve_v in curves_v]
         positive_v, negative_v = zip(*map(_split, curves_v, flat), strict=True)
         errors_v = np.sqrt((deviations_v**2).sum(axis=1) + level_v**2)
         stds = np.array([_shift_std(*each, shift) for each in zip(curves_v, errors_v, strict=True)])

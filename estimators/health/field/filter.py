@@ -7,7 +7,7 @@ keeps the equation all but linear, so shallow cycles, which tell nothing of the 
 """
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +36,8 @@ from estimators.interface import ROOM_TEMPERATURE_C, Floats
     LEAD,  # hours of the slow current by which the particles' surface runs ahead of their bulk
     HYSTERESIS_V,  # m, in V: the hysteresis beyond the model's
     MODE,
-) = cast("list[int]", np.arange(9))  # numba would compile a helper anew for each plain integer
-ORDER = int(MODE) + MODES
+) = range(9)
+ORDER = MODE + MODES
 
 Record = Any
 """One element of a numpy record array, whose fields are attributes."""
@@ -62,7 +62,7 @@ COUNT_WALK = 0.003  # for each root capacity that passes
 # A reading's standard deviation. These add in squares, and are set high as neighbouring readings err alike.
 LOAD_SHARE = 0.25  # of the overpotential
 LEAD_H = 0.05  # times the slow current
-LEAST_STD, SHIFT_SHARE = 0.008, 0.5  # of SoC, and a share of the curve's shift for what its modes leave out
+BEST_READING_STD, SHIFT_SHARE = 0.008, 0.5  # of SoC, and a share of the curve's shift for what its modes leave out
 FULL_STD = 0.008
 WORST_STD = 0.025  # a voltage that leaves SoC more open than this is not read
 DIFFUSION_PER_K = 0.035  # by which the lead grows in the cold
@@ -185,7 +185,7 @@ def read(
     for mode in range(MODES):
         jacobian[MODE + mode] = -electrodes.modes[family, point, mode]
         shown += mean[MODE + mode] * electrodes.modes[family, point, mode]
-    variance = per_v**2 * noise_v2 + 2 * bend**2 + (LEAD_H * lead_rate) ** 2 + LEAST_STD**2
+    variance = per_v**2 * noise_v2 + 2 * bend**2 + (LEAD_H * lead_rate) ** 2 + BEST_READING_STD**2
     return shown - mean[DEPTH], variance + (SHIFT_SHARE * electrodes.shift_stds[family, point]) ** 2, soc
 
 

@@ -24,7 +24,7 @@ from estimators.circuit.equations import (
     place_temperature,
     relax,
 )
-from estimators.filtering.compiled import compiled, internal
+from estimators.filtering.compiled import internal
 from estimators.filtering.kalman import project, update
 from estimators.flags import Flag
 from estimators.health.field.electrodes import Electrodes, along
@@ -119,19 +119,19 @@ class ResistanceTracker:
         """Advance `states` (zeros at first) in place. `bounds` are those of the samples."""
         own, field = np.ascontiguousarray(states), self._field
         found = Resistances(*np.empty((len(Resistances._fields), bounds[-1])))
-        batteries, works = own.view(BATTERY).reshape(len(own)), np.zeros(1, _WORKSPACE)
+        batteries, works, decay = own.view(BATTERY).reshape(len(own)), np.zeros(1, _WORKSPACE), np.zeros(CHANNELS)
         facts = (field.circuit, field.electrodes, self._means_v, self._model_ohm, field.key)
-        _track(batteries.view(np.recarray), works.view(np.recarray), *facts, bounds, steps, followed, found)
+        _track(batteries.view(np.recarray), works.view(np.recarray), decay, *facts, bounds, steps, followed, found)
         states[:] = own
         return found
 
 
-@compiled
+@internal
 def _track(
-    batteries: np.ndarray, works: np.ndarray, circuit: Circuit, electrodes: Electrodes, means_v: Floats,
+    batteries: np.ndarray, works: np.ndarray, decay: Floats, circuit: Circuit, electrodes: Electrodes, means_v: Floats,
     model_ohm: float, key: float, bounds: Ints, steps: Steps, followed: Followed, found: Resistances,
 ) -> None:  # fmt: skip
-    work, decay, rated_ah = works[0], np.zeros(CHANNELS), circuit.capacity_ah
+    work, rated_ah = works[0], circuit.capacity_ah
     for number in range(len(batteries)):
         battery, step = batteries[number], steps.bounds[number]
         for row in range(bounds[number], bounds[number + 1]):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.circuit.equations import CHANNELS, Circuit, place_soc, relax, stored
-from estimators.filtering.compiled import compiled, internal
+from estimators.filtering.compiled import internal
 from estimators.flags import Flag
 from estimators.health.capacity import Track
 from estimators.health.capacity_filter import FIRST_STD, MOST_SOH, drift_variance, sure_fade_ah
@@ -127,6 +127,7 @@ class FieldTracker:
         self.circuit = Circuit.of(model)
         self.electrodes = Electrodes.of(model, self.circuit)
         self.key = float(int(model.fingerprint, 16) + 1)
+        self._first_family = -1 if model.any_chemistry else 0  # until one is given
 
     def refine(self, states: Floats, steps: Steps, track: Track, families: Ints) -> Followed:
         """Advance `states` (zeros at first) in place, and put the one capacity into `track`, where that has evidence.
@@ -143,9 +144,11 @@ class FieldTracker:
         _refine(
             batteries,
             works.view(np.recarray),
+            np.zeros(CHANNELS),
             self.circuit,
             self.electrodes,
             self.key,
+            self._first_family,
             steps,
             families,
             track,
@@ -155,16 +158,18 @@ class FieldTracker:
         return followed
 
 
-@compiled
+@internal
 def _refine(
-    batteries: np.ndarray, works: np.ndarray, circuit: Circuit, electrodes: Electrodes, key: float, steps: Steps,
-    families: Ints, track: Track, followed: Followed,
+    batteries: np.ndarray, works: np.ndarray, decay: Floats, circuit: Circuit, electrodes: Electrodes, key: float,
+    first_family: int, steps: Steps, families: Ints, track: Track, followed: Followed,
 ) -> None:  # fmt: skip
-    work, decay, new_ah = works[0], np.zeros(CHANNELS), circuit.fitted_ah
+    work, new_ah = works[0], circuit.fitted_ah
     for number in range(len(batteries)):
         battery = batteries[number]
         for step in range(steps.bounds[number], steps.bounds[number + 1]):
             dt_s, flags, family = steps.dt_s[step], steps.flags[step], families[step]
+            if family < 0 and battery.model != key:
+                family = first_family
             if family < 0 and battery.model != key:
                 followed.soc[step], followed.family[step], followed.reason[step] = math.nan, -1, _NO_CHEMISTRY
                 continue

@@ -10,7 +10,7 @@ docs/fused.md states the model. In the order that a sample meets them:
     equations, voltage       the time update and the measurement, for one Gaussian
     faults                   the priors of the sensor's offset and of the capacity
     anchors                  what is known from elsewhere: a full charge, a capacity test
-    diagnosis                flags, the interval, and reports of the capacity
+    diagnosis, interval      the flags, and the standard deviation that is reported
     state, gaussian          storage, and linear algebra
     calibration, trials      what `fit` measures
     labels                   how `fit` reads field logs

@@ -1,10 +1,7 @@
-"""Watch how well the model fits a battery, and turn that into flags and a wider interval."""
+"""Watch how well the model fits a battery, and turn that into flags."""
 
 import math
 
-import numpy as np
-
-from estimators.circuit.equations import NEW_SOH, place_soc
 from estimators.filtering.compiled import internal
 from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR
@@ -14,7 +11,6 @@ from estimators.methods.fused.faults import FLAGGED_OFFSET, OFFSET_STD, STILL_RA
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import LEAP, SWAP
 from estimators.methods.fused.state import Record
-from estimators.methods.fused.voltage import HIGHEST_SOC
 
 SCATTER_BLOCKS, SLOW_BLOCKS = 12.0, 100.0  # the memories of the innovations' scatter; the second, of the load too
 SCATTER_STEP, SCATTER_STEP_V = 4.0, 0.01  # one block adds at most so many times the scatter, and so much
@@ -26,17 +22,10 @@ RELOCATION_SPAN = 1.5  # and of a relocation
 ANCHORED_SOC = 0.97  # a battery that is surely above this is full, which anchors its count
 EMPTY_SOC = 0.06  # one that goes on discharging below this overruns its stated capacity
 
-LEAST_STD = 0.001  # no count is better
-WORN_STD = 0.05  # times the share of capacity that is gone: what a worn cell holds depends on its load and its rests
-STRETCH_PER_CYCLE, STRETCH_PER_H, MOST_STRETCH = 2e-4, 0.04 / 8766, 0.08
-"""Lost lithium cuts the curve's end off and leaves the rest, so only a battery that runs empty shows it. Until then
-the depth of discharge has this relative standard deviation at least: what a cell may lose by cycles and by time."""
-STEEP_SOC = 0.15  # below this the voltage shows more and more how near the end is
-END_SOC, END_SPAN = 0.03, 0.02  # and so much discharge below this SoC shows where it lies
 CONVERGING_S, CONVERGED_STD = 300.0, 0.01  # a new search is flagged for this long, unless it is this sure
 
 # Beyond any of these, the readings cannot come from the stated battery.
-LEAST_SCALE, LARGEST_SCALE = 0.62, 1.55
+LEAST_CREDIBLE_SCALE, LARGEST_CREDIBLE_SCALE = 0.62, 1.55
 WEAR_PER_CYCLE = 0.01  # is added to the limits on a high scale, since a cell may be watched as it dies
 LARGEST_RESISTANCE = 15.0  # times the model's
 LARGEST_OFFSET = 3 * OFFSET_STD  # C; the SoC moves far more than the readings say
@@ -80,9 +69,6 @@ def note_fit(battery: Record, block: Block, prior: Prior, innovation_v: float, i
 def note_use(battery: Record, block: Block) -> None:
     """Keep what kind of load the battery has, which says how far the voltage can be believed."""
     battery.cycles += block.span / 2
-    stretch = STRETCH_PER_CYCLE * block.span / 2 + STRETCH_PER_H * block.seconds / SECONDS_PER_HOUR
-    shown = math.exp(-block.span / END_SPAN) if battery.soc < END_SOC else 1.0
-    battery.stretch_std = min(battery.stretch_std * shown + stretch, MOST_STRETCH)
     battery.recent_high = max(battery.soc, battery.recent_high - RANGE_FADE * block.span)
     battery.recent_low = min(battery.soc, battery.recent_low + RANGE_FADE * block.span)
     battery.sweep += min(block.span / SWEEP_SPAN, 1.0) * (math.copysign(1.0, battery.regressors[SLOW]) - battery.sweep)
@@ -92,16 +78,6 @@ def note_use(battery: Record, block: Block) -> None:
     battery.zero_h *= math.exp(-block.seconds / SECONDS_PER_HOUR / ZERO_H)
     battery.zero_h += block.offset_h * battery.reads_zero
     battery.square_rate += (battery.last_rate**2 - battery.square_rate) / SLOW_BLOCKS
-
-
-@internal
-def soc_std(battery: Record, prior: Prior) -> float:
-    std = prior.interval_factor * math.sqrt(battery.soc_variance + battery.block_charge_variance + LEAST_STD**2)
-    std = math.hypot(std, WORN_STD * max(NEW_SOH - 1 / battery.scale, 0.0))
-    std = max(std, battery.stretch_std * (1 - battery.soc) * min(battery.soc / STEEP_SOC, 1.0))
-    if not battery.anchored:  # it has only moved to and fro, and the errors of its hysteresis never average out
-        std = max(std, battery.reversal * prior.blur[int(battery.family), place_soc(np.float64(battery.soc))[0]])
-    return std + max(battery.soc - HIGHEST_SOC, 0.0)
 
 
 @internal
@@ -116,7 +92,7 @@ def findings(battery: Record, std: float) -> int:
         flags |= _SOC_JUMP
     wear = WEAR_PER_CYCLE * battery.cycles
     if (
-        not LEAST_SCALE < battery.scale < LARGEST_SCALE + wear
+        not LEAST_CREDIBLE_SCALE < battery.scale < LARGEST_CREDIBLE_SCALE + wear
         or battery.resistance > LARGEST_RESISTANCE
         or abs(battery.offset) > LARGEST_OFFSET
         or (battery.resistance > HIGH_RESISTANCE and battery.evidence_scale > HIGH_SCALE + wear)

@@ -13,6 +13,7 @@ from estimators.methods.fused.diagnosis import note_fit, note_use
 from estimators.methods.fused.equations import HUBER_STDS, IMPOSSIBLE_STDS, correct, innovation_stds, predict
 from estimators.methods.fused.faults import note_idling, reweigh, spikes_of
 from estimators.methods.fused.hypotheses import HOLD_S, SETTLING_S, advance_search
+from estimators.methods.fused.interval import note_stretch
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import LEAP, SWAP, Jump, Workspace, close_search, open_search
 from estimators.methods.fused.state import BIAS, FAST_RESISTANCE, OFFSET, ORDER, SCALE, SOC, Record, load, store
@@ -90,6 +91,7 @@ def filter_block(
     store(track, battery.track[:])
     note_fit(battery, block, prior, innovation_v, stds > IMPOSSIBLE_STDS, jump.cause > 0)
     note_use(battery, block)
+    note_stretch(battery, block)
     empty_block(battery)
 
 

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from estimators.circuit.equations import CHANNELS, HYSTERESIS, Circuit, relax, stored
-from estimators.filtering.compiled import compiled, internal
+from estimators.filtering.compiled import internal
 from estimators.filtering.learning import Learned, Tested
 from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Steps
 from estimators.methods.fused.blocks import BLOCK_S, MIDDLE, SWAP_S, add_sample
 from estimators.methods.fused.breaks import NO_JUMP, at_gap, at_start
-from estimators.methods.fused.diagnosis import MISMATCH, findings, soc_std
+from estimators.methods.fused.diagnosis import MISMATCH, findings
 from estimators.methods.fused.filtering import filter_block
+from estimators.methods.fused.interval import soc_std
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import WORKSPACE
 from estimators.methods.fused.state import BATTERY, Record
@@ -33,16 +34,17 @@ def run(
 ) -> tuple[Estimates, Learned]:
     estimates, learned = Estimates.blank(len(steps.dt_s)), Learned.blank(len(steps.dt_s))
     records = (states.view(BATTERY).reshape(len(states)), np.array([tuning], _TUNING), np.zeros(1, WORKSPACE))
-    _advance(circuit, prior, steps, tested, estimates, learned, *(each.view(np.recarray) for each in records))
+    decay = np.zeros(CHANNELS)
+    _advance(circuit, prior, steps, tested, estimates, learned, decay, *(each.view(np.recarray) for each in records))
     return estimates, learned
 
 
-@compiled
+@internal
 def _advance(
     circuit: Circuit, prior: Prior, steps: Steps, tested: Tested, estimates: Estimates, learned: Learned,
-    batteries: np.ndarray, tunings: np.ndarray, works: np.ndarray,
+    decay: Floats, batteries: np.ndarray, tunings: np.ndarray, works: np.ndarray,
 ) -> None:  # fmt: skip
-    tuning, work, decay, capacity_ah = tunings[0], works[0], np.zeros(CHANNELS), circuit.fitted_ah
+    tuning, work, capacity_ah = tunings[0], works[0], circuit.fitted_ah
     for number in range(len(batteries)):
         battery = batteries[number]
         for step in range(steps.bounds[number], steps.bounds[number + 1]):

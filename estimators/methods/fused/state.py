@@ -4,7 +4,7 @@ A battery's row of float64 is read as one record. Its Gaussians are stored in si
 hypotheses and a learned curve fit in 3 kB. All arithmetic on them is in double precision.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ from estimators.filtering.compiled import internal
     FAST_RESISTANCE,  # factors on the model's resistances: the series term and the quickest branch,
     MIDDLE_RESISTANCE,  # the two middle branches,
     SLOW_RESISTANCE,  # and the slowest
-) = cast("list[int]", np.arange(8))  # numba would compile a helper anew for each plain integer it is called with
+) = range(8)
 SEARCH_ORDER = SLOW_RESISTANCE + 1
 # The track alone has the weights of the curve's modes after them. The first mode is the size of the hysteresis.
 MODE, MODES = SEARCH_ORDER, 10
@@ -97,7 +97,7 @@ BATTERY = np.dtype(
         ("cycles", "f4"),
         ("recent_high", "f4"),  # of SoC
         ("recent_low", "f4"),
-        ("stretch_std", "f4"),  # see `diagnosis.STRETCH_PER_CYCLE`
+        ("stretch_std", "f4"),  # see `interval.STRETCH_PER_CYCLE`
         ("age_s", "f4"),
         # Anchors that wait for the block's end.
         ("was_full", "f4"),

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple, Self
 
 from estimators.errors import ModelError
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import inlined, internal
 from estimators.filtering.kalman import update_scalar
 from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Steps
@@ -193,7 +193,7 @@ def publish(state: Floats, excess: float, estimates: Estimates, step: int) -> No
     estimates.flags[step] = _CONVERGING if state[AGE_S] < WATCH_S and state[VARIANCE] > CONVERGED_STD**2 else 0
 
 
-@compiled
+@internal
 def follow(
     states: Floats,
     tuning: Tuning,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import compiled, inlined, internal
 from estimators.interface import PERCENT, Estimates, Floats, Ints, Method, Recording, Report, Steps
 from estimators.methods.learning.calibration import tune
 from estimators.methods.learning.delays import trail, with_past
@@ -81,7 +81,7 @@ class TrackedNarx(Method):
         return tuning.added_to(networks.as_part(true_start_mae=true_start_mae))
 
 
-@compiled
+@internal
 def _answer(
     networks: Networks, measured: Floats, temperature_c: float, soc: float, behind: float
 ) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import compiled, inlined, internal
 from estimators.interface import Floats
 
 UNITS = 5
@@ -58,7 +58,7 @@ def _feedback_weight(weights: Floats, base: int) -> float:
     return _FEEDBACK_SCALE * (weights[base + _FEEDBACK] + weights[base + _FEEDBACK + 1])
 
 
-@compiled
+@internal
 def respond(weights: Floats, measured: Floats, soc: float, trail: float) -> tuple[float, float]:
     """The network's SoC, and its derivative by the fed-back one."""
     output, slope = weights[-1], 0.0

@@ -9,12 +9,17 @@ import cellgauge
 from estimators.circuit.equations import SOC_GRID, Circuit
 from estimators.errors import DataError
 from estimators.health import HealthEstimator, Reason, evidence_names, reason_text
+from estimators.health.capacity import CapacityTracker
 from estimators.health.field.electrodes import Electrodes
+from estimators.health.field.tracker import FieldTracker
 from estimators.interface import Recording
-from estimators.models.starter import starter_model
+from estimators.models import library
+from estimators.models.starter import curve_starter, starter_model
+from estimators.signals.screen import steps_of
 
 RATED_AH, STEP_S, DAY_S = 50.0, 60.0, 86400.0
 NMC, LFP = starter_model("nmc", RATED_AH), starter_model("lfp", RATED_AH)
+INSIDE = (SOC_GRID > -0.001) & (SOC_GRID < 1.001)
 
 
 def used(model, days, size=1.0, slip=0.0, window=(0.3, 0.9), celsius=25.0, growth=0.0, per_k=0.03):
@@ -112,6 +117,26 @@ def test_any_chemistry_reads_the_curve_of_the_family_that_is_found():
     estimator = HealthEstimator(model)
     with pytest.raises(DataError, match="families"):
         estimator.step(estimator.start(), log.samples, np.full(len(log), 9))
+
+
+@pytest.mark.parametrize("family", library.families("sodium-ion"), ids=lambda family: family.name)
+def test_sodium_ion_is_neither_empty_at_lithiums_knee_nor_full_by_another_familys_curve(family):
+    own = curve_starter(SOC_GRID[INSIDE], family.curve_v[INSIDE], RATED_AH, at_rest=True)
+    log = used(own, 12, size=0.85, window=(0.03, 0.997))
+    for model in (starter_model("sodium-ion", RATED_AH), own):
+        found = cellgauge.estimate_health(log, model)
+        assert found.soh[-1] == pytest.approx(0.85, abs=2 * found.soh_std[-1])
+
+
+def test_a_starter_of_several_families_follows_the_first_until_it_is_told_another():
+    model = starter_model("sodium-ion", RATED_AH)
+    field, steps = FieldTracker(model), steps_of(model, used(NMC, 1)[:3])
+    track = CapacityTracker(model).track(np.zeros((1, CapacityTracker.state_size)), steps)
+    assert model.families == ("sodium-ion", "sodium-polyanion")
+    assert NMC.families == ()
+    assert len(field.electrodes.positive_v) == 2
+    followed = field.refine(np.zeros((1, field.state_size)), steps, track, np.array([-1, 1, -1]))
+    assert followed.family.tolist() == [0, 1, 1]
 
 
 def test_batches_change_nothing_and_another_model_keeps_the_figures():
