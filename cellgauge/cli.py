@@ -44,8 +44,11 @@ class Commands(click.Group):
         return command
 
     def invoke(self, ctx: click.Context) -> object:
+        from cellgauge.output.progress import telling_of_compiles
+
         try:
-            return super().invoke(ctx)
+            with telling_of_compiles():
+                return super().invoke(ctx)
         except CellgaugeError as error:
             raise click.ClickException(str(error)) from error
         except OSError as error:
