@@ -29,7 +29,7 @@ docs: .venv/.dev
 chaos: .venv/.dev
 	$(BIN)/python -m tests.streams.chaos
 
-bench: .venv/.dev
+bench: .venv/.dev .venv/peers
 	$(BIN)/python -m benchmarks $(DATA)
 
 $(BIN)/python:
@@ -43,3 +43,7 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	@touch $@ .venv/.product
+
+# Apart from the rest, as Quix Streams pins an older confluent-kafka.
+.venv/peers: | $(BIN)/python
+	$(BIN)/pip install --quiet --target .venv/peers quixstreams==3.28.1
