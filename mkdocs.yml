@@ -6,6 +6,7 @@ hooks: [manual/site.py]
 theme:
   name: readthedocs
   highlightjs: false # it would load from the internet
+extra_css: [manual/site.css]
 validation:
   omitted_files: warn
   absolute_links: warn

@@ -5,7 +5,7 @@ from mkdocs.structure.files import File, Files
 
 from manual import ROOT
 
-PUBLISHED = ("*.md", "LICENSE", "docker-compose.yml", "docs/**/*.*", "deploy/**/*.*", "examples/*.py")
+PUBLISHED = ("*.md", "LICENSE", "docker-compose.yml", "docs/**/*.*", "deploy/**/*.*", "examples/*.py", "manual/*.css")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

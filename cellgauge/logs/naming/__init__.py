@@ -1,1 +1,1 @@
-"""What a column's name says about it."""
+"""What a column's name says about it, and what a log is called."""
