@@ -20,7 +20,7 @@ from estimators.circuit.equations import (
     place_temperature,
     stored,
 )
-from estimators.filtering.compiled import compiled
+from estimators.filtering.compiled import compiled, internal
 from estimators.filtering.kalman import update_scalar
 from estimators.flags import Flag
 from estimators.interface import Floats, Ints, Steps
@@ -110,7 +110,7 @@ def advance(
                 label = min(max(state[LABEL] + moved, 0.0), 1.0) if state[FILLED] else IGNORANT_SOC
             correction = label - state[LABEL] - moved
             process = PAPER_PROCESS_NOISE * dt_s if form.published else SOC_DRIFT**2 * dt_s + correction**2
-            if steps.begins[step] or steps.flags[step] & _GAP or abs(correction) > LABEL_LEAP:
+            if steps.begins[step] or not state[FILLED] or steps.flags[step] & _GAP or abs(correction) > LABEL_LEAP:
                 state[SOC] = state[SOC] if state[HINTED] else label
                 state[VARIANCE], state[HINTED], moved, process = (state[SOC] - label) ** 2, 0.0, 0.0, 0.0
             state[SOC], state[LABEL] = state[SOC] + moved, label  # equation 2
@@ -169,7 +169,7 @@ def _retrain(state: Floats, form: Form) -> None:
         machine.train(learned, socs, currents_a, voltages_v, form.circuit.capacity_ah, settings, seed)
 
 
-@compiled
+@internal
 def _filter(
     state: Floats, learned: Floats, edge: float, table: Floats, layer: int, warm: float, current_a: float,
     voltage_v: float, process: float, noise: float,
@@ -197,14 +197,14 @@ def _filter(
     return centre_v + mean_v
 
 
-@compiled
+@internal
 def _open_circuit_v(table: Floats, layer: int, warm: float, soc: float) -> float:
     """A window spans a sliver of SoC, so this is what tells the filter which way to go from outside it."""
     point, up = place_soc(soc)
     return coefficient(table, layer, warm, point, up, OCV)
 
 
-@compiled
+@internal
 def _instant_v(circuit: Circuit, layer: int, warm: float, soc: float, current_a: float) -> float:
     """The circuit's answer to a current at once, which a window that has been at rest cannot know."""
     point, up = place_soc(soc)

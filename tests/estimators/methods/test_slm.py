@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 
 from estimators.errors import DataError, StateError
 from estimators.estimator import Estimator
 from estimators.interface import Samples
-from estimators.methods.slm import PAPER, STREAM, WindowLearner, machine
+from estimators.methods.slm import PAPER, STREAM, WindowLearner, lanes, machine, search
 from tests.estimators.runs import together, with_values
 
 
@@ -75,9 +76,18 @@ def test_each_evolved_feature_beats_nearly_all_random_ones(drive):
 
 
 def test_a_trial_mixes_three_other_members():
-    for member in range(machine.POPULATION):
-        for bits in np.random.default_rng(member).integers(0, 1 << 29, 200):
-            assert len({member, *machine._three_others.py_func(member, int(bits))}) == 4
+    @numba.njit
+    def choose(bits, others):
+        for draw in range(len(bits)):
+            for which, members in enumerate(search._three_others(lanes.load(bits, draw))):
+                lanes.store(others[draw], which, members)
+
+    bits = np.random.default_rng(0).integers(0, 1 << 29, (200, search.POPULATION), np.uint32)
+    others = np.empty((len(bits), 3, search.POPULATION), np.uint32)
+    choose(bits, others)
+    for member in range(search.POPULATION):
+        assert {len({member, *trial}) for trial in others[:, :, member].tolist()} == {4}
+        assert {member, *others[:, :, member].flat} == set(range(search.POPULATION))
 
 
 def test_retrains_every_ten_samples_and_predicts_the_voltage(learner, drive):
