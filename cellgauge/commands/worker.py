@@ -29,7 +29,14 @@ _POSITIVE = Finite(0, min_open=True)
     "--checkpoint-interval",
     type=_POSITIVE,
     metavar="SECONDS",
-    help="Time between saves of state; a crash repeats this much work.  [default: 10; 1 on the embedded broker]",
+    help="Time between commits; a crash repeats this much of the results.  [default: 10; 1 on the embedded broker]",
+)
+@click.option(
+    "--save-interval",
+    type=_POSITIVE,
+    metavar="SECONDS",
+    help="The longest that changed state waits to be saved; a crash redoes that much work.  "
+    "[default: 300; with --checkpoint-interval, every checkpoint saves]",
 )
 @click.option(
     "--session-timeout",
@@ -56,6 +63,7 @@ def command(
     max_cells: int,
     expire_after: float | None,
     checkpoint_interval: float | None,
+    save_interval: float | None,
     session_timeout: float,
     metrics_host: str,
     metrics_port: int,
@@ -78,6 +86,7 @@ def command(
         provision=provision,
         max_cells=max_cells,
         checkpoint_s=checkpoint_interval,
+        save_s=save_interval,
         session_timeout_s=session_timeout,
         expire_after_s=expire_after,
         allow_lost_state=allow_lost_state,

@@ -21,7 +21,7 @@ from estimators.health.pulses import Pulses
 from estimators.health.regression import predict
 from estimators.interface import Floats, Ints, Samples, Steps
 from estimators.model import Model
-from estimators.signals import Screen
+from estimators.signals import Rows, Screen
 from estimators.signals.regimes import LOAD_STEP_H, REST_RATE
 
 STATE_VERSION = 2
@@ -190,11 +190,17 @@ class HealthEstimator:
             StateError: `states` is not cells by `state_size`.
             DataError: `families` has not one index for each sample.
         """
+        return self.advance(states, samples, families)[:2]
+
+    def advance(
+        self, states: Floats, samples: Samples, families: Ints | None = None
+    ) -> tuple[Floats, HealthEstimates, Steps, Rows]:
+        """As `step`, and also what the screen made of the samples, so that others need not screen them again."""
         shape, size = (len(samples.bounds) - 1, self.state_size), len(samples.time_s)
         if states.shape != shape:
             raise StateError(f"health needs states of shape {shape} for these samples, not {states.shape}")
         states = np.array(states, np.float64, order="C")
-        steps = self._screen.advance(states[:, _SCREEN:_TRACKER], samples)
+        steps, rows = self._screen.sort(states[:, _SCREEN:_TRACKER], samples)
         track = self._tracker.track(states[:, _TRACKER:_USE], steps)
         reasons, resistances = self._follow(states, samples, steps, track, families)
         learned = _Learned(*np.zeros((len(_Learned._fields), len(steps.dt_s))))
@@ -221,7 +227,7 @@ class HealthEstimator:
             columns |= resistances._asdict()
             columns["soh_energy"] = share * soh
             columns["soh_energy_std"] = np.hypot(share * columns["soh_std"], _ENERGY_STD_SHARE * (1 - soh))
-        return states, HealthEstimates.of(columns)
+        return states, HealthEstimates.of(columns), steps, rows
 
     def _follow(
         self, states: Floats, samples: Samples, steps: Steps, track: Track, families: Ints | None

@@ -14,6 +14,7 @@ from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.metadata import MetadataRequest
 
+from streams.kafka.commits import Commit
 from streams.kafka.connection import BrokerError, Cluster, Connection
 from streams.kafka.rights import GroupRightsRequest, TopicRightsRequest, rights_in
 
@@ -83,15 +84,15 @@ class Admin:
         return GroupFacts(len(group["members"]), rights_in(group))
 
     async def committed(self, group: str, partitions: Iterable[TopicPartition]) -> dict[TopicPartition, int]:
-        """The group's offsets, where it has any."""
+        """How far the group's saved state reaches, where it has committed."""
         numbers: dict[str, list[int]] = {}
         for topic, number in partitions:
             numbers.setdefault(topic, []).append(number)
         response = await self._ask_coordinator(group, OffsetFetchRequest(group, list(numbers.items())))
         return {
-            TopicPartition(topic, number): offset
+            TopicPartition(topic, number): Commit.of(offset, metadata).saved
             for topic, each in response.topics
-            for number, offset, *_ in each
+            for number, offset, metadata, _ in each
             if offset >= 0
         }
 

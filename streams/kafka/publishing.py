@@ -39,6 +39,13 @@ def partition_of(key: bytes, partitions: int) -> int:
     return (_hash(key) & _SIGN_MASK) % partitions
 
 
+def _closed(batch: BatchBuilder, count: int) -> BatchBuilder:
+    """A batch whose builder was given so many records behind its back."""
+    batch._relative_offset = count
+    batch.close()
+    return batch
+
+
 class Publisher(Client):
     """`found` says how large a message each topic takes; its owner may replace it. One that is not there takes 1 MB."""
 
@@ -55,21 +62,23 @@ class Publisher(Client):
         self, topic: str, partition: int, records: Iterable[KeyValue], headers: Iterable[Headers] | None = None
     ) -> tuple[int, int]:
         """Append in order. Gives the number of records, and the offset after the last of them."""
-        batch, count, end = self._producer.create_batch(), 0, 0
+        batch, count, filled = self._producer.create_batch(), 0, 0
         now_ms, room = int(time.time() * 1000), self._limit(topic) - _OVERHEAD_BYTES
+        append = batch._builder.append  # the batch's own `append` would take as long again
         for (key, value), own in zip(records, repeat([]) if headers is None else headers, strict=False):
             oversize = value is not None and len(value) > room
-            if oversize or batch.append(timestamp=now_ms, key=key, value=value, headers=own) is None:
-                if batch.record_count():  # one batch at a time: if one fails, no later one may be in the topic
-                    await self._send_batch(batch, topic, partition)
-                batch = self._producer.create_batch()
+            if oversize or append(filled, now_ms, key, value, own) is None:
+                if filled:  # one batch at a time: if one fails, no later one may be in the topic
+                    await self._send_batch(_closed(batch, filled), topic, partition)
+                batch, count, filled = self._producer.create_batch(), count + filled, 0
                 if value is not None and oversize:
                     value, batch = self._squeeze(topic, key, value, room)
-                batch.append(timestamp=now_ms, key=key, value=value, headers=own)
-            count += 1
-        if count:
-            end = await self._send_batch(batch, topic, partition) + batch.record_count()
-        return count, end
+                append = batch._builder.append
+                append(filled, now_ms, key, value, own)
+            filled += 1
+        if not filled:
+            return 0, 0
+        return count + filled, await self._send_batch(_closed(batch, filled), topic, partition) + filled
 
     async def send_by_key(self, topic: str, records: Iterable[KeyValue]) -> None:
         """For a compacted topic of results, where a battery keeps its partition though its samples change theirs."""

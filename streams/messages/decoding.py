@@ -52,6 +52,8 @@ class _Either(msgspec.Struct, gc=False):
 
 
 _decode = msgspec.json.Decoder(_Either).decode
+_decode_sample = msgspec.json.Decoder(Sample).decode
+_ARRAY = ord("[")
 
 
 def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
@@ -63,6 +65,14 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
         raise Refusal("tombstone", "the message has no value")
     if len(value) > MAX_MESSAGE_BYTES:
         raise Refusal("too_large", f"the message has {len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+    if _ARRAY not in value:  # a cell's sound sample, the commonest message, needs few of the checks below
+        try:
+            sample = _decode_sample(value)
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            pass
+        else:
+            if key == sample.cell_id.encode() and sample.cell_id.isprintable():
+                return sample
     found: Any = _decode_either(value)
     cell_id = found.cell_id
     if not 0 < len(cell_id) <= MAX_ID_LENGTH or (not cell_id.isprintable() and _NOT_TEXT.search(cell_id)):
@@ -85,9 +95,7 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
             series = _cell_count([cells], series)
     else:
         kind = Frame
-        _check_frame(
-            {name: column for name in (*_COLUMNS, "cell_voltages_v") if (column := getattr(found, name)) is not None}
-        )
+        _check_frame((time, voltage, current, temperature, lowest, highest, cells))
         if cells is not None:
             if float in set(map(type, cells)):
                 raise Refusal("wrong_type", "in a frame, cell_voltages_v must have an array for each sample")
@@ -140,16 +148,19 @@ def _decode_either(value: bytes) -> _Either:
         return _decode_leniently(value)
 
 
-def _check_frame(columns: dict[str, Any]) -> None:
-    if any(type(column) is not list for column in columns.values()):
-        raise Refusal("wrong_type", "the measurements must be all numbers or all arrays")
-    lengths = [len(column) for column in columns.values()]
-    if max(lengths) > MAX_FRAME_SAMPLES:
-        raise Refusal("frame_too_long", f"the frame has {max(lengths)} samples; the limit is {MAX_FRAME_SAMPLES}")
-    if min(lengths) != max(lengths):
-        counts = ", ".join(f"{name} {length}" for name, length in zip(columns, lengths, strict=True))
+def _check_frame(columns: tuple[Any, ...]) -> None:
+    """`columns` are the `_COLUMNS`, and then the cells' voltages."""
+    try:
+        lengths = {len(column) for column in columns if column is not None}
+    except TypeError:
+        raise Refusal("wrong_type", "the measurements must be all numbers or all arrays") from None
+    if (longest := max(lengths)) > MAX_FRAME_SAMPLES:
+        raise Refusal("frame_too_long", f"the frame has {longest} samples; the limit is {MAX_FRAME_SAMPLES}")
+    if len(lengths) > 1:
+        named = zip((*_COLUMNS, "cell_voltages_v"), columns, strict=True)
+        counts = ", ".join(f"{name} {len(column)}" for name, column in named if column is not None)
         raise Refusal("unequal_lengths", f"the arrays differ in length: {counts}")
-    if not lengths[0]:
+    if not longest:
         raise Refusal("empty_frame", "the frame has no samples")
 
 

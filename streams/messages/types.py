@@ -3,7 +3,7 @@
 A float that is NaN is written as null.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Protocol
 
 from msgspec import Meta, Struct
 
@@ -43,6 +43,15 @@ Reason = Literal[
     "unknown_model",
     "too_many_cells",
 ]
+
+
+class Record(Protocol):
+    """What the agents read of a Kafka record. Its key and value are bytes or None, and its timestamp is in ms."""
+
+    offset: int
+    timestamp: int
+    key: Any
+    value: Any
 
 
 class Sample(Struct, omit_defaults=True, gc=False):

@@ -1,10 +1,11 @@
 """The fleet's metrics, worked out at each scrape from each cell's newest results, so that none can go stale."""
 
-import heapq
 import math
+import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, zip_longest
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from prometheus_client.core import GaugeHistogramMetricFamily, GaugeMetricFamily, Metric
@@ -12,7 +13,9 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from estimators.flags import SENSOR_FAULTS, flag_names
+from estimators.interface import Floats
 from streams.messages.types import Soc, Soh
+from streams.stages.batch import as_floats
 from streams.stages.observer import Agent
 
 SILENT_S = 600.0
@@ -28,6 +31,7 @@ _SOC_GAUGES = {
     "voltage_volts": "Newest voltage.",
     "current_amperes": "Newest current; positive charges.",
 }
+_SOC_FIELDS = ("soc", "soc_std", "voltage_v", "current_a")  # of a message, for those gauges
 _SOH_GAUGES = {
     "soh": "Present capacity over rated capacity.",
     "soh_std": "Standard deviation of the state of health.",
@@ -38,83 +42,117 @@ _SOH_GAUGES = {
 }
 
 
-class _Charge(NamedTuple):
-    soc: float
-    soc_std: float
-    voltage_volts: float | None
-    current_amperes: float | None
-    flags: tuple[str, ...]
-    heard_s: float
+class _Table:
+    """Some figures of each cell, in arrays, so that a scrape takes no Python for the cells that it does not show."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = names
+        self._slots: dict[str, int] = {}
+        self._ids = np.empty(0, object)
+        self._values = np.empty((len(names), 0))
+
+    def put(self, cell_ids: Sequence[str], columns: Sequence[list[Any]]) -> None:
+        """`columns` are in the order of the names. None stands for NaN."""
+        slots, known = self._slots, len(self._slots)
+        places = np.array([slots.setdefault(cell_id, len(slots)) for cell_id in cell_ids], np.int64)
+        if len(slots) > len(self._ids):
+            self._ids = np.pad(self._ids, (0, len(slots)))
+            self._values = np.pad(self._values, ((0, 0), (0, len(slots))))
+        if len(slots) > known:
+            self._ids[places] = np.array(cell_ids, object)
+        for row, column in zip(self._values, columns, strict=True):
+            row[places] = as_floats(column)
+
+    def drop(self, cell_ids: Collection[str]) -> None:
+        """The last cell takes the place of each."""
+        for cell_id in cell_ids:
+            if (slot := self._slots.pop(cell_id, None)) is not None and slot != (last := len(self._slots)):
+                self._ids[slot], self._values[:, slot] = self._ids[last], self._values[:, last]
+                self._slots[self._ids[slot]] = slot
+
+    def column(self, name: str) -> Floats:
+        return self._values[self._names.index(name), : len(self._slots)]
+
+    def lowest(self, values: Floats, count: int) -> list[str]:
+        """The cells with the lowest of some values, lowest first. NaN does not count."""
+        places = np.flatnonzero(~np.isnan(values))
+        if count < len(places):
+            places = np.sort(places[np.argpartition(values[places], count)[:count]])
+        return self._ids[places[np.argsort(values[places], kind="stable")]].tolist()
+
+    def known(self, name: str, cell_ids: Iterable[str]) -> dict[str, float]:
+        column = self.column(name)
+        values = ((each, float(column[self._slots[each]])) for each in cell_ids if each in self._slots)
+        return {cell_id: value for cell_id, value in values if not math.isnan(value)}
 
 
 class FleetCollector(Collector):
-    """Fed by the worker's loop and read by the server's threads, which work on copies."""
+    """Fed by the worker's loop and read by the server's threads."""
 
     def __init__(self, max_cells: int, clock: Callable[[], float]) -> None:
-        self._max_cells, self._clock = max_cells, clock
-        # Plain tuples, as they are made for each cell in each batch; a `Soc` would keep its whole frame alive.
-        self._charge: dict[str, tuple[float, float, float | None, float | None, tuple[str, ...], float]] = {}
-        self._health: dict[str, Soh] = {}
+        self._max_cells, self._clock, self._lock = max_cells, clock, threading.Lock()
+        self._charge, self._health = _Table([*_SOC_GAUGES, "faulty", "heard_s"]), _Table(list(_SOH_GAUGES))
         self.tracked = 0
         self.recovered_s = math.inf
 
     def update(self, charges: Sequence[Soc], healths: Sequence[Soh]) -> None:
-        now_s, charge = self._clock(), self._charge
-        for each in charges:
-            charge[each.cell_id] = (each.soc, each.soc_std, each.voltage_v, each.current_a, each.flags, now_s)
-        for health in healths:
-            self._health[health.cell_id] = health
+        with self._lock:
+            if charges:
+                faulty = [not FAULTS.isdisjoint(each.flags) for each in charges]
+                columns = [*_fields(charges, _SOC_FIELDS), faulty, [self._clock()] * len(charges)]
+                self._charge.put([each.cell_id for each in charges], columns)
+            if healths:
+                self._health.put([each.cell_id for each in healths], _fields(healths, _SOH_GAUGES))
 
     def drop(self, agent: Agent, cell_ids: Collection[str]) -> None:
-        held = self._charge if agent == "soc" else self._health
-        for cell_id in cell_ids:
-            held.pop(cell_id, None)
+        with self._lock:
+            (self._charge if agent == "soc" else self._health).drop(cell_ids)
 
-    def collect(self) -> Iterator[Metric]:
-        now_s, health = self._clock(), self._health.copy()
-        charge = {cell_id: _Charge._make(row) for cell_id, row in self._charge.copy().items()}
-        soc, soh, life = _known(charge, "soc"), _known(health, "soh"), _known(health, "rul_cycles")
-        faulty = {cell_id: row.soc for cell_id, row in charge.items() if not FAULTS.isdisjoint(row.flags)}
-        silent = {cell_id: row.heard_s for cell_id, row in charge.items() if now_s - row.heard_s > SILENT_S}
+    def collect(self) -> list[Metric]:
+        with self._lock:
+            return list(self._families())
+
+    def _families(self) -> Iterator[Metric]:
+        now_s, charge, health, count = self._clock(), self._charge, self._health, self._max_cells
+        soc, soh, heard_s = charge.column("soc"), health.column("soh"), charge.column("heard_s")
+        faulty, silent = charge.column("faulty") > 0, now_s - heard_s > SILENT_S
         # Cells that came back with the saved state, and have sent nothing since, are known only by their number.
-        unheard = max(self.tracked - len(charge), 0) if now_s - self.recovered_s > SILENT_S else 0
+        unheard = max(self.tracked - len(soc), 0) if now_s - self.recovered_s > SILENT_S else 0
 
         yield _distribution("cellgauge_fleet_soc", "Cells by their present state of charge.", soc, _SOC_BOUNDS)
         yield _distribution("cellgauge_fleet_soh", "Cells by their present state of health.", soh, _SOH_BOUNDS)
-        yield GaugeMetricFamily("cellgauge_fleet_faulty_cells", "Cells with a sensor fault now.", len(faulty))
+        yield GaugeMetricFamily("cellgauge_fleet_faulty_cells", "Cells with a sensor fault now.", int(faulty.sum()))
         yield GaugeMetricFamily(
-            "cellgauge_fleet_silent_cells", f"Cells that sent nothing for {SILENT_S:g} s.", len(silent) + unheard
+            "cellgauge_fleet_silent_cells", f"Cells that sent nothing for {SILENT_S:g} s.", int(silent.sum()) + unheard
         )
-        shown = _worst((faulty, soc, soh, silent, life), self._max_cells)
-        for rows, gauges in ((charge, _SOC_GAUGES), (health, _SOH_GAUGES)):
-            chosen = {cell_id: rows[cell_id] for cell_id in shown if cell_id in rows}
+        measures = (
+            (charge, np.where(faulty, soc, np.nan)),
+            (charge, soc),
+            (health, soh),
+            (charge, np.where(silent, heard_s, np.nan)),
+            (health, health.column("rul_cycles")),
+        )
+        shown = _in_turn([table.lowest(values, count) for table, values in measures])[:count]
+        for table, gauges in ((charge, _SOC_GAUGES), (health, _SOH_GAUGES)):
             for name, text in gauges.items():
-                yield _per_cell(name, text, _known(chosen, name))
-        heard = [cell_id for cell_id in shown if cell_id in charge]
-        yield _per_cell("sensor_fault", "1 while a sensor is at fault.", {each: each in faulty for each in heard})
-        yield _per_cell(
-            "silent_seconds", "Time since its last message.", {each: now_s - charge[each].heard_s for each in heard}
-        )
+                yield _per_cell(name, text, table.known(name, shown))
+        yield _per_cell("sensor_fault", "1 while a sensor is at fault.", charge.known("faulty", shown))
+        silent_s = {cell_id: now_s - then_s for cell_id, then_s in charge.known("heard_s", shown).items()}
+        yield _per_cell("silent_seconds", "Time since its last message.", silent_s)
 
 
-def _known(rows: Mapping[str, object], name: str) -> dict[str, float]:
-    values = ((cell_id, getattr(row, name)) for cell_id, row in rows.items())
-    return {cell_id: value for cell_id, value in values if value is not None and not math.isnan(value)}
+def _fields(messages: Sequence[Soc] | Sequence[Soh], names: Iterable[str]) -> list[list[Any]]:
+    return [list(map(attrgetter(name), messages)) for name in names]
 
 
-def _worst(measures: Iterable[Mapping[str, float]], count: int) -> list[str]:
-    """The lowest of each measure in turn, so that many cells with one kind of trouble cannot hide another kind."""
-    rankings = [heapq.nsmallest(count, measure, key=measure.__getitem__) for measure in measures]
-    in_turn = dict.fromkeys(chain.from_iterable(zip_longest(*rankings)))
-    return [cell_id for cell_id in in_turn if cell_id is not None][:count]
+def _in_turn(rankings: Sequence[list[str]]) -> list[str]:
+    """The worst by each measure in turn, so that many cells with one kind of trouble cannot hide another kind."""
+    return [each for each in dict.fromkeys(chain.from_iterable(zip_longest(*rankings))) if each is not None]
 
 
-def _distribution(name: str, text: str, values: Mapping[str, float], bounds: Sequence[float]) -> Metric:
-    ordered = np.sort(np.fromiter(values.values(), float, len(values)))
-    buckets = [
-        (floatToGoString(bound), float(np.searchsorted(ordered, bound, "right"))) for bound in (*bounds, math.inf)
-    ]
-    return GaugeHistogramMetricFamily(name, text, buckets, float(ordered.sum()))
+def _distribution(name: str, text: str, values: Floats, bounds: Sequence[float]) -> Metric:
+    buckets = [(floatToGoString(bound), float(np.count_nonzero(values <= bound))) for bound in (*bounds, math.inf)]
+    return GaugeHistogramMetricFamily(name, text, buckets, float(np.nansum(values)))
 
 
 def _per_cell(name: str, text: str, values: Mapping[str, float]) -> Metric:

@@ -5,6 +5,7 @@ A key is `KIND:PARTITION:NAME`, and its value is MessagePack. Records of a kind 
 
 import logging
 from collections.abc import Iterable, Iterator
+from itertools import filterfalse
 from typing import Any
 
 import msgspec
@@ -118,7 +119,7 @@ class Directory:
 
     def lacks(self, keys: Iterable[bytes | None]) -> bool:
         """Whether any of these batteries is listed nowhere."""
-        return any(key not in self.homes and key not in self.unsettled for key in keys)
+        return any(key not in self.unsettled for key in filterfalse(self.homes.__contains__, keys))
 
     def places(self) -> Iterator[Place]:
         yield from ((partition, key) for key, partition in self.homes.items())

@@ -10,15 +10,14 @@ given up only once a later one is saved. Where two partitions have a copy, the o
 """
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from aiokafka import ConsumerRecord
-
 from estimators.errors import StateError
-from streams.messages.types import MAX_ID_LENGTH, KeyValue
+from streams.messages.types import MAX_ID_LENGTH, KeyValue, Record
 from streams.moves.directory import NOTHING, Directory, Entry, Offer, Place, Want, entry_record, growth_record
 from streams.stages.state import Cell, NewerStateError, Shard, decode_cell, encode_cell
 
@@ -29,7 +28,7 @@ _RECORD_BYTES = 300  # of memory for a held record, beside its value
 
 log = logging.getLogger(__name__)
 
-Batches = dict[int, list[ConsumerRecord]]
+Batches = dict[int, list[Record]]
 
 
 class Ends(NamedTuple):
@@ -54,6 +53,24 @@ class Plan:
     """Each battery that is seen to get samples in two partitions by turns or at once."""
     departed: list[str] = field(default_factory=list)
     """Those that this worker no longer has."""
+
+
+class _Offered:
+    """How much each partition has on offer."""
+
+    def __init__(self, directory: Directory) -> None:
+        self._bytes, self._oldest_ms = defaultdict[int, int](int), math.inf
+        for entries in directory.unsettled.values():
+            for number, entry in entries.items():
+                self.add(number, entry.offer)
+                self._oldest_ms = min(self._oldest_ms, entry.want.sent_ms if entry.want else math.inf)
+
+    def add(self, number: int, offer: Offer | None) -> None:
+        self._bytes[number] += len(offer.soc) + len(offer.window or b"") if offer else 0
+
+    def has_room(self, number: int, want: Want) -> bool:
+        """There is always room for the oldest want, since the offers that stand may be waiting for it."""
+        return self._bytes[number] < _OFFERED_BYTES or want.sent_ms <= self._oldest_ms
 
 
 class Mover:
@@ -133,10 +150,7 @@ class Mover:
 
     def plan(self, ends: Mapping[int, Ends]) -> Plan:
         """Take every step that can be taken. `ends` must have been looked up after the directory was last read."""
-        plan, offered = Plan(), defaultdict[int, int](int)
-        for entries in self._directory.unsettled.values():
-            for number, entry in entries.items():
-                offered[number] += _offer_size(entry.offer)
+        plan, offered = Plan(), _Offered(self._directory)
         self._due = {place for place in sorted(self._due) if not self._settle(place, ends[place[0]], offered, plan)}
         self._bounds = {place: bound for place, bound in self._bounds.items() if place in self._due}
         plan.records += [
@@ -162,7 +176,7 @@ class Mover:
             entry.moves is not None for each, entry in entries.items() if each != number
         )
 
-    def _must_wait(self, number: int, cell_id: str, record: ConsumerRecord, first: int) -> bool:
+    def _must_wait(self, number: int, cell_id: str, record: Record, first: int) -> bool:
         shard, others = self._soc[number], self._directory.entries(record.key)
         own = others.pop(number, NOTHING)
         if shard.holds(cell_id, record.offset):
@@ -175,7 +189,7 @@ class Mover:
         """Whether this message came after partitions were added, and some from before are still unread."""
         return bool(growth := self._directory.growth) and offset >= growth.get(number, 0)
 
-    def _settle(self, place: Place, ends: Ends, offered: dict[int, int], plan: Plan) -> bool:
+    def _settle(self, place: Place, ends: Ends, offered: _Offered, plan: Plan) -> bool:
         """Take one battery's next step in one partition. True if the directory is right, and nothing is awaited."""
         (number, key), cell_id = place, place[1].decode()
         shard, others = self._soc[number], self._directory.entries(key)
@@ -184,14 +198,16 @@ class Mover:
         if want and not held and not shard.position <= want.offset < ends.samples:
             want = None  # else an earlier owner entered it, and the message is about to be fetched again
         wants = {each: entry.want for each, entry in others.items() if entry.want} | ({number: want} if want else {})
-        first = min(wants, key=lambda each: (wants[each].sent_ms, each), default=None)
-        wanted = None if first is None else wants[first]
         holders = {each: entry for each, entry in others.items() if entry.moves is not None}
+        # An older want may turn up after a copy was offered. That offer stands, and waits for the other copies.
+        served = [each for each, one in wants.items() if any(_answers(e.offer, each, one) for e in holders.values())]
+        first = min(served or wants, key=lambda each: (wants[each].sent_ms, each), default=None)
+        wanted = None if first is None else wants[first]
         offer = own.offer if cell and own.moves == cell.moves else None
         self._note_double(place, bool(cell) and not offer, holders, plan)
 
         if cell and offer:
-            if offer.to not in wants or wants[offer.to].offset != offer.offset:
+            if not _answers(offer, offer.to, wants.get(offer.to)):
                 offer = None
                 if any((each.moves or 0) > cell.moves for each in holders.values()):
                     self._depart(number, cell_id, plan)
@@ -210,18 +226,20 @@ class Mover:
             and wanted
             and first is not None
             and first != number
-            and self._is_read(place, wanted, ends)
+            and (self._is_read(place, wanted, ends) or (served and self.is_full(number)))
             and self._window_has_all(number, cell_id, ends)
-            and offered[number] < _OFFERED_BYTES
+            and (served or offered.has_room(number, wanted))
         ):
             window = self._window[number].cells.get(cell_id)
             offer = Offer(first, wanted.offset, encode_cell(cell), encode_cell(window) if window else None)
-            offered[number] += _offer_size(offer)
+            offered.add(number, offer)
             plan.save[number].add(cell_id)
 
         moves = shard.cells[cell_id].moves if cell_id in shard.cells else None
         # An earlier owner may have begun the battery and not saved it, so that its messages are still to be redone.
-        unsaved = moves is None and own.moves is not None and not self._is_read(place, wanted, ends)
+        # Not so if it has left for a partition that has it: then a replaced worker wrote the entry.
+        gone = bool(holders) and cell_id in shard.left
+        unsaved = moves is None and own.moves is not None and not (gone or self._is_read(place, wanted, ends))
         entry = Entry(own.moves if unsaved else moves, want, offer)
         if entry != self._directory.entries(key).get(number, NOTHING):
             plan.records.append(entry_record(number, key, entry))
@@ -285,11 +303,11 @@ def _gifts(holders: Mapping[int, Entry], number: int, want: Want) -> dict[int, E
     """The entries whose offers answer this want, once every partition that has a copy has answered someone."""
     if not all(entry.offer for entry in holders.values()):
         return {}
-    return {
-        each: entry
-        for each, entry in holders.items()
-        if entry.offer and (entry.offer.to, entry.offer.offset) == (number, want.offset)
-    }
+    return {each: entry for each, entry in holders.items() if _answers(entry.offer, number, want)}
+
+
+def _answers(offer: Offer | None, number: int, want: Want | None) -> bool:
+    return offer is not None and want is not None and (offer.to, offer.offset) == (number, want.offset)
 
 
 def _opened(cell_id: str, offer: Offer) -> tuple[Cell, Cell | None] | None:
@@ -311,9 +329,5 @@ def _cell_id(key: bytes | None) -> str | None:
     return cell_id if 0 < len(cell_id) <= MAX_ID_LENGTH else None
 
 
-def _size(record: ConsumerRecord) -> int:
+def _size(record: Record) -> int:
     return len(record.value or b"") + _RECORD_BYTES
-
-
-def _offer_size(offer: Offer | None) -> int:
-    return len(offer.soc) + len(offer.window or b"") if offer else 0

@@ -15,9 +15,9 @@ from streams.kafka.topics import Topics
 from streams.moves.directory import Bookmark
 from streams.runtime.directory_feed import DirectoryFeed
 from streams.runtime.recovery import lost_state, may_have_lost_state, read_shard, resume_at, topics_of
+from streams.stages.labelled import owe, source_of
 from streams.stages.observer import Agent
 from streams.stages.state import Cell, Shard
-from streams.stages.window import owe, source_of
 
 
 @dataclass

@@ -3,20 +3,23 @@
 import asyncio
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import AsyncIterable, Collection, Iterable, Iterator, Mapping, MutableMapping
+from itertools import repeat
+from operator import attrgetter
 from typing import Any, NamedTuple
 
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import TopicPartition
 
 from streams.kafka.publishing import Publisher
-from streams.messages.types import KeyValue
+from streams.messages.types import KeyValue, Record
 from streams.moves.directory import Bookmark, bookmark_record
 from streams.runtime.faust_internals import BatchApp, Fetched
 from streams.stages.observer import Observer
 from streams.stages.stage import Outcome, Stage
 from streams.stages.state import Cell, Shard
 
-Batches = Mapping[int, list[ConsumerRecord]]
+Batches = Mapping[int, list[Record]]
 _GROUP_BYTES = 500_000  # of input for one step of the estimators; about one partition's full fetch
 
 log = logging.getLogger(__name__)
@@ -82,6 +85,13 @@ class BatchAgent:
         """Write a partition's changed cells, or `only` these, to the changelog, and give the number of bytes."""
         return await self._log(number, self.shards[number].take_changes(only))
 
+    async def save_all(self, number: int) -> int:
+        """The same at a checkpoint, from which the wait for the next save begins."""
+        shard = self.shards[number]
+        if shard.changed:
+            shard.unsaved_samples, shard.saved_s = 0, time.monotonic()
+        return await self.save(number)
+
     def expire(self, number: int, after_s: float | None) -> dict[str, Cell]:
         """After a commit: forget a partition's idle cells, and give them."""
         shard = self.shards[number]
@@ -94,7 +104,7 @@ class BatchAgent:
     def bookmark(self, number: int) -> KeyValue:
         shard = self.shards[number]
         return bookmark_record(
-            self.stage.name, number, Bookmark(shard.committed, shard.saved_count, shard.changelog.stop)
+            self.stage.name, number, Bookmark(shard.committed.saved, shard.saved_count, shard.changelog.stop)
         )
 
     async def tidy(self, number: int) -> None:
@@ -117,12 +127,22 @@ class BatchAgent:
 
     async def _answer(self, batches: Batches) -> None:
         sending = []
-        for group in _groups(batches):
+        for group, muted in self._groups(batches):
             began_s, sent_ms = time.monotonic(), min(records[0].timestamp for records in group.values())
-            sending.append(asyncio.create_task(self._publish(self.stage.process(self.shards, group), began_s, sent_ms)))
+            outcome = self.stage.process(self.shards, group, muted)
+            sending.append(asyncio.create_task(self._publish(outcome, began_s, sent_ms)))
             self._observer.heartbeat()
             await asyncio.sleep(0)  # lets those results go out while the next group is worked on
         await asyncio.gather(*sending)
+
+    def _groups(self, batches: Batches) -> Iterator[tuple[Batches, bool]]:
+        """The records for each step, and whether they were answered before a crash, so that only their state is due."""
+        redone, new = {}, {}
+        for number, records in batches.items():
+            count = bisect_left(records, self.shards[number].committed.answered, key=attrgetter("offset"))
+            redone[number], new[number] = records[:count], records[count:]
+        yield from zip(_grouped(redone), repeat(True))
+        yield from zip(_grouped(new), repeat(False))
 
     async def _publish(self, outcome: Outcome, began_s: float, sent_ms: int) -> None:
         await asyncio.gather(*(self._send(*place, outcome.records(*place)) for place in outcome.outputs))
@@ -156,12 +176,13 @@ class BatchAgent:
         return size
 
 
-def _groups(batches: Batches) -> Iterator[Batches]:
+def _grouped(batches: Batches) -> Iterator[Batches]:
     """Small batches share a step of the estimators, which has a fixed cost; large ones go alone, to bound memory."""
     group, size = {}, 0
     for number, records in batches.items():
-        group[number] = records
-        size += sum(record.serialized_value_size for record in records)
+        if records:
+            group[number] = records
+        size += sum([len(record.value or b"") for record in records])
         if size >= _GROUP_BYTES:
             yield group
             group, size = {}, 0

@@ -4,12 +4,13 @@ import asyncio
 import logging
 import math
 import time
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from itertools import product
 from operator import sub
 
 from aiokafka import TopicPartition
 
+from streams.kafka.commits import Commit
 from streams.kafka.publishing import Publisher
 from streams.kafka.reading import Reader
 from streams.kafka.topics import Topics
@@ -20,9 +21,11 @@ from streams.runtime.directory_feed import DirectoryFeed
 from streams.runtime.faust_internals import BatchApp
 from streams.stages.latest import latest_of
 from streams.stages.observer import Observer
-from streams.stages.state import Cell
+from streams.stages.state import Cell, Shard
 
 _LEASE_SHARE = 0.5  # of the session timeout. A commit counts as a heartbeat, so the group waits for all of it
+SAMPLES_PER_SAVE = 100  # of each changed battery. Its state then costs 80 bytes a sample, and a crash redoes so many
+FEW_BATTERIES = 100  # in a partition: their state is under a megabyte, so it is saved at every checkpoint
 _TELL_S = 30.0  # between two lines on moves of one kind; a fleet that is split moves all the time
 
 log = logging.getLogger(__name__)
@@ -34,7 +37,10 @@ def _clocks_s() -> tuple[float, float]:
 
 
 class Checkpoints:
-    """Its caller must keep the agents from working meanwhile. `agents` are the SoC agent and the window agent."""
+    """Its caller must keep the agents from working meanwhile. `agents` are the SoC agent and the window agent.
+
+    State that has changed waits at most `save_s` for a checkpoint that saves it.
+    """
 
     def __init__(
         self,
@@ -44,14 +50,14 @@ class Checkpoints:
         publisher: Publisher,
         feed: DirectoryFeed,
         observer: Observer,
+        save_s: float,
         expire_after_s: float | None,
     ) -> None:
         self._app, self._topics, self._agents, self._publisher = app, topics, agents, publisher
-        self._feed, self._observer, self._expire_after_s = feed, observer, expire_after_s
+        self._feed, self._observer, self._save_s, self._expire_after_s = feed, observer, save_s, expire_after_s
         self._soc, self._window = agents
         self.mover = Mover(feed.directory, self._soc.shards, self._window.shards)
         self._unmarked: set[int] = set()
-        self._unpublished: dict[int, set[str]] = defaultdict(set)
         self._told_s: dict[str, float] = {}
         self._proved_s = (-math.inf, -math.inf)
 
@@ -59,7 +65,8 @@ class Checkpoints:
         """After a recovery. All of the latest topic is due again, which mends what an import or a crash left out."""
         self.mover = Mover(self._feed.directory, self._soc.shards, self._window.shards)
         self._unmarked = set(self._soc.shards)
-        self._unpublished = defaultdict(set, {number: set(shard.cells) for number, shard in self._soc.shards.items()})
+        for shard in self._soc.shards.values():
+            shard.unpublished = set(shard.cells)
         await self.move(reader)  # lists the batteries before any can be taken for new
         known = self._feed.directory.bookmarks
         first = [
@@ -67,42 +74,52 @@ class Checkpoints:
         ]
         await self._feed.write(self._publisher, first, read_back=False)
 
-    async def write(self, numbers: Collection[int]) -> None:
-        """State, then offsets; and only if the commit proves us the owner, all that others' records could undo."""
+    async def write(self, numbers: Collection[int], leaving: bool = False) -> None:
+        """State, then offsets; and only if the commit proves us the owner, all that others' records could undo.
+
+        Unless the worker may be `leaving` these partitions, their state waits until it is worth saving, and they are
+        left alone while they redo what was answered before a crash.
+        """
         began_s = time.monotonic()
-        shards = [(agent, number, agent.shards[number]) for agent in self._agents for number in numbers]
-        chosen = [
-            (agent, number, shard)
-            for agent, number, shard in shards
-            if shard.changed or shard.safe_position != shard.committed or self._is_due(number)
-        ]
-        if not chosen:
+        current = [number for number in numbers if not self._is_redoing(number)]
+        saving = numbers if leaving else [number for number in current if self._is_worth_saving(number, began_s)]
+        commits: dict[tuple[BatchAgent, int], Commit] = {}
+        for agent, number in product(self._agents, {*current, *saving}):
+            shard = agent.shards[number]
+            saved = shard.safe_position if number in saving else shard.committed.saved
+            commit = Commit(max(shard.safe_position, shard.committed.answered), saved)
+            if commit != shard.committed or shard.unpublished or (number in saving and self._is_due(number, shard)):
+                commits[agent, number] = commit
+        if not commits:
             return
-        for _, number, shard in chosen:
-            self._unpublished[number] |= shard.changed
-        size = 0
+        size, saves = 0, [(agent, number) for agent, number in commits if number in saving]
         for saver in self._agents:  # a backup can make up for a window agent that is behind, not for one that is ahead
-            size += sum(await asyncio.gather(*(agent.save(number) for agent, number, _ in chosen if agent is saver)))
-        positions = {TopicPartition(agent.stage.source, number): shard.safe_position for agent, number, shard in chosen}
-        if await self._commit(positions):
-            expired: dict[str, Cell] = {}
-            for agent, number, shard in chosen:
-                shard.committed, idle = shard.safe_position, agent.expire(number, self._expire_after_s)
-                if agent is self._soc:
-                    self.mover.review(number, idle)
-                    expired |= {k: cell for k, cell in idle.items() if self._is_home(number, k)}
-            self._unmarked -= set(numbers)
-            # All before the state of expired cells is deleted, so that they expire again if this worker ends now.
-            gone: list[KeyValue] = [(cell_id.encode(), None) for cell_id in expired]
-            await asyncio.gather(
-                self._feed.write(self._publisher, [agent.bookmark(number) for agent, number, _ in chosen], False),
-                self._publisher.send_by_key(self._topics.latest, [*self._take_latest(numbers), *gone]),
-                self._publisher.send_by_key(
-                    self._topics.packs, [each for each, cell in zip(gone, expired.values(), strict=True) if cell.pack]
-                ),
-            )
-            await asyncio.gather(*(agent.tidy(number) for agent, number, _ in chosen))
+            size += sum(await asyncio.gather(*(agent.save_all(number) for agent, number in saves if agent is saver)))
+        if await self._commit({TopicPartition(agent.stage.source, n): each for (agent, n), each in commits.items()}):
+            for (agent, number), commit in commits.items():
+                agent.shards[number].committed = commit
+            self._unmarked -= set(saving)
+            await self._follow_commit(saves, current)
         self._observer.checkpoint(size, time.monotonic() - began_s)
+
+    async def _follow_commit(self, saves: list[tuple[BatchAgent, int]], current: list[int]) -> None:
+        """Expire cells of the shards that were saved, and write the latest figures of the `current` partitions."""
+        expired: dict[str, Cell] = {}
+        for agent, number in saves:
+            idle = agent.expire(number, self._expire_after_s)
+            if agent is self._soc:
+                self.mover.review(number, idle)
+                expired |= {k: cell for k, cell in idle.items() if self._is_home(number, k)}
+        # All before the state of expired cells is deleted, so that they expire again if this worker ends now.
+        gone: list[KeyValue] = [(cell_id.encode(), None) for cell_id in expired]
+        await asyncio.gather(
+            self._feed.write(self._publisher, [agent.bookmark(number) for agent, number in saves], False),
+            self._publisher.send_by_key(self._topics.latest, [*self._take_latest(current), *gone]),
+            self._publisher.send_by_key(
+                self._topics.packs, [each for each, cell in zip(gone, expired.values(), strict=True) if cell.pack]
+            ),
+        )
+        await asyncio.gather(*(agent.tidy(number) for agent, number in saves))
 
     async def move(self, reader: Reader) -> None:
         """Take the next steps of the batteries that are changing their partition, and list new ones."""
@@ -134,14 +151,28 @@ class Checkpoints:
         number, shard = next(iter(self._soc.shards.items()))
         return await self._commit({TopicPartition(self._topics.samples, number): shard.committed})
 
-    async def _commit(self, positions: Mapping[TopicPartition, int]) -> bool:
+    async def _commit(self, positions: Mapping[TopicPartition, Commit]) -> bool:
         began_s = _clocks_s()
         if committed := await self._app.commit_offsets(positions):
             self._proved_s = began_s
         return committed
 
-    def _is_due(self, number: int) -> bool:
-        return bool(self._expire_after_s or number in self._unmarked or self._unpublished[number])
+    def _is_redoing(self, number: int) -> bool:
+        return any((shard := agent.shards[number]).position < shard.committed.answered for agent in self._agents)
+
+    def _is_worth_saving(self, number: int, now_s: float) -> bool:
+        """Doing samples again after a crash is far cheaper than writing each battery's state for a few of them."""
+        shards = [agent.shards[number] for agent in self._agents]
+        changed = max(len(shard.changed) for shard in shards)
+        return (
+            changed <= FEW_BATTERIES
+            or min(shard.unsaved_samples for shard in shards) >= SAMPLES_PER_SAVE * changed
+            or now_s - min(shard.saved_s for shard in shards) >= self._save_s
+            or number in self._unmarked
+        )
+
+    def _is_due(self, number: int, shard: Shard) -> bool:
+        return bool(shard.changed or self._expire_after_s or number in self._unmarked)
 
     def _is_home(self, number: int, cell_id: str) -> bool:
         """Whether no other partition has or wants the battery."""
@@ -153,12 +184,14 @@ class Checkpoints:
 
     def _take_latest(self, numbers: Collection[int]) -> Iterator[KeyValue]:
         for number in numbers:
-            cells, windows = self._soc.shards[number].cells, self._window.shards[number].cells
-            for cell_id in self._unpublished.pop(number, ()):
+            soc, window = self._soc.shards[number], self._window.shards[number]
+            cells, windows, due = soc.cells, window.cells, soc.unpublished | window.unpublished
+            soc.unpublished, window.unpublished = set(), set()
+            for cell_id in due:
                 if cell_id not in cells:
                     continue
                 if self._is_offered(number, cell_id):  # its next owner may have written a newer one
-                    self._unpublished[number].add(cell_id)
+                    soc.unpublished.add(cell_id)
                 elif value := latest_of(cell_id, cells[cell_id], windows.get(cell_id)):
                     yield cell_id.encode(), value
 

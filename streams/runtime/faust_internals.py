@@ -13,15 +13,18 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import aiokafka.client
+import aiokafka.consumer.fetcher
 import faust
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError
 from aiokafka.protocol.metadata import MetadataRequest
 from faust.assignor import PartitionAssignor
 from faust.tables.manager import TableManager
 from faust.transport.drivers import aiokafka as driver
 
+from streams.kafka.commits import Commit
 from streams.kafka.connection import Connection
+from streams.messages.types import Record
 
 Result = TypeVar("Result")
 _SILENCE_S = 10  # a broker answers even an empty fetch within `_FETCH_WAIT_MS`, so after this long it is away
@@ -39,7 +42,7 @@ _FAUST_LOG = logging.getLogger("faust")  # or its services would chatter under t
 
 
 class Fetched(NamedTuple):
-    records: list[ConsumerRecord]
+    records: list[Record]
     position: int
     """The next offset to read, which may lie beyond the last record's: transactions leave lawful gaps."""
     lag: int
@@ -50,6 +53,25 @@ class Fetched(NamedTuple):
 def forbid_topic_creation() -> None:
     """For this process. aiokafka lets a broker make any topic that it asks about, uncompacted and of one partition."""
     aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
+
+
+class _PartitionRecords(aiokafka.consumer.fetcher.PartitionRecords):
+    """Gives the group's consumer the records as they are parsed. Copying each to a `ConsumerRecord` is slow."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if self._value_deserializer is _as_parsed:
+            self._consumer_record = _as_parsed
+
+    def __iter__(self) -> Any:
+        return self._records_iterator
+
+
+def _as_parsed(_: TopicPartition, record: Record) -> Record:
+    return record
+
+
+aiokafka.consumer.fetcher.PartitionRecords = _PartitionRecords
 
 
 class BatchApp(faust.App):
@@ -142,14 +164,25 @@ class BatchApp(faust.App):
 
         return await self.call(fetch)
 
-    async def commit_offsets(self, positions: Mapping[TopicPartition, int]) -> bool:
+    async def committed_offsets(self, partitions: Collection[TopicPartition]) -> dict[TopicPartition, Commit]:
+        """The group's, where it has any."""
+
+        async def look_up(consumer: AIOKafkaConsumer) -> dict[TopicPartition, Commit]:
+            found = await consumer._coordinator.fetch_committed_offsets(list(partitions))
+            return {partition: Commit.of(*each) for partition, each in found.items() if each.offset >= 0}
+
+        return await self.call(look_up)
+
+    async def commit_offsets(self, positions: Mapping[TopicPartition, Commit]) -> bool:
         """True only if the broker took the commit from a current member, which proves that we own the partitions."""
 
         async def commit(consumer: AIOKafkaConsumer) -> bool:
             if consumer._coordinator.generation <= 0:  # expelled; an empty group would take the commit all the same
                 return False
             try:
-                await consumer.commit(dict(positions))
+                await consumer.commit(
+                    {partition: (each.answered, each.metadata) for partition, each in positions.items()}
+                )
             except (CommitFailedError, IllegalStateError):
                 return False
             return True
@@ -218,6 +251,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
             group_id=app.conf.id,
             partition_assignment_strategy=[app.assignor],
             enable_auto_commit=False,
+            value_deserializer=_as_parsed,
             auto_offset_reset="none",  # so that input lost to retention is an error that can be reported
             isolation_level="read_committed",
             fetch_max_wait_ms=_FETCH_WAIT_MS,

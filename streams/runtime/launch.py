@@ -8,6 +8,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from aiokafka import ConsumerRecord
 
 from estimators.model import Model
@@ -24,8 +25,13 @@ from streams.stages.stage import encode
 from streams.stages.state import Shard
 from streams.stages.window import WindowStage
 
-_CHECKPOINT_S = 10.0  # a crash repeats this much work; each checkpoint writes the whole state of every active cell
+_CHECKPOINT_S = 10.0  # a crash repeats this much of the results
+_SAVE_S = 300.0  # at 1 Hz state is saved long before; this is for batteries that report seldom
+_YOUNG_OBJECTS = 100_000  # between garbage collections, so that a batch's objects are gone before one looks at them
 _EMBEDDED_CHECKPOINT_S = 1.0  # a replay into the embedded broker paces itself by the commits
+_KEPT_BYTES = 30 << 20
+"""Once a block this large has been freed, glibc keeps smaller ones for reuse. It would else hand each batch's arrays
+back to the system, and fault them in again (mallopt(3), on the dynamic threshold)."""
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +54,7 @@ class Settings:
     provision: Provision
     max_cells: int = sys.maxsize
     checkpoint_s: float | None = None
+    save_s: float | None = None
     session_timeout_s: float = 10.0
     expire_after_s: float | None = None
     allow_lost_state: bool = False
@@ -58,7 +65,7 @@ def make_stages(topics: Topics, settings: Settings) -> tuple[SocStage, WindowSta
     """Raises `ModelError` if a model was not fitted for an estimator."""
     chosen = settings.estimation
     soc = SocStage(topics, chosen.models, chosen.estimators, settings.max_cells, chosen.cells_in_series)
-    return soc, WindowStage(topics, chosen.models, chosen.end_of_life)
+    return soc, WindowStage(topics, chosen.models, chosen.end_of_life, soc.handover)
 
 
 def run_worker(connection: Connection, topics: Topics, settings: Settings, observer: Observer) -> bool:
@@ -84,9 +91,12 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
     )
     _warm_up(soc, window, topics, settings.estimation.models)
     gc.freeze()  # the collector need not walk numba's objects again and again
+    gc.set_threshold(_YOUNG_OBJECTS)
+    np.empty(_KEPT_BYTES, np.uint8)
     checkpoint_s = settings.checkpoint_s or (_EMBEDDED_CHECKPOINT_S if embedded else _CHECKPOINT_S)
     policy = Policy(
         checkpoint_s=checkpoint_s,
+        save_s=settings.save_s or (0.0 if settings.checkpoint_s or embedded else _SAVE_S),
         session_timeout_s=settings.session_timeout_s,
         expire_after_s=settings.expire_after_s,
         provision=settings.provision,

@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Callable, Sequence
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import TopicPartition
 
 from estimators.errors import StateError
+from streams.kafka.commits import Commit
 from streams.kafka.publishing import Publisher
 from streams.kafka.reading import Reader
 from streams.kafka.topics import Topics
@@ -13,7 +14,7 @@ from streams.moves.directory import NOTHING, Directory, Entry, entry_record, gro
 from streams.runtime.agent import BatchAgent
 from streams.runtime.directory_feed import DirectoryFeed
 from streams.runtime.faust_internals import BatchApp
-from streams.runtime.recovery import check_belongs, lost_state, read_shard, resume_at, rewound
+from streams.runtime.recovery import check_belongs, lost_state, read_shard, replaced_input, resume_at, rewound
 from streams.runtime.upkeep import tell
 from streams.stages.observer import Observer
 
@@ -52,12 +53,8 @@ class Takeover:
         check_no_import(feed.directory, imports if self._agents[0].shards else feed.directory.imports)
         numbers = sorted(source.partition for source in assignment if source.topic == self._topics.samples)
         sources = [TopicPartition(agent.stage.source, number) for agent in self._agents for number in numbers]
-
-        async def look_up(consumer: AIOKafkaConsumer) -> dict[TopicPartition, int | None]:
-            return {source: await consumer.committed(source) for source in sources}
-
         # Offsets first: state is written before its offset is committed, so what is read later covers them.
-        committed = await self._app.call(look_up)
+        committed = await self._app.committed_offsets(sources)
         for agent in self._agents:
             agent.stage.names.known = feed.directory.models
             for number in set(agent.shards) - set(numbers):
@@ -84,28 +81,33 @@ class Takeover:
         agent: BatchAgent,
         changelog: TopicPartition,
         spans: dict[TopicPartition, range],
-        committed: dict[TopicPartition, int | None],
+        committed: dict[TopicPartition, Commit],
         reader: Reader,
     ) -> None:
         number, name = changelog.partition, agent.stage.name
         source, samples = TopicPartition(agent.stage.source, number), TopicPartition(self._topics.samples, number)
         bookmark = self._feed.directory.bookmarks.get((name, number))
         shard = await read_shard(reader, changelog, spans[changelog])
-        answered = all(at for each, at in committed.items() if each.partition == number)
+        saved = {each: commit.saved for each, commit in committed.items()}
+        answered = all(saved.get(TopicPartition(each.stage.source, number)) for each in self._agents)
         if problem := lost_state(changelog, shard, bookmark, answered):
             if not self._allow_lost_state:
                 raise StateError(str(problem))
             log.error("Lost state: %s. They start afresh", problem.cause)
             self._observer.state_lost(name)
-        if problem := rewound(source, committed[source], bookmark):
+        if problem := rewound(source, saved.get(source), bookmark):
             tell(problem)
         if shard.saved_count:
             check_belongs(shard, samples, (await reader.ends([samples]))[samples])
-        position = resume_at(shard, committed[source], bookmark, spans[source].start, name)
-        # The input was made again. Only the SoC agent's cells hold offsets of their own input, and they were checked.
-        if position > (await reader.ends([source]))[source] and (source != samples or not shard.saved_count):
-            position = spans[source].start
-        shard.position = shard.committed = position
+        position = resume_at(shard, saved.get(source), bookmark, spans[source].start, name)
+        imported = bookmark is not None and bookmark.imported
+        commit = committed[source] if source in committed and not imported else Commit(position, position)
+        if commit.answered > (end := (await reader.ends([source]))[source]):
+            # The input was made again. Only the SoC agent's cells hold offsets of their own input.
+            if source == samples and shard.saved_count:
+                raise StateError(str(replaced_input(source, end)))
+            commit = Commit(spans[source].start, spans[source].start)
+        shard.position, shard.committed = commit.saved, commit
         if number in agent.shards:
             agent.drop(number)
         agent.shards[number] = shard

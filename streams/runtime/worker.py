@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
@@ -13,6 +14,7 @@ from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 
 from estimators.errors import StateError
 from streams.kafka.admin import TopicFacts
+from streams.kafka.commits import Commit
 from streams.kafka.connection import BrokerError, Connection, stop_soon
 from streams.kafka.provisioning import Provision
 from streams.kafka.publishing import Publisher
@@ -43,6 +45,7 @@ class Policy:
     """How a worker runs. With `until_idle`, it stops once it has answered all that its partitions hold."""
 
     checkpoint_s: float
+    save_s: float
     session_timeout_s: float
     expire_after_s: float | None
     provision: Provision
@@ -72,7 +75,9 @@ class Worker:
         agents = self._agents = soc, window
         self._offsets = Reader(connection)  # it never fetches, so its questions do not queue behind a fetch
         feed = self._feed = DirectoryFeed(connection, topics, observer.heartbeat)
-        self._checkpoints = Checkpoints(app, topics, agents, publisher, feed, observer, policy.expire_after_s)
+        self._checkpoints = Checkpoints(
+            app, topics, agents, publisher, feed, observer, policy.save_s, policy.expire_after_s
+        )
         self._takeover = Takeover(app, topics, agents, publisher, feed, observer, policy.allow_lost_state)
         self._upkeep = Upkeep(connection, topics, policy.provision, publisher, agents, observer)
         self._working = asyncio.Lock()  # held from taking a batch until its results are out, and for a checkpoint
@@ -150,7 +155,7 @@ class Worker:
                 imports = self._feed.directory.imports
                 samples, results = soc.share(fetched), window.share(fetched)
                 await self._feed.poll()
-                if self._feed.directory.lacks(record.key for batch in samples.values() for record in batch.records):
+                if self._feed.directory.lacks([record.key for batch in samples.values() for record in batch.records]):
                     await self._feed.catch_up(self._offsets)  # another worker may have just listed it
                 if self._feed.wiped:
                     return True  # a recovery follows, and fetches the batch again
@@ -213,7 +218,7 @@ class Worker:
                     with suppress(TimeoutError, KafkaError):
                         if not self._policy.embedded:
                             await asyncio.wait_for(self._upkeep.check_changelogs(self._offsets), _COURTESY_S)
-                    await self._checkpoints.write(list(self._agents[0].shards))
+                    await self._checkpoints.write(list(self._agents[0].shards), leaving=True)
                 except Exception as error:  # aiokafka would log it and rejoin
                     self._fail(error)
 
@@ -234,6 +239,7 @@ class Worker:
             await self._checkpoints.restart(self._offsets)
             for agent in self._agents:
                 agent.lag.clear()
+                agent.stage.restart()
                 await self._app.resume(agent.positions())
             self._active, self._checkpoint_s = True, time.monotonic()
         soc, duration_s = self._agents[0], time.monotonic() - self._paused_s
@@ -257,7 +263,10 @@ class Worker:
                 self._observer.input_lost(agent.stage.name, first - position)
             else:
                 log.warning("%s was made again, so partition %d is read from its start", source.topic, source.partition)
-            agent.shards[source.partition].position = first
+            shard = agent.shards[source.partition]
+            if first <= position:
+                shard.committed, shard.saved_s = Commit(first, first), -math.inf
+            shard.position = first
             await self._app.resume({source: first})
 
 

@@ -1,6 +1,7 @@
 """Each battery's newest figures, which both agents keep with its state, as a message for the latest topic."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from itertools import repeat
 
 import msgspec
 
@@ -11,8 +12,11 @@ _HEALTH_FIELDS = Latest.__struct_fields__[Latest.__struct_fields__.index("soh") 
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder().decode
 
 
-def note_charge(cell: Cell, model: str, time_s: float, soc: float, soc_std: float, flags: Sequence[str]) -> None:
-    cell.newest = _encode((model, time_s, soc, soc_std, flags))
+def charge_notes(
+    model: str, time_s: list[float], soc: list[float], soc_std: list[float], flags: list[tuple[str, ...]]
+) -> Iterator[bytes]:
+    """The SoC agent's `Cell.newest` for each of some samples."""
+    return map(_encode, zip(repeat(model), time_s, soc, soc_std, flags))
 
 
 def note_health(cell: Cell, health: Soh) -> None:

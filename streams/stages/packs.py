@@ -2,16 +2,21 @@
 
 import logging
 import math
+from collections.abc import Mapping
+from functools import reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from estimators.errors import StateError
 from estimators.interface import Floats
-from estimators.packs import CellTable, Event, PackEstimator, finding_names
+from estimators.packs import CellTable, Event, PackEstimates, PackEstimator, finding_names
 from estimators.packs.state import Records
-from streams.messages.types import Frame, PackCell, Sample
-from streams.stages.stage import Run
+from streams.kafka.topics import Topics
+from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Pack, PackCell, Sample, Soc
+from streams.stages.batch import Run, as_floats
+from streams.stages.stage import Outcome, encode
 from streams.stages.state import STORED_FLOAT, Cell
 
 log = logging.getLogger(__name__)
@@ -32,14 +37,16 @@ def has_cells(message: Sample | Frame) -> bool:
     return logged and (message.cells_in_series or 1) > 1
 
 
-def advance_pack(estimator: PackEstimator, run: Run[Sample | Frame], rows: Records) -> dict[int, News]:
-    """Advance a battery's cells by its run, whose samples `rows` describe. Gives the news by the messages' offsets.
+def advance_pack(
+    estimator: PackEstimator, run: Run[Sample | Frame], messages: Mapping[int, Sample | Frame], rows: Records
+) -> dict[int, News]:
+    """Advance a battery's cells by its messages, whose samples `rows` describe. Gives the news under the same keys.
 
     Each message is a step of its own, so that a table shows the state after that message, however they are batched.
     """
     state, found, end = _restore(estimator, run.cell_id, run.cell), {}, 0
     count = None if state is None else estimator.cell_count(state)
-    for offset, message in run.messages:
+    for index, message in messages.items():
         size = len(message.time_s) if isinstance(message, Frame) else 1
         own = rows[end : (end := end + size)]
         if has_cells(message) and (state is None or (count is None and message.cell_voltages_v is not None)):
@@ -47,15 +54,31 @@ def advance_pack(estimator: PackEstimator, run: Run[Sample | Frame], rows: Recor
             state = estimator.start_pack(count)
         if state is not None:
             events, due = estimator.step(state, own, _readings_v(message, size, count))
-            if due or (run.resumed and offset == run.messages[-1][0]):
-                found[offset] = News(
+            if due or (run.resumed and index == max(messages)):
+                found[index] = News(
                     events, finding_names(estimator.findings(state)), _cells(estimator.cells(state)), due
                 )
             else:
-                found[offset] = News(events, (), None, False)
+                found[index] = News(events, (), None, False)
     if state is not None:
         run.cell.pack_layout, run.cell.pack = estimator.pack_layout, state.astype(STORED_FLOAT, copy=False).tobytes()
     return found
+
+
+def report_pack(topics: Topics, partition: int, result: Soc, news: News, times_s: Floats, outcome: Outcome) -> None:
+    """Add the findings and the table that came with one result."""
+    cell_id, offset, report = result.cell_id, result.source_offset, outcome.report
+    for row, cell, name, detail in news.events:
+        finding = Finding(SCHEMA_VERSION, cell_id, offset, row, float(times_s[row]), cell, name, detail)
+        outcome.outputs[topics.findings, partition].append((offset, cell_id.encode(), encode(finding)))
+        report.findings.append(finding)
+    if news.cells is not None:
+        figures = (getattr(result, name) for name in PackEstimates._fields)
+        head = (SCHEMA_VERSION, cell_id, offset, result.time_s, result.cells_in_series)
+        fields: tuple[Any, ...] = (*head, *figures, news.findings, news.cells)
+        report.packs[cell_id] = pack = Pack(*fields)
+        if news.publish:
+            outcome.outputs[topics.packs, partition].append((offset, cell_id.encode(), encode(pack)))
 
 
 def _restore(estimator: PackEstimator, cell_id: str, cell: Cell) -> Floats | None:
@@ -83,7 +106,8 @@ def _readings_v(message: Any, size: int, count: int | None) -> Floats:
         return np.full((size, count), math.nan)
     if isinstance(message, Sample):
         return np.array([message.cell_voltages_v], np.float64)
-    return np.array([each or [None] * count for each in message.cell_voltages_v], np.float64)
+    lists = (each or [math.nan] * count for each in message.cell_voltages_v)
+    return as_floats(reduce(iadd, lists, [])).reshape(size, count)
 
 
 def _cells(table: CellTable) -> list[PackCell]:

@@ -4,24 +4,25 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Generic, Protocol, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
+from typing import Generic, Protocol
 
 import msgspec
 import numpy as np
-from aiokafka import ConsumerRecord
 
 from estimators.errors import StateError
-from estimators.interface import Floats, Samples, mean_cell_v
+from estimators.interface import Floats
 from streams.messages.decoding import Refusal
-from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, KeyValue, Rejected
+from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, KeyValue, Record, Rejected
+from streams.stages.batch import Batch, Message, Run
 from streams.stages.naming import ModelNames
 from streams.stages.observer import Agent, BatchReport
-from streams.stages.state import STORED_FLOAT, Cell, Shard, mark_of
+from streams.stages.state import STORED_FLOAT, Cell, Shard
 
-Message = TypeVar("Message")
 encode = msgspec.json.Encoder().encode
+_STEP_CELLS = 1024  # in one step of the estimators: enough to share its fixed cost, and their state stays in the cache
 _REJECTED_KEY_BYTES = 1024  # holds any valid cell id, and keeps a rejection within a topic's limit of size
 
 log = logging.getLogger(__name__)
@@ -35,21 +36,6 @@ class Stateful(Protocol):
     def start(self, count: int) -> Floats: ...
 
 
-@dataclass(slots=True)
-class Run(Generic[Message]):
-    """One cell's new messages in a batch, each with its offset in the samples topic."""
-
-    partition: int
-    cell_id: str
-    cell: Cell
-    model: str
-    messages: list[tuple[int, Message]]
-    resumed: bool = False
-    """Whether these are its first messages since its state was restored."""
-    afresh: bool = False
-    """Whether its first message is of another battery than those before, whose state is gone."""
-
-
 @dataclass
 class Outcome:
     """The answer to a batch: for each topic and partition, records that stand beside the offset of their cause."""
@@ -58,9 +44,17 @@ class Outcome:
     outputs: dict[tuple[str, int], list[tuple[int, bytes | None, bytes]]] = field(
         default_factory=lambda: defaultdict(list)
     )
+    muted: bool = False
+    """Whether the results were published before, so that only the state is wanted."""
+
+    def answer(self, topic: str, batch: Batch[Message], cell_ids: list[str], values: list[bytes]) -> None:
+        """Add one result for each message of a batch."""
+        for partition, own in batch.shares():
+            keys = map(str.encode, cell_ids[own])
+            self.outputs[topic, partition] += zip(batch.offsets[own], keys, values[own], strict=True)
 
     def records(self, topic: str, partition: int) -> Iterator[KeyValue]:
-        return ((key, value) for _, key, value in sorted(self.outputs[topic, partition], key=lambda output: output[0]))
+        return map(itemgetter(1, 2), sorted(self.outputs[topic, partition], key=itemgetter(0)))
 
 
 class Stage(ABC, Generic[Message]):
@@ -82,28 +76,45 @@ class Stage(ABC, Generic[Message]):
         self.names = names
         self._layouts = {model: tuple(part.layout for part in each) for model, each in parts.items()}
 
-    def process(self, shards: Mapping[int, Shard], batches: Mapping[int, Sequence[ConsumerRecord]]) -> Outcome:
-        """Advance cells by the records of some partitions. `shards` are all that the agent holds."""
-        outcome = Outcome(BatchReport(self.name, messages_in=sum(map(len, batches.values()))))
-        runs = [run for number, batch in batches.items() for run in self._gather(shards, number, batch, outcome)]
-        for model in self._parts:
-            if chosen := [run for run in runs if run.model == model]:
-                self._advance(model, chosen, outcome)
-        return outcome
+    def process(
+        self, shards: Mapping[int, Shard], records: Mapping[int, Sequence[Record]], muted: bool = False
+    ) -> Outcome:
+        """Advance cells by the records of some partitions. `shards` are all that the agent holds.
+
+        Records that are `muted` were answered before a crash. They count as repeats, and have no results.
+        """
+        report = BatchReport(self.name, messages_in=sum(map(len, records.values())))
+        outcome, batches = Outcome(report, muted=muted), defaultdict[str, Batch[Message]](Batch)
+        for partition, own in records.items():
+            self._gather(shards, partition, own, batches, outcome)
+        self._step(batches, outcome)
+        if not muted:
+            return outcome
+        repeated = BatchReport(self.name, report.messages_in, report.samples_in, repeats=report.messages_in)
+        return Outcome(replace(repeated, soc=report.soc, soh=report.soh, packs=report.packs))
+
+    def restart(self) -> None:
+        """The agent's partitions have changed."""
 
     def _gather(
-        self, shards: Mapping[int, Shard], partition: int, records: Sequence[ConsumerRecord], outcome: Outcome
-    ) -> Iterable[Run[Message]]:
-        """Sort one partition's records into runs, leaving out what is refused or already applied."""
+        self,
+        shards: Mapping[int, Shard],
+        partition: int,
+        records: Sequence[Record],
+        batches: dict[str, Batch[Message]],
+        outcome: Outcome,
+    ) -> None:
+        """Add one partition's records to their models' batches, leaving out what is refused or already applied."""
         runs: dict[str, Run[Message]] = {}
         report, shard, now_s, is_input = outcome.report, shards[partition], time.time(), self.name == "soc"
         room = self._max_cells - sum(len(each.cells) for each in shards.values())
+        read, cells, samples_in, samples_out = self._read, shard.cells, 0, 0
         for record in records:
             try:
-                message, cell_id, offset, named, count = self._read(record)
-                report.samples_in += count
-                cell, run = shard.cells.get(cell_id), runs.get(cell_id)
-                if cell.holds(offset) if cell else shard.holds(cell_id, offset):
+                message, cell_id, offset, named, count = read(partition, record)
+                samples_in += count
+                cell, run = cells.get(cell_id), runs.get(cell_id)
+                if shard.holds(cell_id, offset) if cell is None else cell.holds(offset):
                     report.repeats += 1
                     continue
                 model = named or (cell.model if cell else None) or self.names.default
@@ -113,42 +124,65 @@ class Stage(ABC, Generic[Message]):
                     if room <= 0:
                         raise Refusal("too_many_cells", f"this worker holds its limit of {self._max_cells} cells")
                     moves = shard.left.pop(cell_id).moves if cell_id in shard.left else 0
-                    cell = shard.cells[cell_id] = Cell(born_ms=max(record.timestamp, 1), moves=moves)
+                    cell = cells[cell_id] = Cell(born_ms=max(record.timestamp, 1), moves=moves)
                     room -= 1
                 afresh = self._is_another_battery(cell, message, record)
             except Refusal as refusal:
                 report.rejects = {**report.rejects, refusal.reason: report.rejects.get(refusal.reason, 0) + 1}
-                outcome.outputs[self._rejected, partition].append(_rejection(record, refusal))
+                outcome.outputs[self._rejected, partition].append(self._rejection(partition, record, refusal))
                 continue
-            cell.offset, cell.seen_s, cell.model = offset, now_s, named or cell.model
+            batch = batches[model]
+            if run is None or afresh or run.model != model:
+                # If the cell changes here, what came before must be applied first.
+                if run is not None or len(batch.runs) >= _STEP_CELLS:
+                    _note_heard(shard, runs)
+                    self._step(batches, outcome)
+                    runs, batch = {}, batches[model]
+                if afresh:
+                    cell.layouts, cell.rows, cell.retrains, cell.pack_layout, cell.pack = (), (), 0, "", b""
+                    cell.newest = cell.owed = b""
+                if partition not in batch.partitions:
+                    batch.partitions[partition] = len(batch.messages)
+                run = runs[cell_id] = Run(cell_id, cell, model, len(batch.runs), message, afresh)
+                batch.runs.append(run)
+                cell.seen_s = now_s
+            cell.offset, cell.model = offset, named or cell.model
             if is_input:
-                cell.messages, cell.mark = cell.messages + 1, mark_of(record.value)
-            report.samples_out += count
-            if run is not None and run.model == model and not afresh:
-                run.messages.append((offset, message))
-                continue
-            if run is not None:  # the cell changes here, so what came before must be applied first
-                self._advance(run.model, [run], outcome)
-            if afresh:
-                cell.layouts, cell.rows, cell.retrains, cell.pack_layout, cell.pack = (), (), 0, "", b""
-                cell.newest = cell.owed = b""
-            runs[cell_id] = Run(partition, cell_id, cell, model, [(offset, message)], afresh=afresh)
-        for cell_id in runs.keys() & shard.unheard if shard.unheard else ():
-            runs[cell_id].resumed = True
-            shard.unheard.remove(cell_id)
-        shard.changed.update(runs)
-        return runs.values()
+                cell.messages += 1
+                run.last_value = record.value
+            batch.messages.append(message)
+            batch.offsets.append(offset)
+            batch.owners.append(run.number)
+            samples_out += count
+        _note_heard(shard, runs)
+        shard.unsaved_samples += samples_out
+        report.samples_in += samples_in
+        report.samples_out += samples_out
+
+    def _step(self, batches: dict[str, Batch[Message]], outcome: Outcome) -> None:
+        """Apply the batches, and take them away."""
+        while batches:
+            model, batch = batches.popitem()
+            if batch.runs:
+                self._advance(model, batch, outcome)
+
+    def _rejection(self, partition: int, record: Record, refusal: Refusal) -> tuple[int, bytes | None, bytes]:
+        key = record.key and record.key[:_REJECTED_KEY_BYTES]
+        value = record.value and record.value[:MAX_MESSAGE_BYTES]
+        place, truncated = (self.source, partition, record.offset), (key, value) != (record.key, record.value)
+        rejected = Rejected(SCHEMA_VERSION, refusal.reason, refusal.detail, *place, key, value, truncated)
+        return record.offset, key, encode(rejected)
 
     @abstractmethod
-    def _read(self, record: ConsumerRecord) -> tuple[Message, str, int, str | None, int]:
+    def _read(self, partition: int, record: Record) -> tuple[Message, str, int, str | None, int]:
         """The message, its cell, offset in the samples topic, model and number of samples; or raise `Refusal`."""
 
     @abstractmethod
-    def _is_another_battery(self, cell: Cell, message: Message, record: ConsumerRecord) -> bool:
+    def _is_another_battery(self, cell: Cell, message: Message, record: Record) -> bool:
         """Whether a new message shows that the cell's id has passed to a pack of another size; or raise `Refusal`."""
 
     @abstractmethod
-    def _advance(self, model: str, runs: list[Run[Message]], outcome: Outcome) -> None:
+    def _advance(self, model: str, batch: Batch[Message], outcome: Outcome) -> None:
         """Step the cells of one model, and add their results to `outcome`."""
 
     @abstractmethod
@@ -179,7 +213,9 @@ class Stage(ABC, Generic[Message]):
 
     def _save(self, model: str, runs: list[Run[Message]], states: Sequence[Floats]) -> None:
         layouts = self._layouts[model]
-        rows = [map(np.ndarray.tobytes, part.astype(STORED_FLOAT, copy=False)) for part in states]
+        for run in runs:  # first, so that the new rows get memory that is still in the cache
+            run.cell.rows = ()
+        rows = [part.astype(STORED_FLOAT, copy=False).view(f"V{part[0].nbytes}").ravel().tolist() for part in states]
         for run, own in zip(runs, zip(*rows, strict=True), strict=True):
             run.cell.layouts, run.cell.rows = layouts, own
 
@@ -191,58 +227,9 @@ def saved_rows(cell: Cell) -> dict[str, Floats]:
     }
 
 
-class Columns:
-    """Measurements of many cells, end to end, as lists in which None stands for NaN."""
-
-    def __init__(self) -> None:
-        self.time_s: list[Any] = []
-        self.voltage_v: list[Any] = []
-        self.current_a: list[Any] = []
-        self.temperature_c: list[Any] = []
-        self._bounds = [0]
-        self._unusual: list[tuple[slice, int, bool]] = []
-        """The rows of each message that is a pack's or whose current holds, with its count of cells and that flag."""
-
-    def add(self, message: Any, frame: Any | None) -> None:
-        """Take a message's `frame` of samples, or else the one sample that it is."""
-        first = len(self.time_s)
-        if frame is None:
-            self.time_s.append(message.time_s)
-            self.voltage_v.append(message.voltage_v)
-            self.current_a.append(message.current_a)
-            self.temperature_c.append(message.temperature_c)
-        else:
-            self.time_s += frame.time_s
-            self.voltage_v += frame.voltage_v
-            self.current_a += frame.current_a
-            self.temperature_c += frame.temperature_c or [None] * len(frame.time_s)
-        if message.cells_in_series or message.current_holds:
-            self._unusual.append((slice(first, len(self.time_s)), message.cells_in_series or 1, message.current_holds))
-
-    def end_cell(self) -> None:
-        self._bounds.append(len(self.time_s))
-
-    def samples(self) -> Samples:
-        """Of a pack, its mean cell's."""
-        time, voltage, current, temperature = (
-            np.array(column, np.float64) for column in (self.time_s, self.voltage_v, self.current_a, self.temperature_c)
-        )
-        samples = Samples(time, voltage, current, temperature, np.array(self._bounds, np.int64))
-        if not self._unusual:
-            return samples
-        counts, holds = np.ones(len(time), np.int64), np.zeros(len(time), np.bool_)
-        for rows, cells_in_series, current_holds in self._unusual:
-            counts[rows], holds[rows] = cells_in_series, current_holds
-        return samples._replace(voltage_v=mean_cell_v(voltage, counts), current_holds=holds)
-
-
-def _rejection(record: ConsumerRecord, refusal: Refusal) -> tuple[int, bytes | None, bytes]:
-    key = record.key and record.key[:_REJECTED_KEY_BYTES]
-    value = record.value and record.value[:MAX_MESSAGE_BYTES]
-    place = (record.topic, record.partition, record.offset)
-    truncated = (key, value) != (record.key, record.value)
-    return (
-        record.offset,
-        key,
-        encode(Rejected(SCHEMA_VERSION, refusal.reason, refusal.detail, *place, key, value, truncated)),
-    )
+def _note_heard(shard: Shard, runs: Mapping[str, Run[Message]]) -> None:
+    for cell_id in runs.keys() & shard.unheard if shard.unheard else ():
+        runs[cell_id].resumed = True
+        shard.unheard.remove(cell_id)
+    shard.changed.update(runs)
+    shard.unpublished.update(runs)

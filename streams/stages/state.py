@@ -5,6 +5,7 @@ it was replaced can overwrite only its own records. Of a cell's records, the one
 """
 
 import logging
+import math
 import secrets
 import struct
 import zlib
@@ -12,10 +13,10 @@ from collections.abc import Collection, Iterator
 
 import msgspec
 import numpy as np
-from aiokafka import ConsumerRecord
 
 from estimators.errors import StateError
-from streams.messages.types import KeyValue
+from streams.kafka.commits import Commit
+from streams.messages.types import KeyValue, Record
 
 STATE_VERSION = 2
 """Version 1 ends after `Cell.retrains`. Its release would drop the rest, so it must refuse these records."""
@@ -65,7 +66,7 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     newest: bytes = b""
     """The agent's figures for the latest topic, as JSON."""
     owed: bytes = b""
-    """From an import: the SoC messages that the window agent has yet to apply. See `streams.stages.window.owe`."""
+    """From an import: the SoC messages that the window agent has yet to apply. See `streams.stages.labelled.owe`."""
 
     @property
     def seniority(self) -> tuple[int, float]:
@@ -132,14 +133,21 @@ class Shard:
         self.cells: dict[str, Cell] = {}
         self.left: dict[str, Cell] = {}
         """The batteries that went to another partition. Their old messages here must not be applied again."""
-        self.held: dict[bytes, list[ConsumerRecord]] = {}
+        self.held: dict[bytes, list[Record]] = {}
         """By key, the messages that wait for state from another partition."""
         self.changed: set[str] = set()
+        """The ids whose records in the changelog are out of date."""
+        self.unpublished: set[str] = set()
+        """Those whose messages on the latest topic are."""
+        self.unsaved_samples = 0
+        self.saved_s = -math.inf
+        """When changed state was last saved, by the monotonic clock; long ago if that must not wait."""
         self.unheard: set[str] = set()
         """The cells that came from the changelog and have had no message since."""
         self.unreadable = 0
         """How many records `restore` had to ignore."""
-        self.position = self.committed = position
+        self.position = position
+        self.committed = Commit(position, position)
         self.changelog = range(changelog_end)
         """The offsets that the changelog is known to have had."""
         self.sole_writer = True
@@ -189,6 +197,7 @@ class Shard:
         self.left.pop(cell_id, None)
         self.cells[cell_id] = cell
         self.changed.add(cell_id)
+        self.unpublished.add(cell_id)
         self.unheard.add(cell_id)
 
     def leave(self, cell_id: str, last: Cell) -> None:
@@ -217,7 +226,7 @@ class Shard:
         if now.stop >= before.stop and now.start <= before.start:
             return False
         self.changed |= self.cells.keys() | self.left.keys()
-        self.changelog = now
+        self.changelog, self.saved_s = now, -math.inf
         return True
 
     def take_changes(self, only: Collection[str] | None = None) -> Iterator[KeyValue]:

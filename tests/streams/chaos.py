@@ -268,7 +268,7 @@ class Chaos:
     def start(self, **env):
         self.started += 1
         options = {"broker": self.cluster.address, "prefix": self.topics.prefix, "model": self.model_dir}
-        options |= {"checkpoint-interval": 0.5, "session-timeout": 3}
+        options |= {"checkpoint-interval": 0.5, "save-interval": 1.2, "session-timeout": 3}
         arguments = [f"--{name}={value}" for name, value in options.items()]
         log = self.folder / f"worker-{self.started}.log"
         self.workers.append(WorkerProcess(log, *arguments, env=self.env | env, module="tests.streams.faulty_worker"))

@@ -2,6 +2,7 @@
 
 FAULT is ACTION:STEP:AGENT:COUNT. At the COUNTth time that the agent reaches the step, once the file named by
 FAULT_TRIGGER exists, the process is killed, frozen, or made to fail a send. NO_OFFSET_CHECK removes that check.
+Its few batteries are saved as a large fleet's are: only at some of the checkpoints.
 """
 
 import asyncio
@@ -15,6 +16,7 @@ from aiokafka.errors import NotEnoughReplicasError
 
 from cellgauge.cli import main
 from streams.kafka.publishing import Publisher
+from streams.runtime import checkpoints
 from streams.runtime.faust_internals import BatchApp
 from streams.stages.state import Cell
 
@@ -78,6 +80,7 @@ def install(action, step, agent, count):
 
 
 if __name__ == "__main__":
+    checkpoints.FEW_BATTERIES = 0
     if "FAULT" in os.environ:
         install(*os.environ["FAULT"].split(":"))
     if "NO_OFFSET_CHECK" in os.environ:

@@ -24,19 +24,20 @@ class Stages:
         self.restart(models, estimators, max_cells)
 
     def restart(self, models, estimators=(DEFAULT,), max_cells=100, series=None):
-        self.stages = SocStage(TOPICS, models, estimators, max_cells, series), WindowStage(TOPICS, models, 0.7)
+        soc = SocStage(TOPICS, models, estimators, max_cells, series)
+        self.stages = soc, WindowStage(TOPICS, models, 0.7, soc.handover)
         for stage, shard in zip(self.stages, self.shards, strict=True):
             self.topics[stage.changelog] += [*shard.take_changes(), *shard.take_tombstones()]
         self.shards = tuple(Shard(shard.position) for shard in self.shards)
         for stage, shard in zip(self.stages, self.shards, strict=True):
             shard.restore({key: value for key, value in dict(self.topics[stage.changelog]).items() if value})
 
-    def send(self, records):
+    def send(self, records, muted=False):
         self.topics[TOPICS.samples] += records
         for stage, shard in zip(self.stages, self.shards, strict=True):
             unread = list(enumerate(self.topics[stage.source]))[shard.position :]
             batch = [ConsumerRecord(stage.source, 0, at, 0, 0, *record, None, 0, 0, ()) for at, record in unread]
-            outcome = stage.process({0: shard}, {0: batch})
+            outcome = stage.process({0: shard}, {0: batch}, muted)
             shard.position += len(batch)
             self.reports.append(outcome.report)
             for topic, partition in outcome.outputs:

@@ -223,11 +223,11 @@ class Pipeline:
         self.wait_until(answered, "all results", workers, timeout_s)
 
     def committed(self):
-        """Whether the workers' checkpoints cover both agents' input."""
+        """Whether the workers' saved states cover both agents' input."""
         inputs = self.partitions_of(self.topics.samples) + self.partitions_of(self.topics.soc)
         try:
             return all(
-                max(each.offset, 0) >= self._consumer.get_watermark_offsets(each, 10)[1]
+                not each.metadata and max(each.offset, 0) >= self._consumer.get_watermark_offsets(each, 10)[1]
                 for each in self._consumer.committed(inputs, 10)
             )
         except confluent_kafka.KafkaException:

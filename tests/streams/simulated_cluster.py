@@ -35,17 +35,16 @@ class Toy(Stage):
         names = ModelNames({"m": SimpleNamespace(fingerprint="f")})
         super().__init__(source, changelog, TOPICS.rejected, names, {"m": []}, 1000)
 
-    def _read(self, record):
+    def _read(self, partition, record):
         number, offset, *_ = json.loads(record.value)
         return number, record.key.decode(), record.offset if offset is None else offset, None, 1
 
-    def _advance(self, model, runs, outcome):
-        for run in runs:
-            had = numbers_in(run.cell)
-            for offset, number in run.messages:
-                had.append(number)
-                value = json.dumps([number, offset, had]).encode()
-                outcome.outputs[self._output, run.partition].append((offset, run.cell_id.encode(), value))
+    def _advance(self, model, batch, outcome):
+        for index, (owner, offset, number) in enumerate(zip(batch.owners, batch.offsets, batch.messages, strict=True)):
+            run = batch.runs[owner]
+            had = [*numbers_in(run.cell), number]
+            value = json.dumps([number, offset, had]).encode()
+            outcome.outputs[self._output, batch.partition_of(index)].append((offset, run.cell_id.encode(), value))
             run.cell.layouts, run.cell.rows = ("toy",), (b"".join(each.to_bytes(8) for each in had),)
 
     def _is_another_battery(self, *_):
@@ -65,6 +64,7 @@ class Cluster:
         self.partitions, self.random = partitions, random
         self.logs, self.committed = defaultdict(list), {}
         self.members, self.generation, self.clock_ms = [], 0, 1
+        self.saving_share = 0.3  # of the checkpoints; None leaves it to the workers
 
     def append(self, topic, number, records):
         log = self.logs[topic, number]
@@ -111,7 +111,7 @@ class Member:
 
     partition = DIRECTORY
 
-    def __init__(self, cluster):
+    def __init__(self, cluster, save_s=0.0):
         self.cluster, self.generation = cluster, 0
         self.requests_left, self.thaw = None, None
         self.directory, self.wiped, self._read, self._agents, self._positions = Directory(), False, 0, {}, {}
@@ -120,10 +120,14 @@ class Member:
             Toy("soc", TOPICS.samples, TOPICS.soc_state, TOPICS.soc),
             Toy("window", TOPICS.soc, TOPICS.window_state, TOPICS.window),
         )
-        policy = worker_module.Policy(1.0, 0.0, None, Provision(), False, False, True)  # no time passes in a freeze
+        policy = worker_module.Policy(
+            1.0, save_s, 0.0, None, Provision(), False, False, True
+        )  # no time passes in a freeze
         with self._as_clients():
             self.worker = worker_module.Worker(None, TOPICS, {}, stages, policy, self.observer)
         self.worker._due = lambda: [n for n in self.worker._agents[0].shards if cluster.random.random() < 0.3]
+        if cluster.saving_share is not None:
+            self.worker._checkpoints._is_worth_saving = lambda *_: cluster.random.random() < cluster.saving_share
 
     def _as_clients(self):
         clients = dict.fromkeys(("BatchApp", "Publisher", "Reader", "DirectoryFeed"), lambda *_: self)
@@ -163,11 +167,8 @@ class Member:
 
         await self._agents[topic](stream())
 
-    async def call(self, function):
-        return await function(self)
-
-    async def committed(self, source):
-        return self.cluster.committed.get(source)
+    async def committed_offsets(self, sources):
+        return {source: commit for source, commit in self.cluster.committed.items() if source in sources}
 
     async def resume(self, positions):
         self._positions |= positions

@@ -117,3 +117,18 @@ def test_any_fields_are_refused_or_valid(base, changes):
 def test_any_damage_is_refused_or_valid(base, at, cut, inserted):
     value = encoded(base)
     check_refused_or_valid(value[:at] + inserted + value[at + cut :])
+
+
+OPTIONS = ("temperature_c", "model", "initial_soc", "cells_in_series", "current_holds", "min_cell_v", "cell_id")
+PLAIN = st.none() | st.booleans() | st.integers(-1, 2000) | st.floats() | st.sampled_from(["", "a", "\xa0", "b" * 200])
+
+
+@given(st.dictionaries(st.sampled_from(OPTIONS), PLAIN, max_size=3))
+def test_the_short_way_for_plain_samples_agrees_with_the_long_one(changes):
+    def outcome(value):
+        try:
+            return decode_input(str(changes.get("cell_id", "a")).encode(), value)
+        except Refusal as refusal:
+            return refusal.reason
+
+    assert outcome(encoded(SAMPLE, **changes)) == outcome(encoded(SAMPLE, **changes, unknown=[]))

@@ -2,6 +2,8 @@ import math
 from contextlib import closing
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -161,3 +163,18 @@ def test_packs_have_as_many_series_whatever_their_size_and_the_worst_are_kept(mo
     metrics.cells_dropped("soc", ["faulty"])
     assert found("cellgauge_fleet_pack_findings", {"finding": "high_resistance"}) == 0
     assert sorted(GRAVEST_FIRST) == sorted(finding_names(-1))
+
+
+@given(st.lists(st.tuples(st.booleans(), st.lists(st.sampled_from("abcdef"), max_size=4)), max_size=8))
+@settings(max_examples=25)
+def test_each_cell_keeps_its_own_figures_as_others_come_and_go(changes):
+    metrics, expected = Metrics(), {}
+    for turn, (dropped, names) in enumerate(changes):
+        if dropped:
+            metrics.cells_dropped("soc", names)
+            expected = {name: value for name, value in expected.items() if name not in names}
+        else:
+            values = {name: (turn + ord(name)) / 200 for name in names}
+            metrics.batch(BatchReport("soc", soc=[soc(*each) for each in values.items()]))
+            expected |= values
+    assert {key[1]: value for key, value in scrape(metrics).items() if key[0] == "cell_soc"} == expected

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from streams.moves import mover
-from streams.moves.directory import Directory, growth_record
+from streams.moves.directory import Directory, Entry, Offer, Want, entry_record, growth_record
 from streams.stages.state import Cell, Shard, encode_cell
 from tests.streams.simulated_cluster import DIRECTORY, TOPICS, Cluster, Crash, Member
 
@@ -76,7 +76,7 @@ class Run:
             await self.work(10, faults=False)
             logs, committed = self.cluster.logs, self.cluster.committed
             inputs = [source for source in list(logs) if source[0] in (TOPICS.samples, TOPICS.soc)]
-            if all(committed.get(source, 0) == len(logs[source]) for source in inputs):
+            if all(committed.get(source, (0, 0)) == (len(logs[source]),) * 2 for source in inputs):
                 await self.work(30, faults=False)
                 return await self.cluster.rebalance(self.cluster.members)
         raise AssertionError("the workers are stuck")
@@ -205,3 +205,33 @@ def test_a_new_battery_begins_where_its_oldest_message_is():
     shards = [{number: Shard(0) for number in batches} for _ in range(2)]
     assert mover.Mover(Directory(), *shards).admit(batches) == {3: batches[3]}
     assert shards[0][1].safe_position == 0
+
+
+def offers_made(entries, resident):
+    """Whom partition 0, which has the `resident` batteries and is read to its end, offers each of them to."""
+    directory, shards = Directory(), [{0: Shard(1)} for _ in range(2)]
+    directory.apply(entry_record(*each) for each in entries)
+    shards[0][0].cells = {name: Cell(0, layouts=("toy",), rows=(bytes(8),)) for name in resident}
+    directory.apply(mover.Mover(directory, *shards).plan({0: mover.Ends(2, 0)}).records)
+    return {key.decode(): each[0].offer.to for key, each in directory.unsettled.items() if each[0].offer}
+
+
+def test_a_copy_joins_an_offer_that_stands_though_its_own_want_is_older(monkeypatch):
+    monkeypatch.setattr(mover, "HELD_BYTES", 0)
+    entries = [(0, b"a", Entry(0, Want(1, 80))), (1, b"a", Entry(0, None, Offer(2, 4, b"state", None)))]
+    assert offers_made([*entries, (2, b"a", Entry(None, Want(4, 100)))], "a") == {"a": 2}
+
+
+def test_offers_that_stand_do_not_keep_the_oldest_want_waiting(monkeypatch):
+    monkeypatch.setattr(mover, "_OFFERED_BYTES", 0)
+    monkeypatch.setattr(mover.Mover, "_is_read", lambda *_: True)
+    entries = [(0, b"a", Entry(0)), (1, b"a", Entry(None, Want(5, 90)))]
+    assert offers_made([*entries, (0, b"b", Entry(0)), (1, b"b", Entry(None, Want(4, 80)))], "ab") == {"b": 1}
+
+
+def test_a_stale_entry_of_a_battery_that_has_left_goes_though_its_partition_is_not_read_on():
+    directory, shards = Directory(), [{0: Shard(1)} for _ in range(2)]
+    directory.apply([entry_record(0, b"a", Entry(0)), entry_record(1, b"a", Entry(1))])
+    shards[0][0].leave("a", Cell(0))
+    directory.apply(mover.Mover(directory, *shards).plan({0: mover.Ends(9, 0)}).records)
+    assert directory.homes == {b"a": 1}

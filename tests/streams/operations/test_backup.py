@@ -16,8 +16,8 @@ from estimators.errors import StateError
 from streams.kafka.publishing import partition_of
 from streams.operations.backup_file import BackupWriter, read_batteries, read_header
 from streams.operations.placing import Finder, Placement, Summary, compare
+from streams.stages.labelled import owe
 from streams.stages.state import Cell, mark_of
-from streams.stages.window import owe
 from tests.brokers import ROOT
 from tests.streams.in_memory import TOPICS, Stages
 from tests.streams.pipeline import message

@@ -7,6 +7,7 @@ import pytest
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
+from streams.kafka.commits import Commit
 from streams.kafka.connection import Connection
 from streams.runtime.faust_internals import BatchApp
 from tests.streams.pipeline import Pipeline
@@ -57,15 +58,16 @@ def test_the_owner_alone_moves_delivers_and_commits(embedded, topics, tmp_path, 
             await asyncio.gather(app.deliver(topics.samples, [1]), app.deliver(topics.soc, [2]))
             assert sorted([await handed.get(), await handed.get()]) == [[1], [2]]
 
-            assert await app.commit_offsets({source: 2})
-            assert await app.call(lambda consumer: consumer.committed(source)) == 2
+            assert await app.committed_offsets([source]) == {}
+            assert await app.commit_offsets({source: Commit(2, 1)})
+            assert await app.committed_offsets([source]) == {source: Commit(2, 1)}
 
             await app.resume({source: 99})
             with pytest.raises(OffsetOutOfRangeError):
                 await app.fetch([source], 60)
 
             await app.call(expel)
-            assert not await app.commit_offsets({source: 3})
+            assert not await app.commit_offsets({source: Commit(3, 3)})
 
     with Pipeline(embedded, topics) as pipeline:
         pipeline.send([(None, b"%d" % number) for number in range(3)])

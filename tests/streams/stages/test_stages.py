@@ -14,16 +14,19 @@ from hypothesis import strategies as st
 
 from estimators.errors import StateError
 from estimators.models.starter import starter_model
+from estimators.packs.simulator import Fault
 from estimators.registry import DEFAULT
 from estimators.simulator import Cell as SimulatedCell
 from estimators.simulator import simulate
 from streams.messages.types import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
 from streams.runtime.recovery import check_belongs
+from streams.stages import labelled, stage
+from streams.stages.labelled import Handover, decode_labelled
 from streams.stages.latest import latest_of
 from streams.stages.state import Cell, encode_cell
 from tests.estimators.health.test_field import RATED_AH, used
 from tests.streams.in_memory import TOPICS, Stages
-from tests.streams.pipeline import MEASUREMENTS, fleet, message, messages, offline
+from tests.streams.pipeline import MEASUREMENTS, fleet, message, messages, offline, pack
 
 
 @pytest.fixture(scope="module")
@@ -244,3 +247,42 @@ def test_on_a_model_of_any_chemistry_health_follows_the_one_that_is_found():
     stages.check(model, "a", recording)
     assert stages.results(TOPICS.soc)[-1]["chemistry"] == "lfp"
     assert stages.results(TOPICS.soh)[-1]["soh"] == pytest.approx(0.85, abs=0.06)
+
+
+@pytest.mark.parametrize("chemistry", ["nmc", "auto"])
+def test_results_that_are_handed_over_give_what_decoding_them_gives(chemistry, cells, drive, monkeypatch):
+    models = {"m": starter_model(chemistry, 2.5)}
+    gappy = drive[np.arange(40)]
+    gappy.voltage_v[5], gappy.temperature_c[:] = math.nan, math.nan
+    records = [
+        *messages(cells | {"pack": pack(Fault(1))[:50]}),
+        message("gappy", gappy, slice(None), current_holds=True),
+    ]
+    decoded = Stages(models)
+    decoded.stages[0].handover.give = lambda *_: None
+    decoded.send(records)
+    monkeypatch.setattr(labelled, "decode_labelled", None)
+    assert Stages(models).send(records).topics == decoded.topics
+
+
+def test_what_is_handed_over_serves_only_for_the_same_bytes(model, drive):
+    stages = Stages({"m": model}).send([message("a", drive, row) for row in range(3)])
+    first, second, third = (value for _, value in stages.topics[TOPICS.soc])
+    handover, kept = Handover(), [decode_labelled(value) for value in (first, second, third)]
+    handover.give(0, kept)
+    assert handover.take(0, second.replace(b'"a"', b'"b"')).cell_id == "b"
+    assert handover.take(0, third) is kept[2], "those that the topic passed over are dropped"
+
+
+def test_the_size_of_a_step_changes_no_byte(model, cells, monkeypatch):
+    whole = Stages({"m": model}).send(messages(cells))
+    monkeypatch.setattr(stage, "_STEP_CELLS", 2)
+    assert Stages({"m": model}).send(messages(cells)).topics == whole.topics
+
+
+def test_muted_records_advance_the_state_and_count_as_repeats(model, drive):
+    records = [message("a", drive, slice(30)), (b"a", b"{"), message("a", drive, 30)]
+    muted = Stages({"m": model}).send(records[:2], muted=True)
+    assert [(each.repeats, each.samples_out, each.rejects) for each in muted.reports[:1]] == [(2, 0, {})]
+    assert not muted.topics[TOPICS.rejected]
+    assert muted.send(records[2:]).topics[TOPICS.soc] == Stages({"m": model}).send(records).topics[TOPICS.soc][1:]
