@@ -13,6 +13,7 @@ NAMES = (
     "speed.entropy",
     "speed.startup",
     "stream.cost",
+    "stream.latency",
     "stream.packs",
     "stream.scale",
 )

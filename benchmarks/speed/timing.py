@@ -23,6 +23,12 @@ def cpu_seconds(work: Callable[[], object], items: int = 1, *, rounds: int = 5, 
     return best
 
 
+def at_most(text: str, value: float, limit: float) -> bool:
+    """Print a figure's description, and return whether it is within its limit."""
+    print(f"{text} (target {limit:g}: {'met' if value <= limit else 'MISSED'})", flush=True)
+    return value <= limit
+
+
 def compare(work: str, ours_s: float, peer: str, peer_s: float, target: float | None = None) -> bool:
     """Print how many times faster we are than the peer, and return whether that reaches `target`, if there is one."""
     ratio = peer_s / ours_s

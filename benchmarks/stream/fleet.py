@@ -1,6 +1,7 @@
 """What the stream benchmarks share: Apache Kafka, a simulated fleet, and workers that can be measured."""
 
 import asyncio
+import os
 import subprocess
 import sys
 import tempfile
@@ -9,6 +10,7 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -25,7 +27,9 @@ from streams.kafka.connection import Connection
 from streams.kafka.provisioning import create_topics
 from streams.kafka.topics import DEFAULT_PARTITIONS, Topics
 
-_DRIVE_S = 6000
+_ROOT = Path(__file__).parents[2]
+_DRIVE_ROWS = 6000
+_RETENTION: dict[str, object] = {"log.retention.bytes": 256 << 20, "log.segment.bytes": 64 << 20}  # of each partition
 _COLUMNS = ("voltage_v", "current_a", "temperature_c")
 
 
@@ -38,13 +42,17 @@ def wait_for(condition: Callable[[], object], pause_s: float = 0.2) -> None:
 
 
 class Process:
-    """`python -m ARGUMENTS`, with its output in a file."""
+    """`python -m ARGUMENTS`, with its output in a file. It imports from `first` before anywhere else."""
 
-    def __init__(self, folder: Path, *arguments: object) -> None:
+    def __init__(self, folder: Path, *arguments: object, first: Path | None = None) -> None:
+        path = {"PYTHONPATH": os.pathsep.join(map(str, (first, _ROOT))), "PYTHONSAFEPATH": "1"} if first else {}
         self._log = folder / f"{uuid.uuid4().hex}.log"
         with self._log.open("wb") as log:
             self.child = psutil.Popen(
-                [sys.executable, "-m", *map(str, arguments)], stdout=log, stderr=subprocess.STDOUT
+                [sys.executable, "-m", *map(str, arguments)],
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                env=os.environ | path,
             )
 
     @property
@@ -69,10 +77,14 @@ class Process:
 
 
 class Worker(Process):
-    def __init__(self, folder: Path, broker: str, topics: Topics) -> None:
+    """With the defaults, and the model in `folder`; or the release that is unpacked in `release`, with its own."""
+
+    def __init__(self, folder: Path, broker: str, topics: Topics, release: Path | None = None) -> None:
         self._port, self._scraped_s = free_port(), time.monotonic()
         options = ("--broker", broker, "--prefix", topics.prefix, "--metrics-port", self._port)
-        super().__init__(folder, "cellgauge", "worker", "--model", folder / "model", "--metrics-cells", 0, *options)
+        super().__init__(
+            folder, "cellgauge", "worker", "--model", (release or folder) / "model", *options, first=release
+        )
 
     def wait_until_ready(self) -> "Worker":
         wait_for(lambda: "Ready" in self.log)
@@ -81,7 +93,7 @@ class Worker(Process):
     def counter(self, name: str, **labels: str) -> float:
         if "Metrics at" not in self.log:
             return 0.0
-        # A whole scrape costs in proportion to the cells, so it comes every 15 s, as from a Prometheus.
+        # A whole scrape comes every 15 s, as from a Prometheus.
         query = f"?name[]=cellgauge_{name}_total"
         if time.monotonic() - self._scraped_s >= 15:
             query, self._scraped_s = "", time.monotonic()
@@ -94,12 +106,13 @@ class Worker(Process):
 class Fleet:
     """Simulated cells on topics of their own, each at its own place in one long drive."""
 
-    def __init__(self, folder: Path, broker: str, cells: int, stack: ExitStack) -> None:
+    def __init__(self, folder: Path, broker: str, stack: ExitStack, cells: int, step_s: int = 1) -> None:
         self.folder, self.broker, self.cells, self._stack = folder, broker, cells, stack
-        self.topics, self.time_s = Topics(f"bench-{uuid.uuid4().hex[:8]}"), 0
+        self.topics, self.row = Topics(f"bench-{uuid.uuid4().hex[:8]}"), 0
         asyncio.run(create_topics(Connection(broker), self.topics))
-        drive = simulator.simulate(_DRIVE_S, seed=1, initial_soc=0.95).recording
+        drive = simulator.simulate(_DRIVE_ROWS * step_s, seed=1, initial_soc=0.95, step_s=step_s).recording
         self._columns = {name: getattr(drive, name).round(4).tolist() for name in _COLUMNS}
+        self._times_s = list(range(0, _DRIVE_ROWS * step_s, step_s))
         self.producer = confluent_kafka.Producer(
             {"bootstrap.servers": broker, "enable.idempotence": True, "log_level": 0}
         )
@@ -108,18 +121,18 @@ class Fleet:
         )
         stack.callback(self.consumer.close)
 
-    def start_worker(self) -> Worker:
-        worker = Worker(self.folder, self.broker, self.topics)
+    def start_worker(self, release: Path | None = None) -> Worker:
+        worker = Worker(self.folder, self.broker, self.topics, release)
         self._stack.callback(worker.kill)
         return worker
 
     def send_one(self, cell: int, size: int) -> None:
-        """The cell's samples from `time_s` on: a frame, or a plain sample if `size` is 1."""
-        row, key = cell * 37 % (_DRIVE_S // 2) + self.time_s, f"cell-{cell}"
+        """The cell's samples from `row` on: a frame, or a plain sample if `size` is 1."""
+        row, key = cell * 37 % (_DRIVE_ROWS // 2) + self.row, f"cell-{cell}"
         fields = {
             name: values[row] if size == 1 else values[row : row + size] for name, values in self._columns.items()
         }
-        times = self.time_s if size == 1 else list(range(self.time_s, self.time_s + size))
+        times = self._times_s[self.row] if size == 1 else self._times_s[self.row : self.row + size]
         value = msgspec.json.encode({"cell_id": key, "time_s": times, **fields})
         partition = zlib.crc32(key.encode()) % DEFAULT_PARTITIONS
         while len(self.producer) > 50_000:
@@ -131,24 +144,26 @@ class Fleet:
         for _ in range(rounds):
             for cell in range(self.cells):
                 self.send_one(cell, size)
-            self.time_s += size
+            self.row += size
         self.producer.flush()
         return rounds * size * self.cells
 
-    def checkpointed(self) -> bool:
-        """Whether both agents have answered, saved and committed all that was sent."""
+    def checkpointed(self, saved: bool = False) -> bool:
+        """Whether both agents have answered and committed all that was sent, and if asked have `saved` it too."""
         inputs = [
             confluent_kafka.TopicPartition(topic, partition)
             for topic in (self.topics.samples, self.topics.soc)
             for partition in range(DEFAULT_PARTITIONS)
         ]
         committed = self.consumer.committed(inputs, 60)
+        if saved and any(each.metadata for each in committed):
+            return False
         return all(max(each.offset, 0) >= self.consumer.get_watermark_offsets(each, 60)[1] for each in committed)
 
-    def fill_windows(self) -> Worker:
+    def fill_windows(self, release: Path | None = None) -> Worker:
         """Start a worker, and bring every cell to where it retrains as it will for good."""
         self.send(1, 20)
-        worker = self.start_worker()
+        worker = self.start_worker(release)
         wait_for(lambda: worker.log and self.checkpointed())
         return worker
 
@@ -165,12 +180,26 @@ class Fleet:
         wait_for(self.checkpointed)
         return (sum(worker.cpu_s for worker in workers) - cpu_s) / samples, wall_s / samples
 
+    def replace(self, worker: Worker) -> tuple[Worker, float, float]:
+        """Kill a worker and start another. Gives it, and the seconds until it is ready and has answered each cell."""
+        worker.kill()
+        began_s, successor = time.monotonic(), self.start_worker()
+        samples = self.send(1, 1)
+        successor.wait_until_ready()
+        ready_s = time.monotonic() - began_s
+
+        def answered() -> bool:
+            return successor.counter("samples_out", agent="window") >= samples
+
+        wait_for(answered)
+        return successor, ready_s, time.monotonic() - began_s
+
 
 @contextmanager
-def fleets() -> Iterator[Callable[[int], Fleet]]:
+def fleets() -> Iterator[Callable[..., Fleet]]:
     """Start a broker, and give a function that makes a fleet of so many cells. All ends with the block."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cellgauge-bench-")))
         save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT]), folder / "model")
-        cluster = stack.enter_context(KafkaCluster(folder))
-        yield lambda cells: Fleet(folder, cluster.address, cells, stack)
+        cluster = stack.enter_context(KafkaCluster(folder, settings=_RETENTION))
+        yield partial(Fleet, folder, cluster.address, stack)

@@ -7,8 +7,8 @@ import zlib
 import msgspec
 
 from benchmarks.speed.timing import compare
-from benchmarks.stream.cost import peer_cpu_s
 from benchmarks.stream.fleet import Fleet, fleets
+from benchmarks.stream.peers import faust_cpu_s
 from estimators.packs import PackEstimator
 from estimators.packs.simulator import Pack, simulate_pack
 from streams.kafka.topics import DEFAULT_PARTITIONS
@@ -26,9 +26,9 @@ def make_packs(fleet: Fleet) -> None:
     columns = {name: getattr(log, name).tolist() for name in names}
 
     def send_one(cell: int, size: int) -> None:
-        row, key = cell * 37 % _LATEST_START + fleet.time_s, f"pack-{cell}"
+        row, key = cell * 37 % _LATEST_START + fleet.row, f"pack-{cell}"
         frame = {name: values[row : row + size] for name, values in columns.items()}
-        value = msgspec.json.encode({"cell_id": key, "time_s": list(range(fleet.time_s, fleet.time_s + size)), **frame})
+        value = msgspec.json.encode({"cell_id": key, "time_s": list(range(fleet.row, fleet.row + size)), **frame})
         fleet.producer.produce(fleet.topics.samples, value, key, zlib.crc32(key.encode()) % DEFAULT_PARTITIONS)
         fleet.producer.poll(0)
 
@@ -40,7 +40,7 @@ def main() -> bool:
     parser.add_argument("--packs", type=int, default=500)
     options = parser.parse_args()
     with fleets() as make_fleet:
-        peer_s, fleet = peer_cpu_s(make_fleet(_PEER_CELLS)), make_fleet(options.packs)
+        peer_s, fleet = faust_cpu_s(make_fleet(_PEER_CELLS)), make_fleet(options.packs)
         make_packs(fleet)
         reading_s = fleet.drain([fleet.fill_windows()], ROUNDS, FRAME_SIZE)[0] / CELLS
     what = f"both agents, a cell reading in frames of {FRAME_SIZE}"

@@ -1,47 +1,40 @@
-"""How the worker scales on Apache Kafka: cost, state, memory and recovery for two fleet sizes, and a second worker."""
+"""How the worker scales on Apache Kafka: cost, state and recovery for two fleet sizes, and a second worker."""
 
 import argparse
 import sys
-import time
 
-from benchmarks.stream.fleet import Fleet, Worker, fleets, wait_for
+from benchmarks.speed.timing import at_most
+from benchmarks.stream.fleet import Fleet, Worker, fleets
+from streams.runtime.checkpoints import SAMPLES_PER_SAVE
 
-COST_TARGET, STATE_TARGET_BYTES, REPLACEMENT_TARGET_S, GROWTH_TARGET = 1.5, 8000, 20, 1.1
+COST_TARGET, STATE_TARGET_BYTES, CHANGELOG_TARGET_BYTES, REPLACEMENT_TARGET_S = 1.25, 8000, 100, 20
 FRAME = 10
+ROUNDS = SAMPLES_PER_SAVE // FRAME  # from one save of every cell's state to the next
 
 
-def verdict(text: str, value: float, limit: float) -> bool:
-    print(f"{text} (target {limit:g}: {'met' if value <= limit else 'MISSED'})", flush=True)
-    return value <= limit
-
-
-def measure(fleet: Fleet, samples: int) -> tuple[Worker, float, list[bool]]:
-    """Work off three backlogs; give the CPU time for each sample, and whether state and memory are as they should."""
+def measure(fleet: Fleet, backlogs: int) -> tuple[Worker, float, list[bool]]:
+    """Work off backlogs, each up to a save. Gives the CPU time for a sample, and whether the sizes are in bounds."""
     worker, name = fleet.fill_windows(), f"{fleet.cells:,} cells"
-    state_bytes = worker.counter("checkpoint_bytes") / fleet.cells
-    costs, memory, rounds = [], [], max(samples // FRAME // fleet.cells, 1)
-    for _ in range(3):
-        costs.append(fleet.drain([worker], rounds, FRAME)[0])
-        memory.append(worker.memory_mb)
-    logged = (worker.counter("checkpoint_bytes") / fleet.cells - state_bytes) / (3 * rounds * FRAME)
-    print(f"{name}, frames of {FRAME}: {min(costs) * 1e6:.1f} µs and {logged:,.0f} changelog bytes a sample")
-    sizes = ", ".join(f"{each:.0f}" for each in memory)
+    before = worker.counter("checkpoint_bytes")
+    cpu_s = sum(fleet.drain([worker], ROUNDS, FRAME)[0] for _ in range(backlogs)) / backlogs
+    if not fleet.checkpointed(saved=True):
+        raise RuntimeError("the state was not saved after the backlog, so its cost would be left out")
+    state = (worker.counter("checkpoint_bytes") - before) / fleet.cells / backlogs
+    logged = state / (ROUNDS * FRAME)
+    print(f"{name}, frames of {FRAME}: {cpu_s * 1e6:.2f} µs a sample, in {worker.memory_mb:,.0f} MB")
     met = [
-        verdict(f"{name}: {state_bytes:,.0f} bytes of state a cell", state_bytes, STATE_TARGET_BYTES),
-        verdict(f"{name}: {sizes} MB after each backlog; growth", memory[-1] / memory[0], GROWTH_TARGET),
+        at_most(f"{name}: {state:,.0f} bytes of state a cell", state, STATE_TARGET_BYTES),
+        at_most(f"{name}: {logged:,.0f} changelog bytes a sample", logged, CHANGELOG_TARGET_BYTES),
     ]
-    return worker, min(costs), met
+    return worker, cpu_s, met
 
 
-def replace(fleet: Fleet, worker: Worker) -> tuple[Worker, float]:
-    """Kill the worker and start another; give the seconds until the new one has answered a sample."""
-    worker.kill()
-    began_s, successor = time.monotonic(), fleet.start_worker()
-    fleet.send(1, 1)
-    wait_for(lambda: successor.counter("samples_out", agent="soc"))
-    seconds = time.monotonic() - began_s
-    wait_for(fleet.checkpointed)
-    return successor, seconds
+def replace(fleet: Fleet, worker: Worker) -> tuple[Worker, float, str]:
+    """Half way to the next save. Gives the successor, the seconds until it has answered each cell, and a report."""
+    fleet.drain([worker], ROUNDS // 2, FRAME)
+    successor, ready_s, answered_s = fleet.replace(worker)
+    report = f"{fleet.cells:,} cells: ready {ready_s:.0f} s after a kill, all answered after {answered_s:.0f} s"
+    return successor, answered_s, report
 
 
 def main() -> bool:
@@ -50,21 +43,21 @@ def main() -> bool:
     cells = parser.parse_args().cells
     with fleets() as make_fleet:
         fleet = make_fleet(cells)
-        worker, small_s, met = measure(fleet, 100 * cells)
-        worker, seconds = replace(fleet, worker)
-        met.append(verdict(f"{cells:,} cells: estimates {seconds:.1f} s after a kill", seconds, REPLACEMENT_TARGET_S))
+        worker, small_s, met = measure(fleet, 3)
+        worker, seconds, report = replace(fleet, worker)
+        met.append(at_most(report, seconds, REPLACEMENT_TARGET_S))
 
-        alone_s = fleet.drain([worker], 2, 60)[1]
+        alone_s = fleet.drain([worker], 3, 60)[1]
         second = fleet.start_worker().wait_until_ready()
-        print(f"two workers do {alone_s / fleet.drain([worker, second], 2, 60)[1]:.2f} times the samples/s of one")
+        print(f"two workers do {alone_s / fleet.drain([worker, second], 3, 60)[1]:.2f} times the samples/s of one")
         worker.kill()
         second.kill()
 
         fleet = make_fleet(10 * cells)
-        worker, large_s, also_met = measure(fleet, 100 * cells)
+        worker, large_s, also_met = measure(fleet, 1)
         ratio = large_s / small_s
-        met += [*also_met, verdict(f"ten times the cells: {ratio:.2f} times the cost a sample", ratio, COST_TARGET)]
-        print(f"{fleet.cells:,} cells: estimates {replace(fleet, worker)[1]:.1f} s after a kill")
+        met += [*also_met, at_most(f"ten times the cells: {ratio:.2f} times the cost a sample", ratio, COST_TARGET)]
+        print(replace(fleet, worker)[2])
     return all(met)
 
 
