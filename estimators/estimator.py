@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.errors import DataError, ModelError, StateError
-from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.compiled import inlined, internal
 from estimators.filtering.learning import Learned, LearningMethod, Tested
 from estimators.flags import Flag
 from estimators.health.capacity import CapacityTracker, Track
@@ -90,6 +90,9 @@ class Estimator:
             )
         self.state_size = _COMMON_SIZE + self._method.state_size
         self.layout = f"{name}/{self._method.state_version}/{self.state_size}/{model.fingerprint}"
+
+    def __repr__(self) -> str:
+        return f"<Estimator {self.name!r} on {self.model!r}>"
 
     def start(self, count: int = 1, initial_soc: ArrayLike | None = None) -> Floats:
         """The states of new cells.
@@ -191,7 +194,7 @@ def _begin_at_full(steps: Steps) -> None:
         steps.begins[full], steps.hint_soc[full], steps.hint_std[full] = True, 1.0, FULL_STD
 
 
-@compiled
+@internal
 def _finish(
     states: Floats,
     envelope: Envelope,

@@ -108,7 +108,7 @@ class HealthEstimator:
         end_of_life: The SoH that remaining life is counted to, as a fraction.
 
     Attributes:
-        families: Those that a model of any chemistry weighs, as in `Estimator`; none for any other model.
+        families: Those that the model weighs, where it has several, as in `Estimator`; none for any other model.
         state_size: The length of a cell's state.
         layout: Equal layouts mean that a saved state can be used whole; any other goes through `adopt`.
 
@@ -125,7 +125,7 @@ class HealthEstimator:
         self._life = LifeTracker(model, end_of_life)
         self._field = FieldTracker(model) if "circuit" in model.parts else None
         self._resistance = self._field and ResistanceTracker(self._field)
-        self.families = tuple(model.part("fused").settings["families"]) if model.any_chemistry else ()
+        self.families = model.families
         self.state_size = self._curve_state = _FIELD_END if self._field else _FIELD
         if len(self._pulses.currents_a):
             self.state_size += curves.SIZE + pulses.SIZE
@@ -138,6 +138,9 @@ class HealthEstimator:
             self._entropy = EntropyTracker(model, end_of_life)
             self.state_size += self._entropy.state_size
         self.layout = f"health/{STATE_VERSION}/{self.state_size}/{end_of_life:g}/{model.fingerprint}"
+
+    def __repr__(self) -> str:
+        return f"<HealthEstimator to SoH {self.end_of_life:g} on {self.model!r}>"
 
     def start(self, count: int = 1) -> Floats:
         """The states of `count` new cells: an array of `count` by `state_size`."""
@@ -180,7 +183,7 @@ class HealthEstimator:
         Args:
             states: A row for each cell of `samples`, from `start`, `adopt` or an earlier step. It is left unchanged.
             samples: The cells' next samples, in s, V, A and °C.
-            families: Read only on a model of any chemistry: for each sample, its battery's as an index into
+            families: Read only on a model that has several: for each sample, its battery's as an index into
                 `families`, or -1 for the same as before. `Stepped.sample_families` gives them.
 
         Returns:

@@ -69,7 +69,7 @@ class Labelled(msgspec.Struct, gc=False):
     """For each of its samples, the `LABELLED` as float64."""
     is_frame: bool
     chemistry: list[str | None] | None
-    """On a model of any chemistry, each sample's likeliest."""
+    """On a model of several families, each sample's likeliest."""
 
 
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(_Needed).decode

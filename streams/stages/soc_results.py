@@ -122,8 +122,8 @@ def _named(bits: Ints) -> tuple[Any, Counter[str]]:
 
 
 def _chemistries(estimator: Estimator, stepped: Stepped) -> Any:
-    """On a model of any chemistry, an array of the likeliest at each sample, with None at one that was set aside."""
-    if not (estimator.model.any_chemistry and estimator.families):
+    """On a model of several families, an array of the likeliest at each sample, with None at one that was set aside."""
+    if not (estimator.model.families and estimator.families):
         return None
     return np.array((*estimator.families, None), object)[stepped.sample_families()]
 

@@ -138,7 +138,7 @@ def _take_owed(runs: list[Run[Labelled]]) -> Batch[Labelled]:
 
 
 def _families(estimator: HealthEstimator, batch: Batch[Labelled], columns: Columns) -> Ints | None:
-    """On a model of any chemistry, what the SoC agent took each sample's battery for, or -1."""
+    """On a model of several families, what the SoC agent took each sample's battery for, or -1."""
     if not estimator.families:
         return None
     indices: dict[str | None, int] = {name: index for index, name in enumerate(estimator.families)}

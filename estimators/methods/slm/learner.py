@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.errors import DataError, StateError
-from estimators.filtering.compiled import compiled
+from estimators.filtering.compiled import internal
 from estimators.interface import Estimates, Floats, Ints, Method, Recording, Report, Samples, Steps, floats
 from estimators.methods.learning.forms import (
     DEFAULT_FORM,
@@ -97,7 +97,7 @@ class WindowLearner:
         return self.bare.step(states, samples.bounds, *screened, labels, np.broadcast_to(label_std, size))
 
 
-@compiled
+@internal
 def _fill(
     before: Floats, capacity_ah: float, bounds: Ints, kept: Ints, rows: Rows, found: WindowEstimates,
     estimates: WindowEstimates,

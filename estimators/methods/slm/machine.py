@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from estimators.filtering.compiled import compiled, internal
+from estimators.filtering.compiled import compiled, inlined, internal
 from estimators.interface import Floats
 from estimators.methods.slm import search
 from estimators.methods.slm.search import CENTRE_CURRENT, CENTRE_SOC, GENES, POPULATION, WIDTH_CURRENT, WIDTH_SOC
@@ -120,7 +120,7 @@ def _fit(
         machine[FIRST_FEATURE + chosen * FEATURE_SIZE + WEIGHT] = reach * _dot(columns, chosen + 1, residual)
 
 
-@compiled
+@inlined
 def predict(machine: Floats, soc: float, current_a: float, edge: float = HOLDING) -> float:
     """Equation 3."""
     x, y = _scaled(machine, soc, current_a, edge)
@@ -130,13 +130,13 @@ def predict(machine: Floats, soc: float, current_a: float, edge: float = HOLDING
     return total
 
 
-@internal
+@inlined
 def _scaled(machine: Floats, soc: float, current_a: float, edge: float) -> tuple[float, float]:
     x = min(max((soc - machine[MIDDLE_SOC]) / machine[REACH_SOC], -edge), edge)
     return x, min(max((current_a - machine[MIDDLE_CURRENT]) / machine[REACH_CURRENT], -edge), edge)
 
 
-@internal
+@inlined
 def _height(machine: Floats, at: int, x: float, y: float) -> float:
     across = (x - machine[at + CENTRE_SOC]) / machine[at + WIDTH_SOC]
     along = (y - machine[at + CENTRE_CURRENT]) / machine[at + WIDTH_CURRENT]
@@ -152,7 +152,7 @@ def _span(values: Floats, least_reach: float) -> tuple[float, float]:
     return (low + high) / 2, max((high - low) / 2, least_reach)
 
 
-@internal
+@inlined
 def _dot(rows: Floats, row: int, other: Floats) -> float:
     total = 0.0
     for column in range(len(other)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import inlined, internal
 from estimators.methods.slm.lanes import WIDTH, Lanes, converted, load, numbered, repeated, store, taken, where
 
 Singles = NDArray[np.float32]
@@ -68,7 +68,7 @@ def evolve(table: Singles, population: Singles, trials: Singles, heights: Single
     return best
 
 
-@internal
+@inlined
 def _weigh(table: Singles, population: Singles, heights: Singles) -> None:
     """Equation 33, the net contribution of each member."""
     centre_x, centre_y = load(population, CENTRE_SOC), load(population, CENTRE_CURRENT)
@@ -96,18 +96,18 @@ def _weigh(table: Singles, population: Singles, heights: Singles) -> None:
     store(population, _WORTH, target * target / (1 + where(left < 0, 0 - left, left)))
 
 
-@internal
+@inlined
 def _byte(bits: Lanes, index: int) -> Lanes:
     return (bits >> (_BYTE * index)) & (_BYTE_VALUES - 1)
 
 
-@internal
+@inlined
 def _pick(bits: Lanes, width: int, count: int) -> Lanes:
     """A number below `count`, from the lowest `width` of some random bits."""
     return ((bits & ((1 << width) - 1)) * count) >> width
 
 
-@internal
+@inlined
 def _three_others(bits: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """For each member, three that differ from it and from each other. Seven is prime, so no stride meets itself."""
     others, after = POPULATION - 1, converted(numbered(), np.uint32) + 1
@@ -117,7 +117,7 @@ def _three_others(bits: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     return (after + first) % POPULATION, (after + second) % POPULATION, (after + third) % POPULATION
 
 
-@internal
+@inlined
 def _draw(seed: int, draw: int) -> Lanes:
     """63 random bits for each member: the next numbers of SplitMix64, after so many draws from `seed`."""
     bits = seed + (numbered() + (1 + draw * POPULATION)) * _SPLITMIX_STEP

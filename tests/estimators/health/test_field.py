@@ -125,7 +125,7 @@ def test_sodium_ion_is_neither_empty_at_lithiums_knee_nor_full_by_another_family
     log = used(own, 12, size=0.85, window=(0.03, 0.997))
     for model in (starter_model("sodium-ion", RATED_AH), own):
         found = cellgauge.estimate_health(log, model)
-        assert found.soh[-1] == pytest.approx(0.85, abs=2 * found.soh_std[-1])
+        assert found.soh[-1] == pytest.approx(0.85, abs=min(0.05, 2 * found.soh_std[-1]))
 
 
 def test_a_starter_of_several_families_follows_the_first_until_it_is_told_another():
