@@ -1,39 +1,79 @@
-"""Wall time of `cellgauge --help` and of `estimate` on one simulated log, once compiled code is cached."""
+"""Wall time of `cellgauge --help` and of the first and later `estimate`, after a real install into an empty folder.
 
+pip builds the package as it would for a user, so this needs its index. The dependencies are this environment's.
+"""
+
+import os
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
+from importlib.metadata import version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-import numpy as np
+ROOT = Path(__file__).parents[2]
+ESTIMATE = ("estimate", "sample/pack.csv", "--chemistry", "nmc", "--capacity", "100", "--out", "results")
+MOST_FIRST_RATIO, MOST_HELP_S, MOST_ESTIMATE_S = 6.0, 0.3, 3.0
+REPEATS = 3
 
-from estimators import simulator
+
+def timed(folder: Path, *words: object, **variables: str) -> tuple[float, str]:
+    """The seconds that Python takes with these arguments, and what it says on stderr."""
+    environment = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, *map(str, words)], cwd=folder, env=environment | variables, capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return time.perf_counter() - start, done.stderr
 
 
-def wall_seconds(*words: object) -> float:
-    """The best of five runs, the first of which may compile."""
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        subprocess.run([sys.executable, *map(str, words)], check=True, capture_output=True)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def judged(line: str, value: float, most: float) -> bool:
+    print(f"{line} (target {most:g}: {'met' if value <= most else 'MISSED'})", flush=True)
+    return value <= most
+
+
+def install(folder: Path, site: Path) -> float:
+    """From a copy that has no kernels, with the numba that will run them, as a fresh environment would have it."""
+    source = folder / "source"
+    for name in ("cellgauge", "estimators", "streams"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "kernels"))
+    for name in ("README.md", "LICENSE", "pyproject.toml", "hatch_build.py"):
+        shutil.copy(ROOT / name, source)
+    pins = folder / "constraints.txt"
+    pins.write_text("".join(f"{name}=={version(name)}\n" for name in ("numba", "llvmlite")))
+    pinned = {"PIP_CONSTRAINT": str(pins), "PIP_BUILD_CONSTRAINT": str(pins)}  # before and since pip 25.3
+    return timed(folder, "-m", "pip", "install", "--no-deps", "--target", site, source, **pinned)[0]
 
 
 def main() -> bool:
-    bare_s, met = wall_seconds("-c", "pass"), True
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder) / "drive.csv"
-        rows = np.column_stack(simulator.simulate(10_000).recording.samples[:4])
-        np.savetxt(log, rows, "%.5f", ",", header="time_s,voltage_v,current_a,temperature_c", comments="")
-        estimate = ("estimate", log, "--chemistry", "nmc", "--capacity", 2.5, "--out", Path(folder) / "out")
-        for words, target_s in ((("--help",), 0.3), (estimate, 3.0)):
-            seconds = wall_seconds("-m", "cellgauge", *words)
-            met &= seconds < target_s
-            verdict = f"target {target_s} s: {'met' if seconds < target_s else 'MISSED'}"
-            print(f"cellgauge {words[0]}: {seconds:.2f} s, {seconds / bare_s:.0f} times bare Python ({verdict})")
-    return met
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        site = folder / "site"
+        print(f"pip install, without the dependencies: {install(folder, site):.0f} s", flush=True)
+
+        def cellgauge(*words: str, cache: str = "cache") -> tuple[float, str]:
+            return timed(folder, "-m", "cellgauge", *words, PYTHONPATH=str(site), XDG_CACHE_HOME=str(folder / cache))
+
+        cellgauge("sample", cache="another")
+        first_s = cellgauge(*ESTIMATE)[0]
+        later_s = min(cellgauge(*ESTIMATE)[0] for _ in range(REPEATS))
+        help_s = min(cellgauge("--help")[0] for _ in range(REPEATS))
+        met = judged(f"--help: {help_s:.2f} s", help_s, MOST_HELP_S)
+        met &= judged(f"a later estimate of the sample pack: {later_s:.2f} s", later_s, MOST_ESTIMATE_S)
+        ratio = first_s / later_s
+        met &= judged(f"the first: {first_s:.2f} s; ratio {ratio:.1f}", ratio, MOST_FIRST_RATIO)
+
+        shutil.rmtree(site / "estimators" / "prebuilt" / "kernels", ignore_errors=True)
+        cold_s, said = cellgauge(*ESTIMATE, cache="empty")
+        told = "Compiling" in said
+        print(
+            f"the first without the built kernels: {cold_s:.1f} s; ratio {cold_s / later_s:.0f}; "
+            + ("it says that it compiles" if told else "it does NOT SAY that it compiles")
+        )
+    return met and told
 
 
 if __name__ == "__main__":
