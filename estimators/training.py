@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from estimators.errors import DataError
+from estimators.filtering.threads import one_thread
 from estimators.health import fit_health
 from estimators.interface import Recording, Report
 from estimators.methods.learning.forms import DEFAULT_FORM, PAPER_FORM, PUBLISHED, check_form, with_window_form
@@ -28,6 +29,7 @@ FIELD_CYCLES, COUNTED_SHARE = 1.5, 0.5
 """A log of so many cycles is a field log if counting from full or empty labels less than that share of its rows."""
 
 
+@one_thread()
 def fit(
     recordings: Sequence[Recording],
     capacity_ah: float,

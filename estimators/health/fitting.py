@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.filtering.compiled import compiled
+from estimators.filtering.threads import one_thread
 from estimators.health import curves
 from estimators.health.capacity import TEST_CURRENT, TEST_TEMPERATURE, CapacityTracker, Track, alike
 from estimators.health.regression import ERROR, stacked
@@ -44,6 +45,7 @@ class _Example(NamedTuple):
     features: Floats
 
 
+@one_thread()
 def fit_health(model: Model, recordings: Sequence[Recording], report: Report) -> Part | None:
     """The "health" part, from raw logs of cells as they age. It keeps what `model` has learned from check-ups."""
     long = [recording for recording in recordings if _throughput_ah(recording) > LEAST_LIFE_CYCLES * model.capacity_ah]

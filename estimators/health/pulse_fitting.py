@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.errors import DataError
+from estimators.filtering.threads import one_thread
 from estimators.health import pulses
 from estimators.health.pulses import POINTS, REST_VOLTAGE, TEMPERATURE, Pulses
 from estimators.health.regression import ERROR, FEATURES, stacked
@@ -46,6 +47,7 @@ class Checkup(NamedTuple):
     pulses: Sequence[Pulse]
 
 
+@one_thread()
 def fit_checkups(model: Model, checkups: Sequence[Checkup], report: Report) -> Part:
     """The "health" part, from check-ups. It keeps what `model` has learned from whole-life logs."""
     every = [pulse for checkup in checkups for pulse in checkup.pulses]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from estimators import simulator, training
 from estimators.circuit import Circuit
@@ -110,3 +111,13 @@ def test_arguments_are_checked_before_any_work(discharge):
         fitted([discharge], ["magic"])
     with pytest.raises(DataError, match="positive number"):
         fitted([discharge], capacity_ah=float("nan"))
+
+
+def test_a_fit_runs_on_one_thread_and_gives_the_others_back():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    during = set()
+    with threadpool_limits(2):
+        training.fit(simulator.laboratory((25.0,)), simulator.CAPACITY_AH, [], lambda line: during.update(threads()))
+        assert (during, threads()) == ({1}, {2})

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.errors import DataError
+from estimators.filtering.threads import one_thread
 from estimators.health.capacity import CapacityTracker
 from estimators.health.paper import sequences
 from estimators.health.paper.regression import POINTS, EntropyRegression, stacked
@@ -30,6 +31,7 @@ class Examples(NamedTuple):
     cells: np.ndarray
 
 
+@one_thread()
 def with_entropy(
     model: Model,
     recordings: Sequence[Recording] = (),
