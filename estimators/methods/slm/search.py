@@ -49,15 +49,12 @@ def evolve(table: Singles, population: Singles, trials: Singles, heights: Single
     _weigh(table, population, heights)
     for generation in range(GENERATIONS):
         bits = _draw(seed, first_draw + 1 + generation)
-        first, second, third = _three_others(converted(bits >> _OTHERS_AT, np.uint32))
-        for gene in range(GENES):
-            low, high, mutation, own = _LOWEST[gene], _HIGHEST[gene], _MUTATION[gene], load(population, gene)
-            difference = converted(taken(own, second) - taken(own, third), np.float64)
-            mutant = converted(taken(own, first), np.float64) + mutation * difference
-            mutant = where((low <= mutant) & (mutant <= high), mutant, low + mutation * (high - low))  # equation 37
-            forced = ((bits >> _FORCED_GENE_AT) & (GENES - 1)) == gene
-            crossed = (_byte(bits, gene) < _CROSSING_BYTES[gene]) | forced
-            store(trials, gene, where(crossed, converted(mutant, np.float32), own))  # equation 38
+        others = _three_others(converted(bits >> _OTHERS_AT, np.uint32))
+        # Written out, as a loop would pick the others' genes through memory and not by shuffling a register.
+        store(trials, CENTRE_SOC, _trial(population, CENTRE_SOC, others, bits))
+        store(trials, CENTRE_CURRENT, _trial(population, CENTRE_CURRENT, others, bits))
+        store(trials, WIDTH_SOC, _trial(population, WIDTH_SOC, others, bits))
+        store(trials, WIDTH_CURRENT, _trial(population, WIDTH_CURRENT, others, bits))
         _weigh(table, trials, heights)
         better = load(population, _WORTH) < load(trials, _WORTH)
         for row in range(GENES + 1):  # equation 39
@@ -66,6 +63,17 @@ def evolve(table: Singles, population: Singles, trials: Singles, heights: Single
     for member in range(POPULATION):
         best = member if population[_WORTH, member] > population[_WORTH, best] else best
     return best
+
+
+@inlined
+def _trial(population: Singles, gene: int, others: tuple[Lanes, Lanes, Lanes], bits: Lanes) -> Lanes:
+    """One gene of each member's trial: a mutant of three others where it crosses, and else its own."""
+    low, high, mutation, own = _LOWEST[gene], _HIGHEST[gene], _MUTATION[gene], load(population, gene)
+    difference = converted(taken(own, others[1]) - taken(own, others[2]), np.float64)
+    mutant = converted(taken(own, others[0]), np.float64) + mutation * difference
+    mutant = where((low <= mutant) & (mutant <= high), mutant, low + mutation * (high - low))  # equation 37
+    forced = ((bits >> _FORCED_GENE_AT) & (GENES - 1)) == gene
+    return where((_byte(bits, gene) < _CROSSING_BYTES[gene]) | forced, converted(mutant, np.float32), own)  # 38
 
 
 @inlined
