@@ -17,9 +17,10 @@ def main() -> bool:
     parser.add_argument("--cells", type=int, default=10_000)
     cells, met = parser.parse_args().cells, []
     with fleets() as make_fleet:
-        faust_s, fleet, ours_s = faust_cpu_s(make_fleet(cells)), make_fleet(cells), {}
+        fleet, ours_s = make_fleet(cells), {}
         worker = fleet.fill_windows()
         for name, (size, rounds, target) in BACKLOGS.items():
+            faust_s = faust_cpu_s(make_fleet(cells))  # each time, as a machine's speed drifts
             ours_s[name] = fleet.drain([worker], rounds, size)[0]
             met.append(compare(f"both agents, {name}", ours_s[name], "Faust with filterpy", faust_s, target))
             compare(

@@ -20,9 +20,11 @@ import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from estimators import simulator, training
+from estimators.methods.slm.window import RETRAIN_EVERY
 from estimators.models.store import save_model
 from estimators.registry import DEFAULT
 from rig.kafka import KafkaCluster, free_port
+from streams.kafka.commits import Commit
 from streams.kafka.connection import Connection
 from streams.kafka.provisioning import create_topics
 from streams.kafka.topics import DEFAULT_PARTITIONS, Topics
@@ -148,21 +150,23 @@ class Fleet:
         self.producer.flush()
         return rounds * size * self.cells
 
-    def checkpointed(self, saved: bool = False) -> bool:
-        """Whether both agents have answered and committed all that was sent, and if asked have `saved` it too."""
-        inputs = [
-            confluent_kafka.TopicPartition(topic, partition)
+    def checkpointed(self) -> bool:
+        """Whether both agents have answered and committed all that was sent."""
+        return all(
+            sum(commit.answered for commit in self.commits(topic)) >= self.count(topic)
             for topic in (self.topics.samples, self.topics.soc)
-            for partition in range(DEFAULT_PARTITIONS)
-        ]
-        committed = self.consumer.committed(inputs, 60)
-        if saved and any(each.metadata for each in committed):
-            return False
-        return all(max(each.offset, 0) >= self.consumer.get_watermark_offsets(each, 60)[1] for each in committed)
+        )
+
+    def commits(self, topic: str) -> list[Commit]:
+        return [Commit.of(max(each.offset, 0), each.metadata) for each in self.consumer.committed(_all_of(topic), 60)]
+
+    def count(self, topic: str) -> int:
+        """The number of messages that were ever written to a topic."""
+        return sum(self.consumer.get_watermark_offsets(each, 60)[1] for each in _all_of(topic))
 
     def fill_windows(self, release: Path | None = None) -> Worker:
         """Start a worker, and bring every cell to where it retrains as it will for good."""
-        self.send(1, 20)
+        self.send(2, RETRAIN_EVERY)
         worker = self.start_worker(release)
         wait_for(lambda: worker.log and self.checkpointed())
         return worker
@@ -193,6 +197,10 @@ class Fleet:
 
         wait_for(answered)
         return successor, ready_s, time.monotonic() - began_s
+
+
+def _all_of(topic: str) -> list[confluent_kafka.TopicPartition]:
+    return [confluent_kafka.TopicPartition(topic, number) for number in range(DEFAULT_PARTITIONS)]
 
 
 @contextmanager

@@ -2,25 +2,33 @@
 
 import argparse
 import sys
+import time
+from operator import sub
 
 from benchmarks.speed.timing import at_most
 from benchmarks.stream.fleet import Fleet, Worker, fleets
+from estimators.methods.slm.window import RETRAIN_EVERY
 from streams.runtime.checkpoints import SAMPLES_PER_SAVE
 
 COST_TARGET, STATE_TARGET_BYTES, CHANGELOG_TARGET_BYTES, REPLACEMENT_TARGET_S = 1.25, 8000, 100, 20
-FRAME = 10
+FRAME = RETRAIN_EVERY  # as in the frames that fill the windows
 ROUNDS = SAMPLES_PER_SAVE // FRAME  # from one save of every cell's state to the next
 
 
 def measure(fleet: Fleet, backlogs: int) -> tuple[Worker, float, list[bool]]:
-    """Work off backlogs, each up to a save. Gives the CPU time for a sample, and whether the sizes are in bounds."""
+    """Work off backlogs, each with a save. Gives the CPU time for a sample, and whether the sizes are in bounds."""
     worker, name = fleet.fill_windows(), f"{fleet.cells:,} cells"
-    before = worker.counter("checkpoint_bytes")
+
+    def saved() -> tuple[float, int, int]:
+        """The changelogs' bytes, the number of states in them, and the samples that those cover."""
+        time.sleep(1)  # a checkpoint is counted a moment after its commit
+        frames = sum(commit.saved for commit in fleet.commits(fleet.topics.samples))
+        return worker.counter("checkpoint_bytes"), fleet.count(fleet.topics.soc_state), FRAME * frames
+
+    before = saved()
     cpu_s = sum(fleet.drain([worker], ROUNDS, FRAME)[0] for _ in range(backlogs)) / backlogs
-    if not fleet.checkpointed(saved=True):
-        raise RuntimeError("the state was not saved after the backlog, so its cost would be left out")
-    state = (worker.counter("checkpoint_bytes") - before) / fleet.cells / backlogs
-    logged = state / (ROUNDS * FRAME)
+    size, states, samples = map(sub, saved(), before)
+    state, logged = size / states, size / samples
     print(f"{name}, frames of {FRAME}: {cpu_s * 1e6:.2f} µs a sample, in {worker.memory_mb:,.0f} MB")
     met = [
         at_most(f"{name}: {state:,.0f} bytes of state a cell", state, STATE_TARGET_BYTES),

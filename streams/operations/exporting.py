@@ -36,7 +36,7 @@ async def export_state(
             raise BrokerError(f"there is no topic {topics.soc_state} at {connection.broker}; is --prefix right?")
         check_no_import(deployment.feed.directory, deployment.feed.directory.imports)
         if not await _is_saved(admin, deployment):
-            report("Some samples are not in a checkpoint yet, so the backup is from before them.")
+            report("Some samples are not in the saved state yet, so the backup is from before them.")
         for number in deployment.numbers:
             for agent in AGENTS:
                 if problem := await deployment.lost_state(agent, number):

@@ -1,4 +1,4 @@
-"""All that leans on the internals of Faust 0.15.3 and aiokafka 0.14.
+"""All that leans on the internals of Faust 0.15.3, and of aiokafka 0.14's group consumer.
 
 Faust keeps the consumer group, its heartbeat thread and sticky assignor, the agents and the tables. Its path for single
 messages is bypassed: that costs 180 µs a message, acknowledges what failed, and can lose records in a rebalance.
