@@ -82,7 +82,8 @@ def command(
 def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, picture: Path | None) -> None:
     from cellgauge.output.files import atomic_write
     from cellgauge.output.progress import progress_bar, report_log
-    from cellgauge.output.results import ResultFile, Sketch
+    from cellgauge.output.results import ResultFile
+    from cellgauge.output.thinning import Sketch
 
     sketch = Sketch() if picture and not log.has_cell_ids else None
     with atomic_write(table) as file, progress_bar(log.name) as show:

@@ -1,4 +1,4 @@
-"""What `estimate` makes of a log: its CSV file, a summary, and a thinned copy to plot."""
+"""What `estimate` makes of a log: its CSV file and a summary."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from cellgauge.output.summary import last_row_lines
 from estimators.flags import flag_names
 from estimators.health import HealthEstimates, evidence_names
 from estimators.health.estimates import ADDED_COLUMNS
-from estimators.interface import Estimates, Floats, Ints, Recording
+from estimators.interface import Estimates, Floats, Ints
 from estimators.packs import PackEstimates
 
 _SOC_DECIMALS, _HEALTH_DECIMALS = 9, 6  # far below any error, and half the length of a float's every digit
@@ -78,31 +78,6 @@ class ResultFile:
                 "flagged rows: " + ", ".join(f"{name} {count:,}" for name, count in self.flagged.most_common())
             )
         return lines
-
-
-class Sketch:
-    """At most some hundred thousand rows of a log of any length, evenly spaced."""
-
-    MOST_ROWS = 200_000
-
-    def __init__(self) -> None:
-        self._columns: list[np.ndarray] = []
-        self._stride, self._seen = 1, 0
-
-    def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
-        every = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc, *estimates)
-        fresh = [column[-self._seen % self._stride :: self._stride] for column in (*every, *health.columns().values())]
-        self._columns = (
-            [np.concatenate(pair) for pair in zip(self._columns, fresh, strict=True)] if self._seen else fresh
-        )
-        self._seen += len(chunk)
-        while len(self._columns[0]) > self.MOST_ROWS:
-            self._columns, self._stride = [column[::2] for column in self._columns], 2 * self._stride
-
-    def parts(self, name: str) -> tuple[Recording, Estimates, HealthEstimates]:
-        columns = self._columns
-        health = HealthEstimates.of(dict(zip((*HealthEstimates._fields, *ADDED_COLUMNS), columns[8:], strict=True)))
-        return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), health
 
 
 def _numbers(values: Floats) -> pa.Array:

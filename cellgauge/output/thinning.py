@@ -4,6 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from cellgauge.logs import Chunk
+from estimators.health import HealthEstimates
+from estimators.health.estimates import ADDED_COLUMNS
 from estimators.interface import Estimates, Floats, Ints, Recording
 
 COLUMNS = 700
@@ -21,6 +24,31 @@ class Trace(NamedTuple):
     def of(cls, recording: Recording, estimates: Estimates) -> Self:
         rows = telling_rows(estimates.soc, estimates.soc_std, estimates.soc - recording.soc)
         return cls(rows, estimates.soc[rows], estimates.soc_std[rows])
+
+
+class Sketch:
+    """At most some hundred thousand rows of a log of any length, evenly spaced."""
+
+    MOST_ROWS = 200_000
+
+    def __init__(self) -> None:
+        self._columns: list[np.ndarray] = []
+        self._stride, self._seen = 1, 0
+
+    def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates) -> None:
+        every = (chunk.time_s, chunk.voltage_v, chunk.current_a, chunk.temperature_c, chunk.soc, *estimates)
+        fresh = [column[-self._seen % self._stride :: self._stride] for column in (*every, *health.columns().values())]
+        self._columns = (
+            [np.concatenate(pair) for pair in zip(self._columns, fresh, strict=True)] if self._seen else fresh
+        )
+        self._seen += len(chunk)
+        while len(self._columns[0]) > self.MOST_ROWS:
+            self._columns, self._stride = [column[::2] for column in self._columns], 2 * self._stride
+
+    def parts(self, name: str) -> tuple[Recording, Estimates, HealthEstimates]:
+        columns = self._columns
+        health = HealthEstimates.of(dict(zip((*HealthEstimates._fields, *ADDED_COLUMNS), columns[8:], strict=True)))
+        return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), health
 
 
 def telling_rows(*series: Floats) -> Ints:

@@ -13,7 +13,7 @@ import cellgauge
 from cellgauge.cli import COMMANDS, cli
 from cellgauge.estimation import LogEstimation
 from cellgauge.logs import Chunk
-from cellgauge.output.results import Sketch
+from cellgauge.output.thinning import Sketch
 from estimators import simulator
 from tests.cellgauge.files import write_log
 
