@@ -23,6 +23,8 @@ Report = Callable[[str], None]
 
 SECONDS_PER_HOUR = 3600
 PERCENT = 100  # a point of SoC is one percent of the capacity
+MILLI_PER_UNIT = 1000  # mV in a V, or mA in an A
+Z_95 = 1.96  # half the width of a normal distribution's central 95 % interval, in standard deviations
 ROOM_TEMPERATURE_C = 25.0  # at which capacities are rated, and which stands in where nothing was logged
 MAX_CELLS_IN_SERIES = 1024  # a 1,500 V string of the lowest-voltage cells has about 650
 HIGHEST_CELL_V = 5.5  # high-voltage spinel, the highest of the chemistries, is charged to 5 V

@@ -18,7 +18,7 @@ from estimators.circuit.equations import (
     regressor_series,
 )
 from estimators.circuit.tables import Basis, Equations
-from estimators.interface import Floats, Recording, Report, Steps, floats
+from estimators.interface import MILLI_PER_UNIT, Floats, Recording, Report, Steps, floats
 from estimators.model import Model, Part
 
 TIME_CONSTANTS_S = (1.5, 8.0, 40.0, 250.0)  # about evenly spaced in logarithm, from a sample to some minutes
@@ -40,7 +40,6 @@ _UNKNOWN_ERROR_V = 0.05  # taken where no data lie near
 _UNKNOWN_WEIGHT = 1e-3  # of that figure, as a share of the rows at a usual point of the table
 _LEAST_ERROR_V = 0.0003  # about a cycler's own noise
 _ERROR_BLUR_LAYERS, _ERROR_BLUR_SOC = 0.45, 0.02  # the standard deviations of the blur that makes an error local
-_MILLIVOLTS = 1000
 
 
 class Run(NamedTuple):
@@ -127,14 +126,16 @@ def fit_circuit(
     error_v = np.hypot(error_v, _SISTER_ERROR_V)
     fitted_v = np.concatenate([fold.fitted_residual_v for fold in folds])
     left_out_v = np.concatenate([fold.residual_v for fold in folds])
-    rmse_mv, left_out_mv = (_MILLIVOLTS * float(np.sqrt(np.mean(residual**2))) for residual in (fitted_v, left_out_v))
+    rmse_mv, left_out_mv = (
+        MILLI_PER_UNIT * float(np.sqrt(np.mean(residual**2))) for residual in (fitted_v, left_out_v)
+    )
     report(
         f"circuit: voltage error {rmse_mv:.1f} mV RMS" + f", {left_out_mv:.1f} mV on logs left out" * (len(dynamic) > 1)
     )
     settings = {name: value for name, value in circuit._asdict().items() if isinstance(value, float)}
     settings["fitted_soh"] = settings.pop("fitted_ah") / settings.pop("capacity_ah")
     settings["full_voltage_v"] = float(np.interp(1.0, SOC_GRID, circuit.curve(OCV, model.envelope.usual_temperature_c)))
-    settings["voltage_rmse_v"] = rmse_mv / _MILLIVOLTS
+    settings["voltage_rmse_v"] = rmse_mv / MILLI_PER_UNIT
     arrays = {"table": circuit.table, "error_v": error_v, "time_constants_s": circuit.time_constants_s}
     folds = [f._replace(circuit=f.circuit._replace(error_v=error_v)) for f in folds]
     return CircuitFit(Part(settings, arrays), folds)

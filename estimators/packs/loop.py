@@ -119,9 +119,9 @@ def _follow_mean(prior: Prior, pack: Record, row: Record, rate: float) -> None:
     pack.elapsed_s += row.dt_s
     pack.count += charge
     rates[OHMIC] = pack.warmth * rate
-    lasting = pack.warmth * charge * SECONDS_PER_HOUR / row.dt_s if row.gap and row.dt_s else rates[OHMIC]
-    rates[QUICK] += -math.expm1(-row.dt_s / QUICK_S) * (lasting - rates[QUICK])
-    rates[SLOW] += -math.expm1(-row.dt_s / SLOW_S) * (lasting - rates[SLOW])
+    held_rate = pack.warmth * charge * SECONDS_PER_HOUR / row.dt_s if row.gap and row.dt_s else rates[OHMIC]
+    rates[QUICK] += -math.expm1(-row.dt_s / QUICK_S) * (held_rate - rates[QUICK])
+    rates[SLOW] += -math.expm1(-row.dt_s / SLOW_S) * (held_rate - rates[SLOW])
     rates[HYSTERESIS] += -math.expm1(-abs(charge) / HYSTERESIS_CHARGE) * (
         math.copysign(1.0, charge) - rates[HYSTERESIS]
     )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from estimators.frames import counted, data_frame, names_of
-from estimators.interface import PERCENT, Floats, Ints
+from estimators.interface import MILLI_PER_UNIT, PERCENT, Floats, Ints
 from estimators.packs import state as slots
 from estimators.packs.findings import finding_names
 from estimators.packs.prior import Prior
@@ -32,7 +32,6 @@ SCALE_ERROR, FLAT_STRETCH_SCALE_ERROR = 0.15, 0.3
 FLAT_STRETCH_SLOPE_V = 0.2  # in V for each capacity; a curve that is anywhere flatter has the larger error
 PACK_RESISTANCE_ERROR = 0.2  # likewise of the pack's resistance, which depends on SoC and on how long a load lasts
 _HOURS_PER_DAY = 24
-_MILLI = 1000
 _DECIMALS = 8  # keeps three digits of the leak of a small cell, and of the resistance of a large one
 _TRIANGLE = np.tril_indices(CELL_ORDER)
 
@@ -145,13 +144,16 @@ def _resistance_ohm(pack: Record, rated_ah: float) -> tuple[float, float]:
 def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
     """The evidence for a finding that was just made, of the cell at this place from 0."""
     pack, cell = pack_of(state)[0], cells_of(state)[number]
-    mean, change = cell["mean"].astype(float), float(cell["change_v"])
+    mean, change_mv = cell["mean"].astype(float), MILLI_PER_UNIT * float(cell["change_v"])
     name = f"the {'lowest' if number == LOWEST else 'highest'} cell" if pack["extremes"] else f"cell {number + 1}"
     charge = mean[CHARGE] / pack["capacity"] + mean[SWING] * (pack["top_soc"] - 1)
     match finding:
         case slots.SELF_DISCHARGE:
             lost = min(mean[LEAK] * cell["leak_days"] / pack["capacity"], -charge)
-            days, leak_ma = lost * pack["capacity"] / mean[LEAK], _MILLI * mean[LEAK] * rated_ah / _HOURS_PER_DAY
+            days, leak_ma = (
+                lost * pack["capacity"] / mean[LEAK],
+                MILLI_PER_UNIT * mean[LEAK] * rated_ah / _HOURS_PER_DAY,
+            )
             span = f"{days:.0f} days" if days >= 2 else f"{_HOURS_PER_DAY * days:.1f} hours"
             return f"{name} has lost {PERCENT * lost:.1f} % against the pack in {span}, about {_rough(leak_ma)} mA"
         case slots.LOW_CAPACITY:
@@ -159,7 +161,7 @@ def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
             less_ah = (1 - ratio) * pack["capacity"] * rated_ah
             return f"{name} has {PERCENT * ratio:.0f} % of the median cell's capacity, about {_rough(less_ah)} Ah less"
         case slots.HIGH_RESISTANCE:
-            more_mohm = _MILLI * mean[RESISTANCE] * _resistance_ohm(pack, rated_ah)[0]
+            more_mohm = MILLI_PER_UNIT * mean[RESISTANCE] * _resistance_ohm(pack, rated_ah)[0]
             return (
                 f"{name}, with its joints, has {PERCENT * mean[RESISTANCE]:.0f} % more resistance than the median "
                 f"cell, about {_rough(more_mohm)} milliohm more"
@@ -169,13 +171,13 @@ def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
             where = f"where the pack was fullest, at {PERCENT * pack['top_soc']:.0f} %"
             return f"{name} is {PERCENT * abs(charge):.1f} points of SoC {side} the pack {where}"
         case slots.ABRUPT_CHANGE:
-            moved = f"{'fell' if change < 0 else 'rose'} by {_MILLI * abs(change):.0f} mV against the pack"
+            moved = f"{'fell' if change_mv < 0 else 'rose'} by {abs(change_mv):.0f} mV against the pack"
             return f"{name} {moved}, to {cell['last_v']:.3f} V, which the load does not explain"
     return {
-        slots.OPEN_WIRE: f"{name} reads {_MILLI * abs(change):.0f} mV {'low' if change < 0 else 'high'} and its "
+        slots.OPEN_WIRE: f"{name} reads {abs(change_mv):.0f} mV {'low' if change_mv < 0 else 'high'} and its "
         "neighbour as far the other way, as with an open sense wire between them",
         slots.NO_READING: f"{name} has given no possible reading in {cell['unheard_s'] / 60:.0f} minutes of logging",
-        slots.STUCK: f"{name} has read {cell['last_v']:.3f} V while others moved {_MILLI * change:.0f} mV in all",
+        slots.STUCK: f"{name} has read {cell['last_v']:.3f} V while others moved {change_mv:.0f} mV in all",
         slots.ERRATIC: f"the reading of {name} keeps leaping away and back, as with a loose contact",
     }[cell["cause"]]
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from estimators.filtering.compiled import inlined, internal
-from estimators.interface import HIGHEST_CELL_V, Floats
+from estimators.interface import HIGHEST_CELL_V, MILLI_PER_UNIT, Floats
 from estimators.packs import curve
 from estimators.packs.algebra import median, middle_pair
 from estimators.packs.prior import KNEE_SLOPE_V, Prior
@@ -30,7 +30,7 @@ from estimators.packs.state import (
 )
 
 ZERO_V = 0.005  # monitors read zero while they wake, so a zero counts only if the pack's voltage bears it out
-LEAST_MILLIVOLTS, MILLIVOLTS = 1500.0, 1000.0  # from here up, most readings of a row can only be in mV
+LEAST_MILLIVOLTS = 1500.0  # from here up, most readings of a row can only be in mV
 DISCREPANCY_SMOOTHING = 0.05
 COARSEST_V = 0.02  # no monitor resolves worse; a larger first change says nothing of the resolution
 
@@ -66,8 +66,8 @@ def read(pack: Record, row: Record, readings: Floats, work: Records) -> int:
     """Put the voltages that can be believed into `work`, and NaN for the rest. Gives their number."""
     large = 0
     for reading in readings:
-        large += LEAST_MILLIVOLTS < reading < MILLIVOLTS * HIGHEST_CELL_V
-    scale = 1 / MILLIVOLTS if 2 * large >= len(readings) else 1.0
+        large += LEAST_MILLIVOLTS < reading < MILLI_PER_UNIT * HIGHEST_CELL_V
+    scale = 1 / MILLI_PER_UNIT if 2 * large >= len(readings) else 1.0
     count, zeros, zero, total_v = 0, 0, 0, 0.0
     for index in range(len(readings)):
         voltage_v, number = scale * readings[index], HIGHEST * index if pack.extremes else index
@@ -190,8 +190,8 @@ def _check_sensors(pack: Record, cells: Records, work: Records, logged_s: float,
                 own.voltage_v = math.nan
                 cell.unheard_s += logged_s
                 cell.unheard_rows = min(cell.unheard_rows + 1, _MOST_ROWS)
-                lasting = cell.unheard_s >= UNHEARD_S and cell.unheard_rows >= UNHEARD_ROWS
-                if lasting and (missing or cell.unanswered_v > STUCK_V):
+                long_unheard = cell.unheard_s >= UNHEARD_S and cell.unheard_rows >= UNHEARD_ROWS
+                if long_unheard and (missing or cell.unanswered_v > STUCK_V):
                     blame_sensor(pack, cell, NO_READING if missing else STUCK, cell.unanswered_v, math.inf)
             else:
                 cell.unheard_s, cell.unheard_rows = 0.0, 0

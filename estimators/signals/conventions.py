@@ -1,14 +1,14 @@
 """Recognise mV, mA and a reversed current from how the voltage answers the current, and undo them."""
 
 from estimators.filtering.compiled import inlined
-from estimators.interface import SECONDS_PER_HOUR, Floats
+from estimators.interface import MILLI_PER_UNIT, SECONDS_PER_HOUR, Floats
 from estimators.signals import slots
 from estimators.signals.regimes import LOAD_STEP_H, SLOW_LOAD_H
 from estimators.signals.slots import Limits
 
 LEAST_OHM_AH = 0.002
 """Resistance times capacity is 0.01 to 1 Ω·Ah for any lithium-ion cell, and a thousandth of that if mA pass for A."""
-MILLI_PER_UNIT, UNIT_PER_MILLI = 1000, 0.001
+UNIT_PER_MILLI = 1 / MILLI_PER_UNIT
 MILLIVOLT_READINGS = 2.0  # in a row that fit only as mV; one may be a spike
 LONGEST_JUMP_S = 60.0  # over a longer interval, a change of voltage is not the current's doing alone
 

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.circuit import Circuit
 from estimators.circuit.fitting import Fold
 from estimators.filtering.learning import Tested
-from estimators.interface import Floats, Recording, Steps
+from estimators.interface import Z_95, Floats, Recording, Steps
 from estimators.methods.fused.loop import run
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.state import STATE_SIZE
@@ -19,7 +19,6 @@ from estimators.signals import steps_of
 from estimators.signals.counting import HINT_STD
 
 SETTLING_S = 300.0  # not scored
-INTERVAL_STDS = 1.96  # the 95 % interval
 FIELD_ERROR_V, ERROR_TURNS, ERROR_PHASE = 0.003, 7.0, 2.4
 """Training logs share their load and their instruments, so each trial gets a slow voltage error of this size too: a
 sine over SoC, with so many radians to a capacity, and so many from one log to the next."""
@@ -40,7 +39,7 @@ class Trial(NamedTuple):
         states, tested = np.zeros((1, STATE_SIZE)), Tested.none(len(self.soc))
         estimates, _ = run(self.circuit, self.prior, FITTED, states, self.steps, tested)
         scored = (self.soc >= 0) & (self.soc <= 1) & (np.cumsum(self.steps.dt_s) >= SETTLING_S)
-        return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], INTERVAL_STDS * estimates.soc_std[scored]
+        return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], Z_95 * estimates.soc_std[scored]
 
 
 def trials(model: Model, folds: Sequence[Fold]) -> Iterator[Trial]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from estimators.interface import SECONDS_PER_HOUR, Estimates, Floats, Steps
+from estimators.interface import SECONDS_PER_HOUR, Z_95, Estimates, Floats, Steps
 from estimators.methods.learning.tracker import SOC_BINS, TRACKER_SIZE, USUAL_OFFSET_RATE, Tuning, follow
 from estimators.methods.learning.training_set import TrainingSet
 
@@ -14,7 +14,6 @@ COVERAGE = 0.98
 LEAST_NOISE = 0.002  # of SoC: no reference is known better
 _AT_REST, _UNDER_LOAD = 0.6, 1.2
 """Shares of the squared error: one fixed, and one that grows with the current, as new loads polarise in new ways."""
-_Z_95 = 1.96  # standard deviations in a 95 % interval
 _LAYER_C = 5.0  # between the error table's temperatures
 _BLUR_LAYERS, _BLUR_BINS = 1.5, 0.8  # the standard deviations of the blur that makes an error local
 _UNKNOWN_SQUARES, _UNKNOWN_ROWS = 9, 0.2
@@ -68,7 +67,7 @@ def error_table(training: TrainingSet, answers: Floats) -> Tuning:
 
 def widening(errors: Floats, stds: Floats) -> float:
     """The factor that makes 1.96 standard deviations hold `COVERAGE` of the errors."""
-    return float(np.quantile(np.abs(errors) / stds, COVERAGE)) / _Z_95
+    return float(np.quantile(np.abs(errors) / stds, COVERAGE)) / Z_95
 
 
 def tune(training: TrainingSet, answers: Floats, sensitivities: Floats) -> Tuned:
