@@ -15,7 +15,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 KERNELS = "estimators/prebuilt/kernels"
-NEEDS = ("msgspec", "numba", "numpy", "scipy", "threadpoolctl")
+NEEDS = ("llvmlite", "msgspec", "numba", "numpy", "scipy", "threadpoolctl")
 """What `estimators.prebuilt` imports, of the project's dependencies."""
 LONGEST_S = 900  # twenty times the usual; an emulated CPU may take as long
 

@@ -1,4 +1,4 @@
-"""What the demo's two child processes run. On a first run, each compiles half of the worker's loops.
+"""What the demo's two child processes run. Where the worker's loops have to be compiled, each takes half.
 
 python -m cellgauge.demo.jobs prepare MODEL_DIR ESTIMATOR           fits the model if it is missing, and ends
 python -m cellgauge.demo.jobs work MODEL_DIR ESTIMATOR OPTION...    becomes the worker once it reads a line
@@ -37,29 +37,14 @@ def prepare(folder: Path, estimator_name: str) -> None:
 
 
 def work(folder: Path, estimator_name: str, options: list[str], prepared: threading.Event) -> None:
-    import numpy as np
-
     from cellgauge.cli import cli
-    from estimators.interface import Samples, Steps
-    from estimators.methods.slm import WindowLearner
-    from estimators.models.starter import starter_model
-    from estimators.packs import PackEstimator
-    from estimators.packs.state import ROW
-    from estimators.registry import method_class
+    from estimators.prebuilt import jobs
 
-    # Compiled code depends on types alone, so any model will do while ours is being fitted. The method's loop takes
-    # longest, so it goes first, on no steps: real ones would need the screen, which the other process is compiling.
-    model, floats, ints = starter_model("nmc", 1.0), np.zeros(0), np.zeros(0, np.int64)
-    others = {"begins": np.zeros(0, np.bool_), "flags": ints, "rows": ints, "bounds": np.zeros(2, np.int64)}
+    # While the model is being fitted. The method goes first, as the other process is compiling the screen.
     with suppress(ModelError):  # a starter has no learned estimators
-        method = method_class(estimator_name)(model)
-        method.advance(
-            np.zeros((1, method.state_size)), Steps._make(others.get(name, floats) for name in Steps._fields)
-        )
-    learner = WindowLearner(model)
-    learner.step(learner.start(), Samples.of(0.0, 3.5, 0.0), [0.5])
-    packs = PackEstimator(model)
-    packs.step(packs.start_pack(2), np.zeros(1, ROW), np.full((1, 2), np.nan))
+        jobs.method(estimator_name)
+    jobs.window()
+    jobs.pack()
     import_module("streams.runtime.launch")
     prepared.wait()
     cli(["worker", "--model", f"demo={folder}", "--estimator", estimator_name, *options], prog_name="cellgauge")

@@ -82,9 +82,9 @@ class Demo:
                 await asyncio.sleep(0)  # so that Ctrl-C is heard
 
         if not plan.model:
-            screen.waiting("Fitting a model to simulated laboratory tests; a first run compiles too")
+            screen.waiting("Fitting a model to simulated laboratory tests; compiling too, if need be")
             await preparer.says(FITTED)
-        screen.waiting("Compiling the estimators; only a first run takes long")
+        screen.waiting("Loading the estimators; if they have to be compiled, that takes up to a minute, once")
         await preparer.succeeds()
         worker.release()
         await worker.says("Starting")

@@ -20,7 +20,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import llvmlite
+import llvmlite  # type: ignore[import-untyped]
 import numba
 from numba.core import serialize
 from numba.core.caching import NullCache
@@ -80,7 +80,7 @@ class KernelCache(NullCache):
         triple, *cpu = target_context.codegen().magic_tuple()
         host = Cpu(*cpu)
         with suppress(OSError):  # a function that has no source file cannot be kept
-            built = [BUILT / self._file_name(sig, triple, each) for each in (*families_of(host.features), host)]
+            built = [BUILT / self._file_name(sig, triple, each) for each in (host, *families_of(host.features))]
             for path in (*built, *(folder / self._file_name(sig, triple, host) for folder in _own_folders())):
                 try:
                     parts = pickle.loads(zlib.decompress(path.read_bytes()))

@@ -19,16 +19,19 @@ from estimators.prebuilt import jobs
 
 def main(folder: Path) -> None:
     """Leave in `folder` the kernels that the jobs use, and no others."""
-    if "NUMBA_CPU_NAME" not in os.environ:  # for a whole family of CPUs, as a wheel or an image may travel
-        family = kernel_cache.families_of(get_host_cpu_features())[0]
-        os.environ.update(NUMBA_CPU_NAME=family.name, NUMBA_CPU_FEATURES=family.features)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with TemporaryDirectory() as cache:
+    spawn = multiprocessing.get_context("spawn")  # a process takes the environment of the moment at which it starts
+    with TemporaryDirectory() as cache, ProcessPoolExecutor(1, spawn) as apart:
         os.environ["NUMBA_CACHE_DIR"] = cache
+        native = apart.submit(kernel_cache.used_by, jobs.FOR_THIS_CPU)
+        if "NUMBA_CPU_NAME" not in os.environ:  # the rest is for a whole family, as a wheel or an image may travel
+            family = kernel_cache.families_of(get_host_cpu_features())[0]
+            os.environ.update(NUMBA_CPU_NAME=family.name, NUMBA_CPU_FEATURES=family.features)
         used: set[Path] = set()
-        with ProcessPoolExecutor(min(cores, len(jobs.APART)), multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(min(cores, len(jobs.APART)), spawn) as pool:
             for stage in (jobs.APART, jobs.AFTERWARDS):
                 used.update(*pool.map(kernel_cache.used_by, stage))
+        used |= native.result()
         folder.mkdir(parents=True, exist_ok=True)
         for path in used:
             if path.parent.resolve() != folder.resolve():

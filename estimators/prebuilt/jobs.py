@@ -25,12 +25,12 @@ _MODEL, _SAMPLES = starter_model("nmc", 1.0), Samples.of(0.0, 3.5, 0.0)
 _CELLS = 2  # the smallest pack
 
 
-def method() -> None:
+def method(name: str = DEFAULT) -> None:
     """On no steps, as real ones would need the screen."""
     floats, ints = np.zeros(0), np.zeros(0, np.int64)
     others = {"begins": np.zeros(0, np.bool_), "flags": ints, "rows": ints, "bounds": np.zeros(2, np.int64)}
-    default = method_class(DEFAULT)(_MODEL)
-    default.advance(np.zeros((1, default.state_size)), Steps._make(others.get(name, floats) for name in Steps._fields))
+    chosen = method_class(name)(_MODEL)
+    chosen.advance(np.zeros((1, chosen.state_size)), Steps._make(others.get(field, floats) for field in Steps._fields))
 
 
 def health() -> None:
@@ -63,6 +63,8 @@ def reserve_and_fit() -> None:
 APART: tuple[Callable[[], None], ...] = (method, health, pack, simulators)
 AFTERWARDS: tuple[Callable[[], None], ...] = (window, reserve_and_fit)
 """These need kernels of the others."""
+FOR_THIS_CPU = window
+"""Is built a second time, for the builder's own CPU: AVX-512 saves a sixth of its time, and none of the others'."""
 
 
 def _with_health(model: Model) -> Model:

@@ -38,4 +38,4 @@ def test_the_jobs_reach_every_kernel_of_the_commands_and_the_build_has_what_they
     assert done.returncode == 0, done.stderr
     imported, *_, not_built = done.stdout.splitlines()
     assert not_built == "[]"
-    assert set(ast.literal_eval(imported)) <= {*NEEDS, "llvmlite"}  # which comes with numba
+    assert set(ast.literal_eval(imported)) <= set(NEEDS)
