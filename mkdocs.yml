@@ -42,6 +42,7 @@ nav:
   - Reference:
       - Command line: docs/reference/commands.md
       - Python reference: docs/reference/python.md
+      - Compiled code: docs/compiling.md
       - Glossary: docs/glossary.md
       - Changelog: CHANGELOG.md
   - Development:
