@@ -17,7 +17,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 KERNELS = "estimators/prebuilt/kernels"
 NEEDS = ("llvmlite", "msgspec", "numba", "numpy", "scipy", "threadpoolctl")
 """What `estimators.prebuilt` imports, of the project's dependencies."""
-LONGEST_S = 900  # twenty times the usual; an emulated CPU may take as long
+LONGEST_S = 900  # fifteen times the usual; an emulated CPU may take as long
 
 
 class KernelHook(BuildHookInterface):
