@@ -17,6 +17,7 @@ from urllib.request import ProxyHandler, build_opener
 import confluent_kafka
 import msgspec
 import psutil
+from aiokafka import TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from estimators import simulator, training
@@ -24,7 +25,7 @@ from estimators.methods.slm.window import RETRAIN_EVERY
 from estimators.models.store import save_model
 from estimators.registry import DEFAULT
 from rig.kafka import KafkaCluster, free_port
-from streams.kafka.commits import Commit
+from streams.kafka.admin import administering
 from streams.kafka.connection import Connection
 from streams.kafka.provisioning import create_topics
 from streams.kafka.topics import DEFAULT_PARTITIONS, Topics
@@ -153,12 +154,19 @@ class Fleet:
     def checkpointed(self) -> bool:
         """Whether both agents have answered and committed all that was sent."""
         return all(
-            sum(commit.answered for commit in self.commits(topic)) >= self.count(topic)
+            sum(max(each.offset, 0) for each in self.consumer.committed(_all_of(topic), 60)) >= self.count(topic)
             for topic in (self.topics.samples, self.topics.soc)
         )
 
-    def commits(self, topic: str) -> list[Commit]:
-        return [Commit.of(max(each.offset, 0), each.metadata) for each in self.consumer.committed(_all_of(topic), 60)]
+    def saved_count(self) -> int:
+        """The number of input messages that the saved state covers."""
+
+        async def ask() -> int:
+            inputs = [TopicPartition(self.topics.samples, number) for number in range(DEFAULT_PARTITIONS)]
+            async with administering(Connection(self.broker)) as admin:
+                return sum((await admin.committed(self.topics.group, inputs)).values())
+
+        return asyncio.run(ask())
 
     def count(self, topic: str) -> int:
         """The number of messages that were ever written to a topic."""

@@ -22,8 +22,7 @@ def measure(fleet: Fleet, backlogs: int) -> tuple[Worker, float, list[bool]]:
     def saved() -> tuple[float, int, int]:
         """The changelogs' bytes, the number of states in them, and the samples that those cover."""
         time.sleep(1)  # a checkpoint is counted a moment after its commit
-        frames = sum(commit.saved for commit in fleet.commits(fleet.topics.samples))
-        return worker.counter("checkpoint_bytes"), fleet.count(fleet.topics.soc_state), FRAME * frames
+        return worker.counter("checkpoint_bytes"), fleet.count(fleet.topics.soc_state), FRAME * fleet.saved_count()
 
     before = saved()
     cpu_s = sum(fleet.drain([worker], ROUNDS, FRAME)[0] for _ in range(backlogs)) / backlogs

@@ -230,6 +230,8 @@ class Pipeline:
                 not each.metadata and max(each.offset, 0) >= self._consumer.get_watermark_offsets(each, 10)[1]
                 for each in self._consumer.committed(inputs, 10)
             )
+        except UnicodeDecodeError:  # there is metadata, and confluent-kafka has read past its end
+            return False
         except confluent_kafka.KafkaException:
             self._consumer.list_topics(timeout=60)  # or it would ask a lost leader for minutes
             return False
