@@ -63,7 +63,7 @@ class Publisher(Client):
     ) -> tuple[int, int]:
         """Append in order. Gives the number of records, and the offset after the last of them."""
         batch, count, filled = self._producer.create_batch(), 0, 0
-        now_ms, room = int(time.time() * 1000), self._limit(topic) - _OVERHEAD_BYTES
+        now_ms, room = int(time.time() * 1000), self.room(topic)
         append = batch._builder.append  # the batch's own `append` would take as long again
         for (key, value), own in zip(records, repeat([]) if headers is None else headers, strict=False):
             oversize = value is not None and len(value) > room
@@ -88,12 +88,13 @@ class Publisher(Client):
             shares[partition_of(key or b"", partitions)].append((key, value))
         await asyncio.gather(*(self.send(topic, *share) for share in shares.items()))
 
+    def room(self, topic: str) -> int:
+        """The size of the largest value that is sent as it is."""
+        limit = int(self._config(topic).get("max.message.bytes", MAX_RESULT_BYTES))
+        return min(limit, self._request_bytes or limit) - _OVERHEAD_BYTES
+
     def _config(self, topic: str) -> Mapping[str, str]:
         return (self.found[topic].config if topic in self.found else None) or {}
-
-    def _limit(self, topic: str) -> int:
-        limit = int(self._config(topic).get("max.message.bytes", MAX_RESULT_BYTES))
-        return min(limit, self._request_bytes or limit)
 
     def _squeeze(self, topic: str, key: bytes | None, value: bytes, room: int) -> tuple[bytes, BatchBuilder]:
         """The fullest form of a result that its topic takes, compressed if that helps, and a batch for it alone."""

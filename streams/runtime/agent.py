@@ -4,7 +4,8 @@ import asyncio
 import logging
 import time
 from bisect import bisect_left
-from collections.abc import AsyncIterable, Collection, Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import AsyncIterable, Callable, Collection, Iterable, Iterator, Mapping, MutableMapping, Sequence
+from functools import partial
 from itertools import repeat
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -16,18 +17,21 @@ from streams.messages.types import KeyValue, Record
 from streams.moves.directory import Bookmark, bookmark_record
 from streams.runtime.faust_internals import BatchApp, Fetched
 from streams.stages.observer import Observer
-from streams.stages.stage import Outcome, Stage
+from streams.stages.outcome import Outcome
+from streams.stages.stage import Stage
 from streams.stages.state import Cell, Shard
 
 Batches = Mapping[int, list[Record]]
+Work = Sequence[tuple[Callable[[], Outcome], int]]
+"""Pieces of it, each with the Kafka timestamp of its oldest message."""
 _GROUP_BYTES = 500_000  # of input for one step of the estimators; about one partition's full fetch
 
 log = logging.getLogger(__name__)
 
 
 class _Delivery(NamedTuple):
-    batches: Batches
-    answered: asyncio.Future[None]
+    work: Work
+    answered: asyncio.Future[list[Outcome]]
 
 
 class BatchAgent:
@@ -47,13 +51,13 @@ class BatchAgent:
 
         @app.agent(app.raw_topic(stage.source), name=stage.name)
         async def agent(stream: AsyncIterable[_Delivery]) -> None:
-            async for batches, answered in stream:
+            async for work, answered in stream:
                 try:
-                    await self._answer(batches)
+                    outcomes = await self._answer(work)
                 except Exception as error:  # Faust would restart the agent and go on; the worker must end instead
                     answered.set_exception(error)
                 else:
-                    answered.set_result(None)
+                    answered.set_result(outcomes)
 
     @property
     def cell_count(self) -> int:
@@ -65,12 +69,18 @@ class BatchAgent:
     def share(self, fetched: Mapping[TopicPartition, Fetched]) -> dict[int, Fetched]:
         return {source.partition: batch for source, batch in fetched.items() if source.topic == self.stage.source}
 
-    async def take(self, batches: Batches) -> None:
+    async def take(self, batches: Batches) -> list[Outcome]:
         """Hand the agent some records, and return once the broker has all the results."""
-        if batches:
-            answered = asyncio.get_running_loop().create_future()
-            await self._app.deliver(self.stage.source, _Delivery(batches, answered))
-            await answered
+        work = [
+            (partial(self.stage.process, self.shards, group, muted), min(each[0].timestamp for each in group.values()))
+            for group, muted in self._groups(batches)
+        ]
+        return await self._deliver(work)
+
+    async def follow(self, outcomes: Iterable[Outcome]) -> None:
+        """The same for what another agent has just written to this one's input."""
+        now_ms = int(time.time() * 1000)
+        await self._deliver([(partial(self.stage.follow, self.shards, outcome), now_ms) for outcome in outcomes])
 
     def passed(self, fetched: Mapping[int, Fetched]) -> None:
         """All of a fetch is answered or held back."""
@@ -125,15 +135,21 @@ class BatchAgent:
         self.lag.pop(number, None)
         self._observer.cells_dropped(self.stage.name, self.shards.pop(number).cells.keys())
 
-    async def _answer(self, batches: Batches) -> None:
+    async def _deliver(self, work: Work) -> list[Outcome]:
+        if not work:
+            return []
+        answered = asyncio.get_running_loop().create_future()
+        await self._app.deliver(self.stage.source, _Delivery(work, answered))
+        return await answered
+
+    async def _answer(self, work: Work) -> list[Outcome]:
         sending = []
-        for group, muted in self._groups(batches):
-            began_s, sent_ms = time.monotonic(), min(records[0].timestamp for records in group.values())
-            outcome = self.stage.process(self.shards, group, muted)
-            sending.append(asyncio.create_task(self._publish(outcome, began_s, sent_ms)))
+        for piece, sent_ms in work:
+            began_s = time.monotonic()
+            sending.append(asyncio.create_task(self._publish(piece(), began_s, sent_ms)))
             self._observer.heartbeat()
-            await asyncio.sleep(0)  # lets those results go out while the next group is worked on
-        await asyncio.gather(*sending)
+            await asyncio.sleep(0)  # lets those results go out while the next piece is worked on
+        return await asyncio.gather(*sending)
 
     def _groups(self, batches: Batches) -> Iterator[tuple[Batches, bool]]:
         """The records for each step, and whether they were answered before a crash, so that only their state is due."""
@@ -144,17 +160,22 @@ class BatchAgent:
         yield from zip(_grouped(redone), repeat(True))
         yield from zip(_grouped(new), repeat(False))
 
-    async def _publish(self, outcome: Outcome, began_s: float, sent_ms: int) -> None:
-        await asyncio.gather(*(self._send(*place, outcome.records(*place)) for place in outcome.outputs))
+    async def _publish(self, outcome: Outcome, began_s: float, sent_ms: int) -> Outcome:
+        await asyncio.gather(*(self._send(*place, outcome) for place in list(outcome.outputs)))
         outcome.report.duration_s = time.monotonic() - began_s
         outcome.report.latency_s = max(time.time() - sent_ms / 1000, 0.0) if sent_ms > 0 else 0.0
         self._observer.batch(outcome.report)
+        return outcome
 
-    async def _send(self, topic: str, number: int, records: Iterable[KeyValue]) -> None:
+    async def _send(self, topic: str, number: int, outcome: Outcome) -> None:
+        output = outcome.outputs.pop((topic, number))
         if topic in self._by_key:
-            await self._publisher.send_by_key(topic, records)
-        else:
-            await self._publisher.send(topic, number, records)
+            await self._publisher.send_by_key(topic, output.records())
+            return
+        is_whole = topic == self.stage.feeds and max(map(len, output.values)) <= self._publisher.room(topic)
+        count, end = await self._publisher.send(topic, number, output.records())
+        if topic == self.stage.feeds:
+            outcome.written[number] = range(end - count, end) if is_whole and end >= count else None
 
     async def _log(self, number: int, records: Iterable[KeyValue]) -> int:
         shard, size = self.shards[number], 0

@@ -21,6 +21,7 @@ from streams.runtime.directory_feed import DirectoryFeed
 from streams.runtime.faust_internals import BatchApp
 from streams.stages.latest import latest_of
 from streams.stages.observer import Observer
+from streams.stages.outcome import Outcome
 from streams.stages.state import Cell, Shard
 
 _LEASE_SHARE = 0.5  # of the session timeout. A commit counts as a heartbeat, so the group waits for all of it
@@ -121,22 +122,26 @@ class Checkpoints:
         )
         await asyncio.gather(*(agent.tidy(number) for agent, number in saves))
 
-    async def move(self, reader: Reader) -> None:
-        """Take the next steps of the batteries that are changing their partition, and list new ones."""
+    async def move(self, reader: Reader) -> list[Outcome]:
+        """Take the next steps of the batteries that are changing their partition, and list new ones.
+
+        Gives the SoC agent's answers to the messages that need wait no longer.
+        """
         if not self.mover.is_busy():
-            return
+            return []
         topics, found = self._topics, await reader.ends([*self._soc.positions(), *self._window.positions()])
         ends = {number: Ends(found[topics.samples, number], found[topics.soc, number]) for number in self._soc.shards}
         plan = self.mover.plan(ends)
         self._report(plan)
         if not (plan.records or plan.release):
-            return
+            return []
         for agent in (self._window, self._soc):  # it is the SoC agent's record that says where a battery is
             await asyncio.gather(*(agent.save(number, cell_ids) for number, cell_ids in plan.save.items()))
         if await self._prove_owner():
             await self._feed.write(self._publisher, plan.records)
             if not self._feed.wiped:
-                await self._soc.take(self.mover.release(plan.release))
+                return await self._soc.take(self.mover.release(plan.release))
+        return []
 
     async def is_owner(self, session_timeout_s: float) -> bool:
         """Whether no other worker can have taken our partitions yet. Kafka is asked if the last commit is old.

@@ -140,6 +140,14 @@ class BatchApp(faust.App):
 
         await self.call(resume)
 
+    async def pause(self, partitions: Collection[TopicPartition]) -> None:
+        """Until they are resumed. What was fetched of them already is dropped."""
+
+        async def pause(consumer: AIOKafkaConsumer) -> None:
+            consumer.pause(*partitions)
+
+        await self.call(pause)
+
     async def fetch(self, partitions: Collection[TopicPartition], timeout_s: float) -> dict[TopicPartition, Fetched]:
         """What has arrived for each of `partitions`. During a rebalance, nothing."""
 

@@ -65,7 +65,7 @@ def make_stages(topics: Topics, settings: Settings) -> tuple[SocStage, WindowSta
     """Raises `ModelError` if a model was not fitted for an estimator."""
     chosen = settings.estimation
     soc = SocStage(topics, chosen.models, chosen.estimators, settings.max_cells, chosen.cells_in_series)
-    return soc, WindowStage(topics, chosen.models, chosen.end_of_life, soc.handover)
+    return soc, WindowStage(topics, chosen.models, chosen.end_of_life)
 
 
 def run_worker(connection: Connection, topics: Topics, settings: Settings, observer: Observer) -> bool:
@@ -89,7 +89,7 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
         ),
         ", the embedded broker, which keeps nothing for long" if embedded else "",
     )
-    _warm_up(soc, window, topics, settings.estimation.models)
+    _warm_up(soc, window, settings.estimation.models)
     gc.freeze()  # the collector need not walk numba's objects again and again
     gc.set_threshold(_YOUNG_OBJECTS)
     np.empty(_KEPT_BYTES, np.uint8)
@@ -127,7 +127,7 @@ def _handle_signals(handler: "signal._HANDLER") -> None:
         signal.signal(number, handler)
 
 
-def _warm_up(soc: SocStage, window: WindowStage, topics: Topics, models: Mapping[str, Model]) -> None:
+def _warm_up(soc: SocStage, window: WindowStage, models: Mapping[str, Model]) -> None:
     """Compile before joining the group, so that no partition waits for it."""
     for name, model in models.items():
         voltage_v = (model.envelope.min_voltage_v + model.envelope.max_voltage_v) / 2
@@ -135,8 +135,7 @@ def _warm_up(soc: SocStage, window: WindowStage, topics: Topics, models: Mapping
             "warm-up", [0.0, 1.0], [2 * voltage_v] * 2, [0.0] * 2, model=name, cell_voltages_v=[[voltage_v] * 2] * 2
         )
         key, value = b"warm-up", encode(frame)
-        ((_, _, value),) = soc.process({0: Shard(0)}, {0: [_record(key, value)]}).outputs[topics.soc, 0]
-        window.process({0: Shard(0)}, {0: [_record(key, value)]})
+        window.follow({0: Shard(0)}, soc.process({0: Shard(0)}, {0: [_record(key, value)]}))
 
 
 def _record(key: bytes, value: bytes) -> ConsumerRecord:

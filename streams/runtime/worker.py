@@ -26,6 +26,7 @@ from streams.runtime.checkpoints import Checkpoints
 from streams.runtime.directory_feed import DirectoryFeed
 from streams.runtime.faust_internals import BatchApp, Fetched
 from streams.runtime.recovery import replaced_input
+from streams.runtime.relay import Relay
 from streams.runtime.takeover import Takeover, check_no_import
 from streams.runtime.upkeep import Upkeep
 from streams.stages.observer import Observer
@@ -78,6 +79,7 @@ class Worker:
         self._checkpoints = Checkpoints(
             app, topics, agents, publisher, feed, observer, policy.save_s, policy.expire_after_s
         )
+        self._relay = Relay(app, window)
         self._takeover = Takeover(app, topics, agents, publisher, feed, observer, policy.allow_lost_state)
         self._upkeep = Upkeep(connection, topics, policy.provision, publisher, agents, observer)
         self._working = asyncio.Lock()  # held from taking a batch until its results are out, and for a checkpoint
@@ -129,11 +131,11 @@ class Worker:
             await self._recover(assignment)
         else:
             soc, window = self._agents
-            # The window agent has more to read and do, so the SoC agent waits for it rather than leave it behind.
+            # The SoC agent waits for the window agent, so that a backlog stays in the samples topic.
             ready = [
                 source
                 for source in soc.positions()
-                if not (window.lag.get(source.partition) or self._checkpoints.mover.is_full(source.partition))
+                if not (self._relay.is_behind(source.partition) or self._checkpoints.mover.is_full(source.partition))
             ]
             if not await self._process(assignment, [*window.positions(), *ready]) and self._policy.until_idle:
                 self.answered_all = self._active and await self._has_answered_all()
@@ -153,7 +155,7 @@ class Worker:
                 return True  # the batch is fetched again by whoever gets its partition
             try:
                 imports = self._feed.directory.imports
-                samples, results = soc.share(fetched), window.share(fetched)
+                samples, results = soc.share(fetched), self._relay.share(fetched)
                 await self._feed.poll()
                 if self._feed.directory.lacks([record.key for batch in samples.values() for record in batch.records]):
                     await self._feed.catch_up(self._offsets)  # another worker may have just listed it
@@ -164,13 +166,14 @@ class Worker:
                     self._active, self._assignment = False, None  # a refused commit makes the consumer join again
                     self._observer.recovery_started()
                     return True
-                await asyncio.gather(
+                answers, _ = await asyncio.gather(
                     soc.take(checkpoints.mover.admit(_records(samples))),
                     window.take(checkpoints.mover.admit_results(_records(results))),
                 )
                 soc.passed(samples)
                 window.passed(results)
-                await checkpoints.move(self._offsets)
+                await self._relay.pass_on(answers)
+                await self._relay.pass_on(await checkpoints.move(self._offsets))
                 await checkpoints.write(self._due())
             except BaseException:
                 self._active = False  # the cells are ahead of their results, and must never be saved
@@ -237,9 +240,9 @@ class Worker:
             if not is_current():
                 return
             await self._checkpoints.restart(self._offsets)
+            self._relay = Relay(self._app, self._agents[1])
             for agent in self._agents:
                 agent.lag.clear()
-                agent.stage.restart()
                 await self._app.resume(agent.positions())
             self._active, self._checkpoint_s = True, time.monotonic()
         soc, duration_s = self._agents[0], time.monotonic() - self._paused_s

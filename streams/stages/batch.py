@@ -1,7 +1,10 @@
 """A model's share of the new messages: whose they are, and their samples as the arrays that the estimators take."""
 
+import math
 import struct
 from collections.abc import Iterator, Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -9,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.interface import Floats, Ints, Samples, mean_cell_v
+from streams.messages.types import Record
 from streams.stages.state import Cell
 
 Message = TypeVar("Message")
@@ -18,17 +22,21 @@ MEASUREMENTS = ("time_s", "voltage_v", "current_a", "temperature_c")
 class Run(msgspec.Struct, Generic[Message], gc=False):
     """One cell's part in a batch."""
 
+    partition: int
     cell_id: str
     cell: Cell
     model: str
     number: int
     """Its place among the batch's runs."""
-    first: Message
+    first: Message | None
+    """Its first message, until the batch is applied."""
+    first_offset: int
+    last: Record
+    """The record of its last message."""
     afresh: bool = False
     """Whether its first message is of another battery than those before, whose state is gone."""
     resumed: bool = False
     """Whether these are its first messages since its state was restored."""
-    last_value: bytes = b""
 
 
 class Batch(Generic[Message]):
@@ -39,6 +47,7 @@ class Batch(Generic[Message]):
         self.messages: list[Message] = []
         self.offsets: list[int] = []
         """Each message's, in the samples topic."""
+        self.keys: list[bytes] = []
         self.owners: list[int] = []
         """The number of each message's run."""
         self.partitions: dict[int, int] = {}
@@ -47,10 +56,7 @@ class Batch(Generic[Message]):
     def shares(self) -> Iterator[tuple[int, slice]]:
         """Each partition, and which of the messages are its own."""
         starts = list(self.partitions.values())
-        return zip(self.partitions, map(slice, starts, [*starts[1:], len(self.messages)]), strict=True)
-
-    def partition_of(self, index: int) -> int:
-        return next(number for number, first in reversed(self.partitions.items()) if first <= index)
+        return zip(self.partitions, map(slice, starts, [*starts[1:], len(self.offsets)]), strict=True)
 
 
 class Columns:
@@ -58,18 +64,19 @@ class Columns:
 
     Args:
         batch: Its messages have a `cell_id`, `cells_in_series` and `current_holds`.
-        sizes: The number of samples in each.
-        arrived: Their samples end to end, with a row for each of the `MEASUREMENTS` and for any further quantity.
+        sources: For each message, what has its samples: as one number for each name, or as lists.
+        names: The `MEASUREMENTS`, and then any further quantities.
 
     Attributes:
         cell_ids: Each message's. So are `counts`, of cells in series, and `holds`.
-        table: Those rows, with the columns in order of their runs.
+        table: A row for each name, and a column for each sample.
         first: The column of each message's first sample.
         last: That of its last.
         bounds: Run k has the columns `bounds[k]:bounds[k + 1]`.
     """
 
-    def __init__(self, batch: Batch[Any], sizes: Ints, arrived: Floats) -> None:
+    def __init__(self, batch: Batch[Any], sources: Sequence[Any], names: Sequence[str]) -> None:
+        sizes, arrived = _joined(sources, names)
         owners = np.array(batch.owners)
         self.cell_ids: list[str] = [message.cell_id for message in batch.messages]
         self.counts: list[int | None] = [message.cells_in_series for message in batch.messages]
@@ -89,9 +96,13 @@ class Columns:
         """The columns of a message."""
         return slice(int(self.first[index]), int(self.last[index]) + 1)
 
-    def spans(self, width: int = 1) -> tuple[list[int], list[int]]:
-        """Where each message's columns begin, and where they end, if each is so wide."""
-        return (width * self.first).tolist(), (width * (self.last + 1)).tolist()
+    def spans(self) -> tuple[list[int], list[int]]:
+        """Where each message's columns begin, and where they end."""
+        return self.first.tolist(), (self.last + 1).tolist()
+
+    def message_counts(self) -> list[int]:
+        """Each run's."""
+        return np.diff(self._turns).tolist()
 
     def messages_of(self, run: int) -> list[int]:
         """The places of a run's messages."""
@@ -117,6 +128,19 @@ class Columns:
     def _spread(self, values: ArrayLike) -> Any:
         """Each message's value for each of its samples."""
         return np.repeat(np.array(values)[self._order], self._sizes[self._order])
+
+
+def _joined(sources: Sequence[Any], names: Sequence[str]) -> tuple[Ints, Floats]:
+    """Each source's number of samples; and those end to end, with a row for each name."""
+    sizes = [len(source.time_s) if type(source.time_s) is list else 0 for source in sources]
+    values: list[float | None] = []
+    if not any(sizes):
+        values += chain.from_iterable(map(attrgetter(*names), sources))
+        return np.ones(len(sources), np.int64), as_floats(values).reshape(-1, len(names)).T
+    for name in names:
+        for each, size in zip(map(attrgetter(name), sources), sizes, strict=True):
+            values += each if type(each) is list else [math.nan if each is None else each] * (size or 1)
+    return np.maximum(sizes, 1), as_floats(values).reshape(len(names), -1)
 
 
 def as_floats(values: Sequence[Any]) -> Floats:

@@ -1,21 +1,17 @@
-"""What the window agent takes of a `Soc` message: decoded from the topic, handed over in memory, or owed in a state."""
+"""What the window agent takes of `Soc` messages: decoded from the topic, passed on in memory, or owed in a state."""
 
 import zlib
-from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
-from operator import attrgetter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import msgspec
-import numpy as np
 
+from estimators.interface import Floats
 from streams.messages.decoding import Refusal
 from streams.messages.types import Name, Offset, Series
-from streams.stages.batch import MEASUREMENTS
+from streams.stages.batch import MEASUREMENTS, Batch, Columns
 from streams.stages.state import Cell
 
-LABELLED = (*MEASUREMENTS, "soc", "soc_std")
-SAMPLE_BYTES = len(LABELLED) * np.dtype(np.float64).itemsize
-_labelled_of = attrgetter(*LABELLED)
 _OWED_BYTES = 500_000  # so that the state of the largest pack, with them, still fits a record
 
 
@@ -35,7 +31,7 @@ class _Series(msgspec.Struct, gc=False):
             raise ValueError("its arrays must be equally long and not empty")
 
 
-class _Needed(msgspec.Struct, gc=False):
+class Needed(msgspec.Struct, gc=False):
     """The fields of `Soc` that the agent needs. Skipping the rest is much quicker than decoding it."""
 
     cell_id: Name
@@ -54,70 +50,45 @@ class _Needed(msgspec.Struct, gc=False):
     chemistry: str | None = None
 
 
-class Labelled(msgspec.Struct, gc=False):
-    """A `Soc` message as the agent works on it."""
+class Labelled(NamedTuple):
+    """A batch of `Soc` messages as the agent works on it. The arrays have an entry for each of the `columns`."""
 
-    value: bytes
-    """The whole of it, as it is on the topic."""
-    cell_id: str
-    source_offset: int
-    model: str
-    flags: tuple[str, ...]
-    cells_in_series: int | None
-    current_holds: bool
-    samples: bytes
-    """For each of its samples, the `LABELLED` as float64."""
-    is_frame: bool
-    chemistry: list[str | None] | None
-    """On a model of several families, each sample's likeliest."""
+    columns: Columns
+    soc: Floats
+    soc_std: Floats
+    chemistries: Sequence[str | None] | None
+    """On a model of several families, the likeliest."""
+    frames: Mapping[int, Any]
+    """The times of each message that is a frame's, by its place: as a list, or already as JSON."""
 
 
-_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(_Needed).decode
+_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Needed).decode
 
 
-def decode_labelled(value: bytes | None) -> Labelled:
+def decode_needed(value: bytes | None) -> Needed:
     """Raises `Refusal`, and nothing else, whatever the bytes."""
     try:
-        found = _decode(value := value or b"")
+        return _decode(value or b"")
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise Refusal("broken_json", f"not a worker's SoC message: {error}") from None
-    samples = np.array(_labelled_of(found.series or found), np.float64).T.tobytes()
-    chemistry = found.series.chemistry if found.series else [found.chemistry]
-    head = (found.cell_id, found.source_offset, found.model, found.flags, found.cells_in_series, found.current_holds)
-    return Labelled(value, *head, samples, found.series is not None, chemistry)
 
 
-class Handover:
-    """The SoC agent's results on their way to the window agent of the same process, which then need not parse them.
-
-    The topic stays the authority: what is kept here serves only for a record with the very same bytes.
-    """
-
-    def __init__(self) -> None:
-        self._waiting: dict[int, deque[Labelled]] = defaultdict(deque)
-
-    def give(self, partition: int, results: Iterable[Labelled]) -> None:
-        self._waiting[partition] += results
-
-    def take(self, partition: int, value: bytes | None) -> Labelled:
-        """As `decode_labelled`, for the partition's next record."""
-        waiting = self._waiting[partition]
-        if waiting and waiting[0].value == value:
-            return waiting.popleft()
-        labelled = decode_labelled(value)
-        while waiting and waiting[0].source_offset <= labelled.source_offset:  # not sent as it was made
-            waiting.popleft()
-        return labelled
-
-    def clear(self) -> None:
-        self._waiting.clear()
+def labelled_of(batch: Batch[Needed], with_chemistries: bool) -> Labelled:
+    messages = batch.messages
+    columns = Columns(batch, [each.series or each for each in messages], (*MEASUREMENTS, "soc", "soc_std"))
+    soc, soc_std = columns.table[len(MEASUREMENTS) :]
+    chemistries: list[str | None] = [None] * len(soc)
+    for each, first, end in zip(messages, *columns.spans(), strict=True) if with_chemistries else ():
+        chemistries[first:end] = (each.series.chemistry or [None] * (end - first)) if each.series else [each.chemistry]
+    frames = {index: each.series.time_s for index, each in enumerate(messages) if each.series}
+    return Labelled(columns, soc, soc_std, chemistries if with_chemistries else None, frames)
 
 
 def source_of(value: bytes | None) -> tuple[str, int] | None:
     """The cell and source offset of a worker's SoC message."""
     try:
-        message = _decode(value or b"")
-    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        message = decode_needed(value)
+    except Refusal:
         return None
     return message.cell_id, message.source_offset
 

@@ -16,7 +16,8 @@ from estimators.packs.state import Records
 from streams.kafka.topics import Topics
 from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Pack, PackCell, Sample, Soc
 from streams.stages.batch import Run, as_floats
-from streams.stages.stage import Outcome, encode
+from streams.stages.outcome import Outcome
+from streams.stages.stage import encode
 from streams.stages.state import STORED_FLOAT, Cell
 
 log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ def report_pack(topics: Topics, partition: int, result: Soc, news: News, times_s
     cell_id, offset, report = result.cell_id, result.source_offset, outcome.report
     for row, cell, name, detail in news.events:
         finding = Finding(SCHEMA_VERSION, cell_id, offset, row, float(times_s[row]), cell, name, detail)
-        outcome.outputs[topics.findings, partition].append((offset, cell_id.encode(), encode(finding)))
+        outcome.outputs[topics.findings, partition].add(offset, cell_id.encode(), encode(finding))
         report.findings.append(finding)
     if news.cells is not None:
         figures = (getattr(result, name) for name in PackEstimates._fields)
@@ -78,7 +79,7 @@ def report_pack(topics: Topics, partition: int, result: Soc, news: News, times_s
         fields: tuple[Any, ...] = (*head, *figures, news.findings, news.cells)
         report.packs[cell_id] = pack = Pack(*fields)
         if news.publish:
-            outcome.outputs[topics.packs, partition].append((offset, cell_id.encode(), encode(pack)))
+            outcome.outputs[topics.packs, partition].add(offset, cell_id.encode(), encode(pack))
 
 
 def _restore(estimator: PackEstimator, cell_id: str, cell: Cell) -> Floats | None:

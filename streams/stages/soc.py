@@ -1,28 +1,24 @@
 """The SoC agent's work: samples and frames in, one `Soc` message out for each, and a pack's findings and tables."""
 
 import logging
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
-
-import numpy as np
 
 from estimators.estimator import Estimator
 from estimators.flags import Flag
-from estimators.interface import Floats, Ints
+from estimators.interface import Floats
 from estimators.model import Model
 from estimators.packs import PackEstimator
 from estimators.packs.state import Records
 from streams.kafka.topics import Topics
 from streams.messages.decoding import Refusal, check_new_count, decode_input
 from streams.messages.types import Frame, Record, Sample
-from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run, as_floats
-from streams.stages.labelled import Handover
+from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run
 from streams.stages.naming import ModelNames
+from streams.stages.outcome import Outcome, Step
 from streams.stages.packs import News, advance_pack, has_cells, report_pack
 from streams.stages.soc_results import SocResults
-from streams.stages.stage import Outcome, Stage, Stateful, saved_rows
+from streams.stages.stage import Stage, Stateful, saved_rows
 from streams.stages.state import Cell, mark_of
 
 log = logging.getLogger(__name__)
@@ -47,14 +43,11 @@ class SocStage(Stage[Sample | Frame]):
         self._cells_in_series = cells_in_series
         self._estimators = {name: [Estimator(model, each) for each in estimators] for name, model in models.items()}
         self._packs = {name: PackEstimator(model) for name, model in models.items()}
-        self._topics, self.handover = topics, Handover()
+        self._topics, self.feeds = topics, topics.soc
         parts: dict[str, list[Stateful]] = {name: [*self._estimators[name], self._packs[name]] for name in models}
         super().__init__(topics.samples, topics.soc_state, topics.rejected, ModelNames(models), parts, max_cells)
 
-    def restart(self) -> None:
-        self.handover.clear()
-
-    def _read(self, partition: int, record: Record) -> tuple[Sample | Frame, str, int, str | None, int]:
+    def _read(self, record: Record) -> tuple[Sample | Frame, str, int, str | None, int]:
         message = decode_input(record.key, record.value)
         extremes = message.min_cell_v is not None or message.max_cell_v is not None
         if extremes and not (message.cells_in_series or self._cells_in_series):
@@ -75,7 +68,8 @@ class SocStage(Stage[Sample | Frame]):
         return changed
 
     def _start(self, model: str, run: Run[Sample | Frame]) -> list[Floats]:
-        started = [each.start(1, run.first.initial_soc)[0] for each in self._estimators[model]]
+        hint = None if run.first is None else run.first.initial_soc
+        started = [each.start(1, hint)[0] for each in self._estimators[model]]
         return [*started, self._packs[model].start()[0]]
 
     def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
@@ -90,7 +84,7 @@ class SocStage(Stage[Sample | Frame]):
     def _advance(self, model: str, batch: Batch[Sample | Frame], outcome: Outcome) -> None:
         runs, messages, estimators, packs = batch.runs, batch.messages, self._estimators[model], self._packs[model]
         frames = {index: message for index, message in enumerate(messages) if type(message) is Frame}
-        columns = Columns(batch, *_joined(messages, frames))
+        columns = Columns(batch, messages, MEASUREMENTS)
         samples = columns.samples()
         *states, loads = self._load(model, runs)
         stepped = [each.advance(own, samples) for each, own in zip(estimators, states, strict=True)]
@@ -102,34 +96,19 @@ class SocStage(Stage[Sample | Frame]):
                 stepped[0].estimates.flags[columns.rows(columns.messages_of(run.number)[0])] |= int(Flag.PACK_CHANGED)
 
         results, report = SocResults(model, batch, columns, estimators, stepped, packs, described), outcome.report
-        for run, note in zip(runs, results.newest(), strict=True):
-            run.cell.mark, run.cell.newest = mark_of(run.last_value), note or run.cell.newest
+        for run, note, count in zip(runs, results.newest(), columns.message_counts(), strict=True):
+            cell, run.first = run.cell, None
+            cell.messages, cell.mark, cell.newest = cell.messages + count, mark_of(run.last.value), note or cell.newest
         for index, brought in sorted(news.items()):
-            times_s = samples.time_s[columns.rows(index)]
-            report_pack(self._topics, batch.partition_of(index), results.heads[index], brought, times_s, outcome)
+            partition, times_s = runs[batch.owners[index]].partition, samples.time_s[columns.rows(index)]
+            report_pack(self._topics, partition, results.heads[index], brought, times_s, outcome)
         report.soc = [*report.soc, *map(results.heads.__getitem__, columns.newest())]
         report.flags = Counter(report.flags) + results.flag_counts
         if not outcome.muted:
-            values = results.encoded(frames, news)
-            outcome.answer(self._topics.soc, batch, columns.cell_ids, values)
-            labelled = results.labelled(values, frames)
-            for partition, own in batch.shares():
-                self.handover.give(partition, labelled[own])
-
-
-def _joined(messages: list[Sample | Frame], frames: Mapping[int, Frame]) -> tuple[Ints, Floats]:
-    """Each message's number of samples; and those end to end, with a row for each of the `MEASUREMENTS`."""
-    sizes = np.ones(len(messages), np.int64)
-    values: list[float | None] = []
-    sizes[list(frames)] = [len(frame.time_s) for frame in frames.values()]
-    for name in MEASUREMENTS:
-        found = map(attrgetter(name), messages)
-        if not frames:
-            values += found
-            continue
-        for each, size in zip(found, sizes.tolist(), strict=True):
-            values += each if type(each) is list else [math.nan if each is None else each] * size
-    return sizes, as_floats(values).reshape(len(MEASUREMENTS), -1)
+            values, labelled = results.encoded(frames, news)
+            outcome.answer(self._topics.soc, batch, values)
+            batch.messages = []  # they are many objects, and are freed while they are still in the cache
+            outcome.steps.append(Step(model, batch, labelled))
 
 
 def _advance_packs(

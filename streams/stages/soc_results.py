@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from estimators.estimator import Estimator, Stepped
@@ -14,7 +15,7 @@ from estimators.packs import PackEstimates, PackEstimator
 from estimators.packs.state import Records
 from streams.messages.types import SCHEMA_VERSION, Frame, Other, OtherSeries, Sample, Soc, SocSeries
 from streams.stages.batch import Batch, Columns
-from streams.stages.labelled import SAMPLE_BYTES, Labelled
+from streams.stages.labelled import Labelled
 from streams.stages.latest import charge_notes
 from streams.stages.stage import encode
 
@@ -39,18 +40,17 @@ class SocResults:
         packs: PackEstimator,
         described: Records,
     ) -> None:
-        self._model, self._batch, self._columns, self._packs, self._described = model, batch, columns, packs, described
+        self._model, self._columns, self._packs, self._described = model, columns, packs, described
         self._chosen = chosen = stepped[0].estimates
         self._beside = {each.name: found.estimates for each, found in zip(estimators[1:], stepped[1:], strict=True)}
         self._flags, self.flag_counts = _named(chosen.flags)
         self._chemistries = _chemistries(estimators[0], stepped[0])
         last = columns.last
-        self._last_flags = self._flags[last].tolist()
         counts = [count or 1 for count in columns.counts] if any(columns.counts) else 1
         fields: list[Iterable[Any]] = [
             *(repeat(SCHEMA_VERSION), columns.cell_ids, batch.offsets, repeat(model), repeat(estimators[0].name)),
             *columns.table[:, last].tolist(),
-            *(chosen.soc[last].tolist(), chosen.soc_std[last].tolist(), self._last_flags),
+            *(chosen.soc[last].tolist(), chosen.soc_std[last].tolist(), self._flags[last].tolist()),
             self._others(last) if self._beside else repeat(None),
             *(repeat(None), columns.counts, columns.holds),
             *_known(packs.estimates(described, counts, last)),
@@ -58,28 +58,18 @@ class SocResults:
         ]
         self.heads = list(map(Soc, *fields))
 
-    def encoded(self, frames: Mapping[int, Frame], compared: Container[int]) -> list[bytes]:
-        """Each message's result. `frames` are by their places, and so are those whose cells were `compared`."""
-        values = [b"" if index in frames else encode(head) for index, head in enumerate(self.heads)]
-        firsts, ends = self._columns.spans() if frames else ([], [])
-        for index, frame in frames.items():
-            head = self.heads[index]
-            head.series = self._series(frame, slice(firsts[index], ends[index]), index in compared)
-            values[index], head.series = encode(head), None
-        return values
+    def encoded(self, frames: Mapping[int, Frame], compared: Container[int]) -> tuple[list[bytes], Labelled]:
+        """Each message's result, and what the window agent would make of them all.
 
-    def labelled(self, values: list[bytes], frames: Container[int]) -> list[Labelled]:
-        """What the window agent would decode from the `encoded` results."""
-        columns, chemistries, places = self._columns, self._chemistries, range(len(values))
-        packed = np.vstack((columns.table, self._chosen.soc, self._chosen.soc_std)).T.tobytes()
-        fields: list[Iterable[Any]] = [
-            *(values, columns.cell_ids, self._batch.offsets, repeat(self._model)),
-            *(self._last_flags, columns.counts, columns.holds),
-            [packed[first:end] for first, end in zip(*columns.spans(SAMPLE_BYTES), strict=True)],
-            map(frames.__contains__, places),
-            repeat(None) if chemistries is None else [chemistries[columns.rows(index)].tolist() for index in places],
-        ]
-        return list(map(Labelled, *fields))
+        `frames` are by their places, and so are the messages whose cells were `compared`.
+        """
+        values = [b"" if index in frames else encode(head) for index, head in enumerate(self.heads)]
+        (firsts, ends), times = self._columns.spans() if frames else ([], []), {}
+        for index, frame in frames.items():
+            head, times[index] = self.heads[index], msgspec.Raw(encode(frame.time_s))
+            head.series = self._series(frame, times[index], slice(firsts[index], ends[index]), index in compared)
+            values[index], head.series = encode(head), None
+        return values, Labelled(self._columns, self._chosen.soc, self._chosen.soc_std, self._chemistries, times)
 
     def newest(self) -> list[bytes | None]:
         """Each run's `Cell.newest`: the figures of its last sample that had a good time, or None if none had."""
@@ -94,10 +84,10 @@ class SocResults:
         columns = (map(Other, each.soc[rows].tolist(), each.soc_std[rows].tolist()) for each in self._beside.values())
         return [dict(zip(self._beside, row, strict=True)) for row in zip(*columns, strict=True)]
 
-    def _series(self, frame: Frame, rows: slice, compared: bool) -> SocSeries:
+    def _series(self, frame: Frame, time_s: Any, rows: slice, compared: bool) -> SocSeries:
         others = {name: OtherSeries(e.soc[rows].tolist(), e.soc_std[rows].tolist()) for name, e in self._beside.items()}
         series = SocSeries(
-            frame.time_s,
+            time_s,
             frame.voltage_v,
             frame.current_a,
             frame.temperature_c or [None] * len(frame.time_s),

@@ -4,10 +4,12 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from operator import itemgetter
-from typing import Generic, Protocol
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, Generic, Protocol
 
 import msgspec
 import numpy as np
@@ -15,10 +17,11 @@ import numpy as np
 from estimators.errors import StateError
 from estimators.interface import Floats
 from streams.messages.decoding import Refusal
-from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, KeyValue, Record, Rejected
+from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Record, Rejected
 from streams.stages.batch import Batch, Message, Run
 from streams.stages.naming import ModelNames
 from streams.stages.observer import Agent, BatchReport
+from streams.stages.outcome import Outcome, Step
 from streams.stages.state import STORED_FLOAT, Cell, Shard
 
 encode = msgspec.json.Encoder().encode
@@ -36,31 +39,12 @@ class Stateful(Protocol):
     def start(self, count: int) -> Floats: ...
 
 
-@dataclass
-class Outcome:
-    """The answer to a batch: for each topic and partition, records that stand beside the offset of their cause."""
-
-    report: BatchReport
-    outputs: dict[tuple[str, int], list[tuple[int, bytes | None, bytes]]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
-    muted: bool = False
-    """Whether the results were published before, so that only the state is wanted."""
-
-    def answer(self, topic: str, batch: Batch[Message], cell_ids: list[str], values: list[bytes]) -> None:
-        """Add one result for each message of a batch."""
-        for partition, own in batch.shares():
-            keys = map(str.encode, cell_ids[own])
-            self.outputs[topic, partition] += zip(batch.offsets[own], keys, values[own], strict=True)
-
-    def records(self, topic: str, partition: int) -> Iterator[KeyValue]:
-        return map(itemgetter(1, 2), sorted(self.outputs[topic, partition], key=itemgetter(0)))
-
-
 class Stage(ABC, Generic[Message]):
     """An agent's work without any I/O. Equal input gives equal bytes out, however it is cut into batches."""
 
     name: Agent
+    feeds: str | None = None
+    """The topic of the results that it also gives as steps."""
 
     def __init__(
         self,
@@ -93,8 +77,33 @@ class Stage(ABC, Generic[Message]):
         repeated = BatchReport(self.name, report.messages_in, report.samples_in, repeats=report.messages_in)
         return Outcome(replace(repeated, soc=report.soc, soh=report.soh, packs=report.packs))
 
-    def restart(self) -> None:
-        """The agent's partitions have changed."""
+    def is_new(self, shards: Mapping[int, Shard], steps: Sequence[Step]) -> bool:
+        """Whether none of the messages of another agent's steps was applied here already."""
+        runs = (run for step in steps for run in step.batch.runs)
+        return not any(shards[run.partition].holds(run.cell_id, run.first_offset) for run in runs)
+
+    def follow(self, shards: Mapping[int, Shard], earlier: Outcome) -> Outcome:
+        """As `process` would with the records of another agent's steps, all of which must be new."""
+        count, now_s = earlier.report.samples_out, time.time()
+        outcome = Outcome(BatchReport(self.name, samples_in=count, samples_out=count))
+        for model, theirs, results in earlier.steps:
+            batch = copy(theirs)
+            batch.runs = []
+            for partition, some in groupby(theirs.runs, attrgetter("partition")):
+                shard, runs = shards[partition], {}
+                for run in some:
+                    cell = shard.cells.get(run.cell_id) or shard.begin(run.cell_id, int(now_s * 1000))
+                    if run.afresh:
+                        cell.start_afresh()
+                    cell.offset, cell.seen_s, cell.model = run.last.offset, now_s, model
+                    runs[run.cell_id] = msgspec.structs.replace(run, cell=cell, resumed=False)
+                _note_heard(shard, runs)
+                batch.runs += runs.values()
+            outcome.report.messages_in += len(batch.offsets)
+            self._follow(model, batch, results, outcome)
+        for partition, applied in earlier.samples.items():
+            shards[partition].unsaved_samples += applied
+        return outcome
 
     def _gather(
         self,
@@ -111,7 +120,7 @@ class Stage(ABC, Generic[Message]):
         read, cells, samples_in, samples_out = self._read, shard.cells, 0, 0
         for record in records:
             try:
-                message, cell_id, offset, named, count = read(partition, record)
+                message, cell_id, offset, named, count = read(record)
                 samples_in += count
                 cell, run = cells.get(cell_id), runs.get(cell_id)
                 if shard.holds(cell_id, offset) if cell is None else cell.holds(offset):
@@ -123,13 +132,11 @@ class Stage(ABC, Generic[Message]):
                 if cell is None:
                     if room <= 0:
                         raise Refusal("too_many_cells", f"this worker holds its limit of {self._max_cells} cells")
-                    moves = shard.left.pop(cell_id).moves if cell_id in shard.left else 0
-                    cell = cells[cell_id] = Cell(born_ms=max(record.timestamp, 1), moves=moves)
-                    room -= 1
+                    cell, room = shard.begin(cell_id, record.timestamp), room - 1
                 afresh = self._is_another_battery(cell, message, record)
             except Refusal as refusal:
                 report.rejects = {**report.rejects, refusal.reason: report.rejects.get(refusal.reason, 0) + 1}
-                outcome.outputs[self._rejected, partition].append(self._rejection(partition, record, refusal))
+                outcome.outputs[self._rejected, partition].add(*self._rejection(partition, record, refusal))
                 continue
             batch = batches[model]
             if run is None or afresh or run.model != model:
@@ -139,23 +146,23 @@ class Stage(ABC, Generic[Message]):
                     self._step(batches, outcome)
                     runs, batch = {}, batches[model]
                 if afresh:
-                    cell.layouts, cell.rows, cell.retrains, cell.pack_layout, cell.pack = (), (), 0, "", b""
-                    cell.newest = cell.owed = b""
+                    cell.start_afresh()
                 if partition not in batch.partitions:
                     batch.partitions[partition] = len(batch.messages)
-                run = runs[cell_id] = Run(cell_id, cell, model, len(batch.runs), message, afresh)
+                run = runs[cell_id] = Run(
+                    partition, cell_id, cell, model, len(batch.runs), message, offset, record, afresh
+                )
                 batch.runs.append(run)
                 cell.seen_s = now_s
-            cell.offset, cell.model = offset, named or cell.model
-            if is_input:
-                cell.messages += 1
-                run.last_value = record.value
+            cell.offset, cell.model, run.last = offset, named or cell.model, record
             batch.messages.append(message)
             batch.offsets.append(offset)
+            batch.keys.append(record.key if is_input else cell_id.encode())
             batch.owners.append(run.number)
             samples_out += count
         _note_heard(shard, runs)
         shard.unsaved_samples += samples_out
+        outcome.samples[partition] += samples_out
         report.samples_in += samples_in
         report.samples_out += samples_out
 
@@ -174,7 +181,7 @@ class Stage(ABC, Generic[Message]):
         return record.offset, key, encode(rejected)
 
     @abstractmethod
-    def _read(self, partition: int, record: Record) -> tuple[Message, str, int, str | None, int]:
+    def _read(self, record: Record) -> tuple[Message, str, int, str | None, int]:
         """The message, its cell, offset in the samples topic, model and number of samples; or raise `Refusal`."""
 
     @abstractmethod
@@ -184,6 +191,10 @@ class Stage(ABC, Generic[Message]):
     @abstractmethod
     def _advance(self, model: str, batch: Batch[Message], outcome: Outcome) -> None:
         """Step the cells of one model, and add their results to `outcome`."""
+
+    def _follow(self, model: str, batch: Batch[Any], results: Any, outcome: Outcome) -> None:
+        """The same from a `Step`'s results, for the agent that reads them. The batch has no messages."""
+        raise NotImplementedError
 
     @abstractmethod
     def _carry_over(self, model: str, cell: Cell) -> list[Floats]:

@@ -77,6 +77,11 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
         """The check that keeps a message from being applied twice."""
         return offset <= self.offset
 
+    def start_afresh(self) -> None:
+        """The id has passed to another battery."""
+        self.layouts, self.rows, self.retrains, self.pack_layout = (), (), 0, ""
+        self.pack = self.newest = self.owed = b""
+
 
 _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Cell).decode
 
@@ -191,6 +196,12 @@ class Shard:
                 cell = max(cell, known, key=lambda each: (each.offset, each.moves, each.left))
             (self.left if cell.left else self.cells)[cell_id] = cell
         self.unheard = set(self.cells)
+
+    def begin(self, cell_id: str, sent_ms: int) -> Cell:
+        """Take on a battery that has no state yet, whose first message has that Kafka timestamp."""
+        moves = self.left.pop(cell_id).moves if cell_id in self.left else 0
+        cell = self.cells[cell_id] = Cell(born_ms=max(sent_ms, 1), moves=moves)
+        return cell
 
     def adopt(self, cell_id: str, cell: Cell) -> None:
         """Take state that comes from elsewhere, in place of any that is here."""

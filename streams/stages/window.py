@@ -2,9 +2,10 @@
 
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 
+import msgspec
 import numpy as np
 
 from estimators.flags import Flag, flag_names
@@ -15,29 +16,28 @@ from estimators.methods.slm import WindowEstimates, WindowLearner
 from estimators.model import Model
 from streams.kafka.topics import Topics
 from streams.messages.types import SCHEMA_VERSION, Record, Soh, Window, WindowSeries
-from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run
-from streams.stages.labelled import LABELLED, SAMPLE_BYTES, Handover, Labelled, decode_labelled, owed_to
+from streams.stages.batch import Batch, Columns, Run
+from streams.stages.labelled import Labelled, Needed, decode_needed, labelled_of, owed_to
 from streams.stages.latest import note_health
 from streams.stages.naming import ModelNames
 from streams.stages.observer import BatchReport
-from streams.stages.stage import Outcome, Stage, encode, saved_rows
+from streams.stages.outcome import Outcome
+from streams.stages.stage import Stage, encode, saved_rows
 from streams.stages.state import Cell
 
 (_PACK_CHANGED,) = flag_names(Flag.PACK_CHANGED)
 
 
-class WindowStage(Stage[Labelled]):
+class WindowStage(Stage[Needed]):
     """Runs the health estimator, and on the samples that it has screened the sliding-window learner.
 
-    That has the SoC agent's estimates as its labels. `handover` is that agent's, where both run in one process.
+    That has the SoC agent's estimates as its labels.
     """
 
     name = "window"
 
-    def __init__(
-        self, topics: Topics, models: Mapping[str, Model], end_of_life: float, handover: Handover | None = None
-    ) -> None:
-        self._topics, self._take = topics, (handover or Handover()).take
+    def __init__(self, topics: Topics, models: Mapping[str, Model], end_of_life: float) -> None:
+        self._topics = topics
         learners = {name: WindowLearner(model) for name, model in models.items()}
         self._screening_layouts = {name: learner.layout for name, learner in learners.items()}
         self._learners = {
@@ -48,11 +48,12 @@ class WindowStage(Stage[Labelled]):
             topics.soc, topics.window_state, topics.rejected, ModelNames(models), self._learners, sys.maxsize
         )
 
-    def _read(self, partition: int, record: Record) -> tuple[Labelled, str, int, str | None, int]:
-        message = self._take(partition, record.value)
-        return message, message.cell_id, message.source_offset, message.model, len(message.samples) // SAMPLE_BYTES
+    def _read(self, record: Record) -> tuple[Needed, str, int, str | None, int]:
+        message = decode_needed(record.value)
+        count = len(message.series.soc) if message.series else 1
+        return message, message.cell_id, message.source_offset, message.model, count
 
-    def _is_another_battery(self, cell: Cell, message: Labelled, record: Record) -> bool:
+    def _is_another_battery(self, cell: Cell, message: Needed, record: Record) -> bool:
         return _PACK_CHANGED in message.flags
 
     def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
@@ -65,35 +66,31 @@ class WindowStage(Stage[Labelled]):
             saved[health.layout] = health.adopt(saved[cell.layouts[-1]])
         return [saved[learner.layout], saved[health.layout]]
 
-    def _advance(self, model: str, batch: Batch[Labelled], outcome: Outcome) -> None:
+    def _advance(self, model: str, batch: Batch[Needed], outcome: Outcome) -> None:
+        self._follow(model, batch, labelled_of(batch, bool(self._learners[model][1].families)), outcome)
+
+    def _follow(self, model: str, batch: Batch[Needed], results: Labelled, outcome: Outcome) -> None:
         if owing := [run for run in batch.runs if run.cell.owed]:
             self._advance(model, _take_owed(owing), Outcome(BatchReport(self.name), muted=True))
-        runs, report, messages = batch.runs, outcome.report, batch.messages
-        packed = [message.samples for message in messages]
-        sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // SAMPLE_BYTES
-        columns = Columns(batch, sizes, np.frombuffer(b"".join(packed)).reshape(-1, len(LABELLED)).T)
-        samples, (labels, label_std) = columns.samples(), columns.table[len(MEASUREMENTS) :]
+        runs, report, columns, samples = batch.runs, outcome.report, results.columns, results.columns.samples()
         (learner, estimator), (windows, histories) = self._learners[model], self._load(model, runs)
-        histories, health, steps, sorted_rows = estimator.advance(
-            histories, samples, _families(estimator, batch, columns)
-        )
+        families = _families(estimator, results.chemistries)
+        histories, health, steps, sorted_rows = estimator.advance(histories, samples, families)
         began_s = time.perf_counter()
-        windows, learned = learner.step(windows, samples.bounds, steps, sorted_rows, labels, label_std)
+        windows, learned = learner.step(windows, samples.bounds, steps, sorted_rows, results.soc, results.soc_std)
         report.retrain_s += time.perf_counter() - began_s
         self._save(model, runs, (windows, histories))
 
         if not outcome.muted:
-            outcome.answer(self._topics.window, batch, columns.cell_ids, _encoded(batch, columns, learned))
+            outcome.answer(self._topics.window, batch, _encoded(batch, results, learned))
         for run, retrains in zip(runs, learned.retrains[columns.bounds[1:] - 1].tolist(), strict=True):
             if retrains != run.cell.retrains:
                 report.retrains += max(retrains - run.cell.retrains, 0)
                 run.cell.retrains = retrains
         self._report_health(batch, columns, health, outcome)
 
-    def _report_health(
-        self, batch: Batch[Labelled], columns: Columns, health: HealthEstimates, outcome: Outcome
-    ) -> None:
-        def update(run: Run[Labelled], index: int, row: int) -> Soh:
+    def _report_health(self, batch: Batch[Needed], columns: Columns, health: HealthEstimates, outcome: Outcome) -> None:
+        def update(run: Run[Needed], index: int, row: int) -> Soh:
             place = (batch.offsets[index], row - int(columns.first[index]))
             return _soh(run.cell_id, *place, float(columns.table[0, row]), health, row)
 
@@ -101,8 +98,7 @@ class WindowStage(Stage[Labelled]):
         for row, index in zip(due.tolist(), columns.message_at(due), strict=True):
             run = batch.runs[batch.owners[index]]
             newest[run.number] = soh = update(run, index, row)
-            output = (soh.source_offset, run.cell_id.encode(), encode(soh))
-            outcome.outputs[self._topics.soh, batch.partition_of(index)].append(output)
+            outcome.outputs[self._topics.soh, run.partition].add(soh.source_offset, batch.keys[index], encode(soh))
             note_health(run.cell, soh)
         for run in batch.runs:
             if run.resumed:  # for the metrics, which would else lack this cell's health for up to a cycle
@@ -113,39 +109,40 @@ class WindowStage(Stage[Labelled]):
         outcome.report.soh = [*outcome.report.soh, *newest.values()]
 
 
-def _encoded(batch: Batch[Labelled], columns: Columns, learned: WindowEstimates) -> list[bytes]:
+def _encoded(batch: Batch[Needed], results: Labelled, learned: WindowEstimates) -> list[bytes]:
     """Each message's `Window`."""
-    figures = (columns.table[0], *learned)
-    newest = [column[columns.last].tolist() for column in figures]
-    series = (
-        WindowSeries(*[column[first:end].tolist() for column in figures]) if message.is_frame else None
-        for message, first, end in zip(batch.messages, *columns.spans(), strict=True)
-    )
+    columns, frames = results.columns, results.frames
+    newest = [column[columns.last].tolist() for column in (columns.table[0], *learned)]
+    series: Iterable[WindowSeries | None] = repeat(None)
+    if frames:
+        series = (
+            WindowSeries(frames[index], *[column[first:end].tolist() for column in learned])
+            if index in frames
+            else None
+            for index, (first, end) in enumerate(zip(*columns.spans(), strict=True))
+        )
     return list(map(encode, map(Window, repeat(SCHEMA_VERSION), columns.cell_ids, batch.offsets, *newest, series)))
 
 
-def _take_owed(runs: list[Run[Labelled]]) -> Batch[Labelled]:
+def _take_owed(runs: list[Run[Needed]]) -> Batch[Needed]:
     """The messages that these cells' states hold for them. Nobody is to see their results."""
-    batch = Batch[Labelled]()
-    batch.partitions[0] = 0
+    batch = Batch[Needed]()
     for number, run in enumerate(runs):
-        messages, run.cell.owed = list(map(decode_labelled, owed_to(run.cell))), b""
-        batch.runs.append(Run(run.cell_id, run.cell, run.model, number, messages[0]))
+        messages, run.cell.owed = list(map(decode_needed, owed_to(run.cell))), b""
+        batch.runs.append(msgspec.structs.replace(run, number=number, resumed=False))
         batch.messages += messages
         batch.offsets += [0] * len(messages)
+        batch.keys += [b""] * len(messages)
         batch.owners += [number] * len(messages)
     return batch
 
 
-def _families(estimator: HealthEstimator, batch: Batch[Labelled], columns: Columns) -> Ints | None:
+def _families(estimator: HealthEstimator, chemistries: Sequence[str | None] | None) -> Ints | None:
     """On a model of several families, what the SoC agent took each sample's battery for, or -1."""
-    if not estimator.families:
+    if not estimator.families or chemistries is None:
         return None
     indices: dict[str | None, int] = {name: index for index, name in enumerate(estimator.families)}
-    families = np.full(columns.table.shape[1], -1)
-    for message, first, end in zip(batch.messages, *columns.spans(), strict=True):
-        families[first:end] = [indices.get(name, -1) for name in message.chemistry or [None]]
-    return families
+    return np.array([indices.get(name, -1) for name in chemistries], np.int64)
 
 
 def _soh(cell_id: str, offset: int, index: int, time_s: float | None, health: HealthEstimates, row: int) -> Soh:

@@ -24,24 +24,26 @@ class Stages:
         self.restart(models, estimators, max_cells)
 
     def restart(self, models, estimators=(DEFAULT,), max_cells=100, series=None):
-        soc = SocStage(TOPICS, models, estimators, max_cells, series)
-        self.stages = soc, WindowStage(TOPICS, models, 0.7, soc.handover)
+        self.stages = SocStage(TOPICS, models, estimators, max_cells, series), WindowStage(TOPICS, models, 0.7)
         for stage, shard in zip(self.stages, self.shards, strict=True):
             self.topics[stage.changelog] += [*shard.take_changes(), *shard.take_tombstones()]
         self.shards = tuple(Shard(shard.position) for shard in self.shards)
         for stage, shard in zip(self.stages, self.shards, strict=True):
             shard.restore({key: value for key, value in dict(self.topics[stage.changelog]).items() if value})
 
-    def send(self, records, muted=False):
+    def send(self, records, muted=False, relayed=False):
+        """With `relayed`, the window stage follows the steps of the SoC stage, and does not read their results."""
+        outcome = None
         self.topics[TOPICS.samples] += records
         for stage, shard in zip(self.stages, self.shards, strict=True):
             unread = list(enumerate(self.topics[stage.source]))[shard.position :]
             batch = [ConsumerRecord(stage.source, 0, at, 0, 0, *record, None, 0, 0, ()) for at, record in unread]
-            outcome = stage.process({0: shard}, {0: batch}, muted)
+            follows = relayed and outcome
+            outcome = stage.follow({0: shard}, outcome) if follows else stage.process({0: shard}, {0: batch}, muted)
             shard.position += len(batch)
             self.reports.append(outcome.report)
-            for topic, partition in outcome.outputs:
-                self.topics[topic] += outcome.records(topic, partition)
+            for (topic, _), output in outcome.outputs.items():
+                self.topics[topic] += output.records()
         return self
 
     def results(self, topic, cell_id=None):

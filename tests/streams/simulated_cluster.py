@@ -5,7 +5,7 @@ The stages are toys: a battery's state is the list of the numbers that it was se
 
 import asyncio
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -16,8 +16,10 @@ from streams.kafka.topics import Topics
 from streams.moves.directory import Directory
 from streams.runtime import worker as worker_module
 from streams.runtime.faust_internals import Fetched
+from streams.runtime.relay import QUIET_S
 from streams.stages.naming import ModelNames
 from streams.stages.observer import Observer
+from streams.stages.outcome import Step
 from streams.stages.stage import Stage
 from streams.stages.state import Shard
 
@@ -31,20 +33,24 @@ class Crash(BaseException):
 
 class Toy(Stage):
     def __init__(self, name, source, changelog, output):
-        self.name, self._output = name, output
+        self.name, self._output, self.feeds = name, output, output if name == "soc" else None
         names = ModelNames({"m": SimpleNamespace(fingerprint="f")})
         super().__init__(source, changelog, TOPICS.rejected, names, {"m": []}, 1000)
 
-    def _read(self, partition, record):
+    def _read(self, record):
         number, offset, *_ = json.loads(record.value)
         return number, record.key.decode(), record.offset if offset is None else offset, None, 1
 
     def _advance(self, model, batch, outcome):
-        for index, (owner, offset, number) in enumerate(zip(batch.owners, batch.offsets, batch.messages, strict=True)):
+        self._follow(model, batch, batch.messages, outcome)
+        outcome.steps.append(Step(model, batch, batch.messages))
+
+    def _follow(self, model, batch, numbers, outcome):
+        for owner, offset, number in zip(batch.owners, batch.offsets, numbers, strict=True):
             run = batch.runs[owner]
             had = [*numbers_in(run.cell), number]
             value = json.dumps([number, offset, had]).encode()
-            outcome.outputs[self._output, batch.partition_of(index)].append((offset, run.cell_id.encode(), value))
+            outcome.outputs[self._output, run.partition].add(offset, run.cell_id.encode(), value)
             run.cell.layouts, run.cell.rows = ("toy",), (b"".join(each.to_bytes(8) for each in had),)
 
     def _is_another_battery(self, *_):
@@ -63,7 +69,8 @@ class Cluster:
     def __init__(self, partitions, random):
         self.partitions, self.random = partitions, random
         self.logs, self.committed = defaultdict(list), {}
-        self.members, self.generation, self.clock_ms = [], 0, 1
+        self.members, self.generation, self.clock_ms, self.now_s = [], 0, 1, 0.0
+        self.room = 1 << 20
         self.saving_share = 0.3  # of the checkpoints; None leaves it to the workers
 
     def append(self, topic, number, records):
@@ -115,7 +122,7 @@ class Member:
         self.cluster, self.generation = cluster, 0
         self.requests_left, self.thaw = None, None
         self.directory, self.wiped, self._read, self._agents, self._positions = Directory(), False, 0, {}, {}
-        self.observer = Observer()
+        self.observer, self._paused, self.fetched = Observer(), set(), Counter()
         stages = (
             Toy("soc", TOPICS.samples, TOPICS.soc_state, TOPICS.soc),
             Toy("window", TOPICS.soc, TOPICS.window_state, TOPICS.window),
@@ -134,6 +141,8 @@ class Member:
         return patch.multiple(worker_module, **clients)
 
     async def turn(self):
+        self.cluster.now_s += QUIET_S / 10
+        self.worker._relay.clock = lambda: self.cluster.now_s
         if self.worker._active:
             return await self.worker._turn()
         with self._as_clients():  # a recovery opens a reader of its own before its first request
@@ -172,13 +181,18 @@ class Member:
 
     async def resume(self, positions):
         self._positions |= positions
+        self._paused -= positions.keys()
+
+    async def pause(self, partitions):
+        self._paused |= set(partitions)
 
     async def fetch(self, partitions, timeout_s):
         await self._request()
         fetched = {}
         for source in partitions:
             log, at = self.cluster.logs[source], self._positions[source]
-            records = log[at : at + self.cluster.random.randrange(6)]
+            records = [] if source in self._paused else log[at : at + self.cluster.random.randrange(6)]
+            self.fetched[source.topic] += len(records)
             at = self._positions[source] = at + len(records)
             fetched[source] = Fetched(records, at, len(log) - at, True)
         return fetched
@@ -190,6 +204,9 @@ class Member:
         return is_member
 
     # The publisher.
+    def room(self, topic):
+        return self.cluster.room
+
     async def send(self, topic, number, records):
         records = list(records)
         for record in records:

@@ -11,6 +11,7 @@ import pytest
 from aiokafka import TopicPartition
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec import structs
 
 from estimators.errors import StateError
 from estimators.models.starter import starter_model
@@ -20,8 +21,7 @@ from estimators.simulator import Cell as SimulatedCell
 from estimators.simulator import simulate
 from streams.messages.types import MAX_FRAME_SAMPLES, MAX_MESSAGE_BYTES
 from streams.runtime.recovery import check_belongs
-from streams.stages import labelled, stage
-from streams.stages.labelled import Handover, decode_labelled
+from streams.stages import stage
 from streams.stages.latest import latest_of
 from streams.stages.state import Cell, encode_cell
 from tests.estimators.health.test_field import RATED_AH, used
@@ -250,28 +250,28 @@ def test_on_a_model_of_any_chemistry_health_follows_the_one_that_is_found():
 
 
 @pytest.mark.parametrize("chemistry", ["nmc", "auto"])
-def test_results_that_are_handed_over_give_what_decoding_them_gives(chemistry, cells, drive, monkeypatch):
-    models = {"m": starter_model(chemistry, 2.5)}
+def test_following_the_steps_gives_what_reading_their_results_gives(chemistry, cells, drive, larger):
+    models = {"m": starter_model(chemistry, 2.5), "large": larger}
     gappy = drive[np.arange(40)]
     gappy.voltage_v[5], gappy.temperature_c[:] = math.nan, math.nan
-    records = [
-        *messages(cells | {"pack": pack(Fault(1))[:50]}),
-        message("gappy", gappy, slice(None), current_holds=True),
+    records = [*messages(cells | {"pack": pack(Fault(1))[:50]}), (b"a", b"{")]
+    records += [message("gappy", gappy, slice(None), current_holds=True), message("gappy", drive, 40, model="large")]
+    records += [message("pack", drive, row, cells_in_series=1) for row in (50, 51)]
+    read, followed = Stages(models), Stages(models)
+    for some in (records[:30], records[30:]):
+        read.send(some).restart(models)
+        followed.send(some, relayed=True).restart(models)
+    for name in (TOPICS.window, TOPICS.soh):
+        assert followed.topics[name] == read.topics[name]
+    timeless = [
+        {name: structs.replace(cell, seen_s=0, born_ms=0) for name, cell in each.shards[1].cells.items()}
+        for each in (read, followed)
     ]
-    decoded = Stages(models)
-    decoded.stages[0].handover.give = lambda *_: None
-    decoded.send(records)
-    monkeypatch.setattr(labelled, "decode_labelled", None)
-    assert Stages(models).send(records).topics == decoded.topics
-
-
-def test_what_is_handed_over_serves_only_for_the_same_bytes(model, drive):
-    stages = Stages({"m": model}).send([message("a", drive, row) for row in range(3)])
-    first, second, third = (value for _, value in stages.topics[TOPICS.soc])
-    handover, kept = Handover(), [decode_labelled(value) for value in (first, second, third)]
-    handover.give(0, kept)
-    assert handover.take(0, second.replace(b'"a"', b'"b"')).cell_id == "b"
-    assert handover.take(0, third) is kept[2], "those that the topic passed over are dropped"
+    assert timeless[0] == timeless[1]
+    counts = [
+        [(r.messages_in, r.samples_out, r.retrains, len(r.soh)) for r in each.reports] for each in (read, followed)
+    ]
+    assert counts[0] == counts[1]
 
 
 def test_the_size_of_a_step_changes_no_byte(model, cells, monkeypatch):
