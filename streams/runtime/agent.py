@@ -24,7 +24,7 @@ from streams.stages.state import Cell, Shard
 Batches = Mapping[int, list[Record]]
 Work = Sequence[tuple[Callable[[], Outcome], int]]
 """Pieces of it, each with the Kafka timestamp of its oldest message."""
-_GROUP_BYTES = 500_000  # of input for one step of the estimators; about one partition's full fetch
+_GROUP_BYTES = 500_000  # of input, from which on no further partition joins a step of the estimators
 
 log = logging.getLogger(__name__)
 

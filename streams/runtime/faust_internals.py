@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 _SILENCE_S = 10  # a broker answers even an empty fetch within `_FETCH_WAIT_MS`, so after this long it is away
 _FETCH_WAIT_MS = 100  # the longest that a broker holds a fetch, which a partition that was just resumed may wait out
 # These three bound the memory of one turn of the worker's loop, and the time until its results are out.
-_FETCH_BYTES, _PARTITION_FETCH_BYTES, _FETCH_RECORDS = 8 << 20, 512 << 10, 50_000
+_FETCH_BYTES, _PARTITION_FETCH_BYTES, _FETCH_RECORDS = 8 << 20, 1 << 20, 100_000
 _FETCH_GRACE_S = 1  # beyond its own timeout, `getmany` is waiting out a rebalance
 _HEARTBEATS_PER_SESSION = 4  # Kafka advises at least three
 _LONGEST_HEARTBEAT_MS = 1000  # a worker learns of a rebalance from a heartbeat's answer
