@@ -12,6 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.speed.timing import at_most
+
 ROOT = Path(__file__).parents[2]
 ESTIMATE = ("estimate", "sample/pack.csv", "--chemistry", "nmc", "--capacity", "100", "--out", "results")
 MOST_FIRST_RATIO, MOST_HELP_S, MOST_ESTIMATE_S = 6.0, 0.3, 3.0
@@ -28,11 +30,6 @@ def timed(folder: Path, *words: object, **variables: str) -> tuple[float, str]:
     if done.returncode:
         sys.exit(done.stderr)
     return time.perf_counter() - start, done.stderr
-
-
-def judged(line: str, value: float, most: float) -> bool:
-    print(f"{line} (target {most:g}: {'met' if value <= most else 'MISSED'})", flush=True)
-    return value <= most
 
 
 def install(folder: Path, site: Path) -> float:
@@ -61,10 +58,10 @@ def main() -> bool:
         first_s = cellgauge(*ESTIMATE)[0]
         later_s = min(cellgauge(*ESTIMATE)[0] for _ in range(REPEATS))
         help_s = min(cellgauge("--help")[0] for _ in range(REPEATS))
-        met = judged(f"--help: {help_s:.2f} s", help_s, MOST_HELP_S)
-        met &= judged(f"a later estimate of the sample pack: {later_s:.2f} s", later_s, MOST_ESTIMATE_S)
+        met = at_most(f"--help: {help_s:.2f} s", help_s, MOST_HELP_S)
+        met &= at_most(f"a later estimate of the sample pack: {later_s:.2f} s", later_s, MOST_ESTIMATE_S)
         ratio = first_s / later_s
-        met &= judged(f"the first: {first_s:.2f} s; ratio {ratio:.1f}", ratio, MOST_FIRST_RATIO)
+        met &= at_most(f"the first: {first_s:.2f} s; ratio {ratio:.1f}", ratio, MOST_FIRST_RATIO)
 
         shutil.rmtree(site / "estimators" / "prebuilt" / "kernels", ignore_errors=True)
         cold_s, said = cellgauge(*ESTIMATE, cache="empty")

@@ -73,6 +73,11 @@ class Process:
     def memory_mb(self) -> float:
         return self.child.memory_info().rss / 1e6
 
+    def finish(self) -> None:
+        """Wait until it has ended, which must be without an error."""
+        if self.child.wait():
+            raise RuntimeError(f"a process failed:\n{self._log.read_text()}")
+
     def kill(self) -> None:
         if self.child.poll() is None:
             self.child.kill()

@@ -27,9 +27,8 @@ def unpack_release(folder: Path) -> Path:
         sys.exit(f"this needs a git clone that has commit {RELEASE}: {archive.stderr.decode().strip()}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(release := folder / RELEASE)
-    options = ("--simulated", "--estimator", "fused", "--out", release / "model")
-    if (fit := Process(folder, "cellgauge", "fit", *options, first=release)).child.wait():
-        sys.exit(fit.log)
+    options = ("--simulated", "--estimators", "fused", "--out", release / "model")
+    Process(folder, "cellgauge", "fit", *options, first=release).finish()
     return release
 
 

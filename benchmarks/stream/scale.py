@@ -1,6 +1,7 @@
 """How the worker scales on Apache Kafka: cost, state and recovery for two fleet sizes, and a second worker."""
 
 import argparse
+import statistics
 import sys
 import time
 from operator import sub
@@ -15,8 +16,8 @@ FRAME = RETRAIN_EVERY  # as in the frames that fill the windows
 ROUNDS = SAMPLES_PER_SAVE // FRAME  # from one save of every cell's state to the next
 
 
-def measure(fleet: Fleet, backlogs: int) -> tuple[Worker, float, list[bool]]:
-    """Work off backlogs, each with a save. Gives the CPU time for a sample, and whether the sizes are in bounds."""
+def measure(fleet: Fleet) -> tuple[Worker, float, list[bool]]:
+    """Work off a backlog with one save. Gives the CPU time for a sample, and whether the sizes are in bounds."""
     worker, name = fleet.fill_windows(), f"{fleet.cells:,} cells"
 
     def saved() -> tuple[float, int, int]:
@@ -25,7 +26,7 @@ def measure(fleet: Fleet, backlogs: int) -> tuple[Worker, float, list[bool]]:
         return worker.counter("checkpoint_bytes"), fleet.count(fleet.topics.soc_state), FRAME * fleet.saved_count()
 
     before = saved()
-    cpu_s = sum(fleet.drain([worker], ROUNDS, FRAME)[0] for _ in range(backlogs)) / backlogs
+    cpu_s = fleet.drain([worker], ROUNDS, FRAME)[0]
     size, states, samples = map(sub, saved(), before)
     state, logged = size / states, size / samples
     print(f"{name}, frames of {FRAME}: {cpu_s * 1e6:.2f} µs a sample, in {worker.memory_mb:,.0f} MB")
@@ -50,7 +51,7 @@ def main() -> bool:
     cells = parser.parse_args().cells
     with fleets() as make_fleet:
         fleet = make_fleet(cells)
-        worker, small_s, met = measure(fleet, 3)
+        worker, small_s, met = measure(fleet)
         worker, seconds, report = replace(fleet, worker)
         met.append(at_most(report, seconds, REPLACEMENT_TARGET_S))
 
@@ -61,10 +62,14 @@ def main() -> bool:
         second.kill()
 
         fleet = make_fleet(10 * cells)
-        worker, large_s, also_met = measure(fleet, 1)
-        ratio = large_s / small_s
+        worker, large_s, also_met = measure(fleet)
+        worker, _, report = replace(fleet, worker)
+        worker.kill()
+        print(report)
+
+        # Again, as a machine's speed drifts. The cells are new each time, since `fused` costs more until it settles.
+        ratio = large_s / statistics.mean([small_s, measure(make_fleet(cells))[1]])
         met += [*also_met, at_most(f"ten times the cells: {ratio:.2f} times the cost a sample", ratio, COST_TARGET)]
-        print(replace(fleet, worker)[2])
     return all(met)
 
 
