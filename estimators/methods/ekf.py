@@ -16,6 +16,7 @@ from estimators.circuit.equations import (
 )
 from estimators.filtering.compiled import compiled
 from estimators.filtering.kalman import project
+from estimators.filtering.threads import one_thread
 from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.circuit_filter import (
     COVARIANCE,
@@ -49,6 +50,7 @@ class Ekf(Method):
         return estimates
 
     @classmethod
+    @one_thread()
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         """A circuit of its own, on the same runs: with fewer terms, least squares gives each another value."""
         from estimators.circuit.fitting import fit_circuit  # scipy is slow to load, and only a fit needs it

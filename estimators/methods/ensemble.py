@@ -9,6 +9,7 @@ import numpy as np
 from estimators.circuit.equations import Circuit
 from estimators.errors import DataError, ModelError
 from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.threads import one_thread
 from estimators.flags import Flag
 from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods import cdkf, circuit_filter
@@ -82,6 +83,7 @@ class CdkfNarx(TwoForms):
     forms: ClassVar = {DEFAULT_FORM: TrackedEnsemble, PAPER_FORM: PublishedEnsemble}
 
     @classmethod
+    @one_thread()
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report, **options: Any) -> Part:
         """Lines 1 to 3: each member's mean error from a true start, on data that it was not fitted to.
 

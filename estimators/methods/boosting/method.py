@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.errors import DataError, ModelError
 from estimators.filtering.compiled import compiled
+from estimators.filtering.threads import one_thread
 from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.boosting.features import (
     FEATURE_COUNT,
@@ -69,6 +70,7 @@ class Xgboost(Method):
         return estimates
 
     @classmethod
+    @one_thread()
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report, *, form: str = "history") -> Part:
         """The form "paper" sees voltage and current alone, and smooths its output instead of counting charge."""
         if form not in FORMS:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from estimators.circuit import Circuit
 from estimators.filtering.learning import Learned, LearningMethod, Tested
+from estimators.filtering.threads import one_thread
 from estimators.interface import Estimates, Floats, Recording, Report, Steps
 from estimators.methods.fused.loop import run
 from estimators.methods.fused.prior import Prior
@@ -27,6 +28,7 @@ class Fused(LearningMethod):
         return run(self._circuit, self._prior, self._tuning, states, steps, tested)
 
     @classmethod
+    @one_thread()
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         from estimators.methods.fused.calibration import calibrate  # scipy is slow to load, and only a fit needs it
 

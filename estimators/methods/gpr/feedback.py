@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from estimators.errors import DataError
+from estimators.filtering.threads import one_thread
 from estimators.interface import Floats, Method, Recording, Report, Steps
 from estimators.methods.gpr.regular import INPUTS
 from estimators.methods.gpr.training import INDUCING_POINTS, check_points
@@ -22,6 +23,7 @@ class FeedbackGpr(Method):
     input_delays: ClassVar[int] = 0
 
     @classmethod
+    @one_thread()
     def fit(
         cls,
         model: Model,

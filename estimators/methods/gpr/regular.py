@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.filtering.compiled import compiled
+from estimators.filtering.threads import one_thread
 from estimators.interface import PERCENT, Estimates, Floats, Method, Recording, Report, Steps
 from estimators.methods.gpr.process import Process, latent_variance, mean_at, predict
 from estimators.methods.gpr.training import INDUCING_POINTS, Regression, check_points, relevance
@@ -36,6 +37,7 @@ class Gpr(Method):
         return estimates
 
     @classmethod
+    @one_thread()
     def fit(
         cls,
         model: Model,

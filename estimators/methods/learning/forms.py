@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from estimators.errors import DataError, ModelError
+from estimators.filtering.threads import one_thread
 from estimators.interface import Estimates, Floats, Method, Recording, Report, Steps
 from estimators.model import Model, Part
 
@@ -64,6 +65,7 @@ class TwoForms(Method):
         return self._method.advance(states, steps)
 
     @classmethod
+    @one_thread()
     def fit(
         cls, model: Model, recordings: Sequence[Recording], report: Report, *, form: str = DEFAULT_FORM, **options: Any
     ) -> Part:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.filtering.compiled import compiled, inlined, internal
+from estimators.filtering.threads import one_thread
 from estimators.interface import PERCENT, Estimates, Floats, Ints, Method, Recording, Report, Steps
 from estimators.methods.learning.calibration import tune
 from estimators.methods.learning.delays import trail, with_past
@@ -56,6 +57,7 @@ class TrackedNarx(Method):
         return estimates
 
     @classmethod
+    @one_thread()
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         training = TrainingSet.of(model, recordings)
         steps, blank = training.steps, Networks.untrained(model, training, DELAY_S)

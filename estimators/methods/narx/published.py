@@ -16,6 +16,7 @@ import numpy as np
 from estimators.circuit.equations import Circuit
 from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled, inlined
+from estimators.filtering.threads import one_thread
 from estimators.flags import Flag
 from estimators.interface import PERCENT, SECONDS_PER_HOUR, Estimates, Floats, Ints, Method, Recording, Report, Steps
 from estimators.methods import cdkf, circuit_filter
@@ -80,6 +81,7 @@ class PublishedNarx(Method):
         return estimates._replace(soc_std=np.maximum(estimates.soc_std, disputed))
 
     @classmethod
+    @one_thread()
     def fit(cls, model: Model, recordings: Sequence[Recording], report: Report) -> Part:
         networks, errors = train_published(model, TrainingSet.of(model, recordings))
         rmse = max(float(np.sqrt(np.mean(errors**2))), np.finfo(float).eps)
