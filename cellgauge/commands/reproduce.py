@@ -21,15 +21,14 @@ def command(data_dir: Path, papers: tuple[str, ...], as_json: bool) -> None:
 
     DATA_DIR holds the public measurements, laid out as docs/data.md describes.
     """
-    from threadpoolctl import threadpool_limits
-
     from cellgauge.reproduction.data import DataFolder
+    from estimators.filtering.threads import one_thread
 
     found = {}
     for paper in dict.fromkeys(papers or PAPERS):
         click.echo(f"Reproducing {paper}", err=True)
         module = import_module(f"cellgauge.reproduction.{PAPERS[paper]}")
-        with threadpool_limits(1):  # sums split over threads would make the figures depend on the machine
+        with one_thread():
             found[paper] = module.reproduce(DataFolder(data_dir))
         if not as_json:
             click.echo(found[paper].as_markdown())

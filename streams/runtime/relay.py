@@ -57,9 +57,9 @@ class Relay:
         await window.follow(direct)
         for number, end in ends.items():
             window.shards[number].position, window.lag[number], self._paused[number] = end, 0, self.clock()
-        await self.resume(indirect | {number for number, then_s in self._paused.items() if now_s - then_s >= QUIET_S})
+        await self._resume(indirect | {number for number, then_s in self._paused.items() if now_s - then_s >= QUIET_S})
 
-    async def resume(self, numbers: Iterable[int]) -> None:
+    async def _resume(self, numbers: Iterable[int]) -> None:
         """Have these partitions fetched again."""
         window = self._window
         if paused := [number for number in numbers if self._paused.pop(number, None) is not None]:

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain
 from operator import attrgetter
 from typing import Any, Generic, TypeVar
@@ -116,6 +117,7 @@ class Columns:
         """The place of the message that has each of these columns."""
         return self._order[np.searchsorted(self.last[self._order], columns)].tolist()
 
+    @cached_property
     def samples(self) -> Samples:
         """Of a pack, its mean cell's."""
         time_s, voltage_v, current_a, temperature_c = self.table[: len(MEASUREMENTS)]

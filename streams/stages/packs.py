@@ -47,6 +47,7 @@ def advance_pack(
     """
     state, found, end = _restore(estimator, run.cell_id, run.cell), {}, 0
     count = None if state is None else estimator.cell_count(state)
+    last = max(messages)
     for index, message in messages.items():
         size = len(message.time_s) if isinstance(message, Frame) else 1
         own = rows[end : (end := end + size)]
@@ -55,7 +56,7 @@ def advance_pack(
             state = estimator.start_pack(count)
         if state is not None:
             events, due = estimator.step(state, own, _readings_v(message, size, count))
-            if due or (run.resumed and index == max(messages)):
+            if due or (run.resumed and index == last):
                 found[index] = News(
                     events, finding_names(estimator.findings(state)), _cells(estimator.cells(state)), due
                 )

@@ -85,7 +85,7 @@ class SocStage(Stage[Sample | Frame]):
         runs, messages, estimators, packs = batch.runs, batch.messages, self._estimators[model], self._packs[model]
         frames = {index: message for index, message in enumerate(messages) if type(message) is Frame}
         columns = Columns(batch, messages, MEASUREMENTS)
-        samples = columns.samples()
+        samples = columns.samples
         *states, loads = self._load(model, runs)
         stepped = [each.advance(own, samples) for each, own in zip(estimators, states, strict=True)]
         loads, described = packs.follow(loads, samples, stepped[0])

@@ -72,7 +72,7 @@ class WindowStage(Stage[Needed]):
     def _follow(self, model: str, batch: Batch[Needed], results: Labelled, outcome: Outcome) -> None:
         if owing := [run for run in batch.runs if run.cell.owed]:
             self._advance(model, _take_owed(owing), Outcome(BatchReport(self.name), muted=True))
-        runs, report, columns, samples = batch.runs, outcome.report, results.columns, results.columns.samples()
+        runs, report, columns, samples = batch.runs, outcome.report, results.columns, results.columns.samples
         (learner, estimator), (windows, histories) = self._learners[model], self._load(model, runs)
         families = _families(estimator, results.chemistries)
         histories, health, steps, sorted_rows = estimator.advance(histories, samples, families)
@@ -139,7 +139,7 @@ def _take_owed(runs: list[Run[Needed]]) -> Batch[Needed]:
 
 def _families(estimator: HealthEstimator, chemistries: Sequence[str | None] | None) -> Ints | None:
     """On a model of several families, what the SoC agent took each sample's battery for, or -1."""
-    if not estimator.families or chemistries is None:
+    if chemistries is None:
         return None
     indices: dict[str | None, int] = {name: index for index, name in enumerate(estimator.families)}
     return np.array([indices.get(name, -1) for name in chemistries], np.int64)
