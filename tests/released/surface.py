@@ -1,7 +1,7 @@
 """All that a user's program can lean on, as facts about subjects: "cellgauge worker --prefix" has "default 'cells'".
 
 Each fact is an offer, which may be added but never withdrawn. One that begins with `REQUIRES` is a demand on the user,
-which may be dropped but never added. `v0.1.0/surface.json` holds what these functions said of that release.
+which may be dropped but never added. Each release's `surface.json` holds what these functions said of it.
 """
 
 import dataclasses
@@ -11,20 +11,25 @@ import json
 import pkgutil
 import subprocess
 import sys
+import warnings
 from contextlib import suppress
 
 import click
+import numpy as np
 from click.testing import CliRunner
+from msgspec.structs import replace
 
 import cellgauge
 from cellgauge.cli import cli
 from estimators import registry
+from estimators.packs.simulator import Fault
 from streams.kafka.topics import Topics
 from streams.metrics.worker import Metrics
 from streams.stages.observer import BatchReport
 from tests.brokers import ROOT
 from tests.cellgauge.files import HEADER
-from tests.clients import soc, soh
+from tests.clients import finding, pack, soc, soh
+from tests.streams import pipeline
 
 REQUIRES = "requires "
 PUBLIC = {
@@ -32,10 +37,12 @@ PUBLIC = {
     "estimators.errors": "CellgaugeError DataError ModelError StateError",
     "estimators.estimator": "Estimator",
     "estimators.flags": "Flag SENSOR_FAULTS flag_names",
+    "estimators.health": "Evidence Reason with_entropy",
     "estimators.interface": "Estimates Floats Ints Method Model Part Recording Report Samples Steps floats",
     "estimators.registry": "CHEMISTRIES DEFAULT Entry REGISTRY method_class",
     "estimators.training": "fit",
 }
+CAPACITIES = {"cycle": [0, 100, 250, 400], "capacity_ah": [2.012, 1.974, 1.941, 1.902]}
 
 
 def breaches(released, present):
@@ -56,11 +63,16 @@ def _default(value):
     return [f"default {value!r}"] if isinstance(value, str | int | float) and value is not False else []
 
 
+def _with_subcommands(name, command):
+    yield name, command
+    context = click.Context(command)
+    for each in command.list_commands(context) if isinstance(command, click.Group) else ():
+        yield from _with_subcommands(f"{name} {each}", command.get_command(context, each))
+
+
 def commands(_):
-    context = click.Context(cli)
-    named = {f"cellgauge {name}": cli.get_command(context, name) for name in cli.list_commands(context)}
     found = {}
-    for name, command in {"cellgauge": cli, **named}.items():
+    for name, command in _with_subcommands("cellgauge", cli):
         found[name] = []
         for parameter in command.params:
             is_option = isinstance(parameter, click.Option)
@@ -87,11 +99,58 @@ def python(_):
     found["estimators.registry.REGISTRY"] = [f"holds {name}" for name in registry.REGISTRY]
     found["estimators.registry.CHEMISTRIES"] = [f"holds {name}" for name in registry.CHEMISTRIES]
     found["cellgauge.flag_names"] += [f"spells {flag.value} {cellgauge.flag_names(flag)}" for flag in cellgauge.Flag]
+    found["cellgauge.finding_names"] += [
+        f"spells {each.value} {cellgauge.finding_names(each)}" for each in cellgauge.Finding
+    ]
+    found["cellgauge"] = ["has __version__"] * hasattr(cellgauge, "__version__")
     model = cellgauge.starter_model("nmc", 2.5)
     for made in (cellgauge.Estimator(model), cellgauge.HealthEstimator(model)):
         found[f"cellgauge.{type(made).__name__}"] += [f"has {name}" for name in _attributes(made)]
     found |= _described("Model.envelope", type(model.envelope))
     return found | _described("what simulate gives", type(cellgauge.simulate(1)))
+
+
+def returned(_):
+    """The types that calls give. Nobody imports or builds these, so they may move, and their constructors change."""
+    model, log = cellgauge.starter_model("nmc", 2.5), _pack_log()
+    estimates, reserve, compared = cellgauge.estimate_pack(log, model)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that the reference is a count
+        evaluation = cellgauge.evaluate([cellgauge.simulate(200, initial_soc=0.8).recording], model, ["coulomb"])
+    estimator = cellgauge.Estimator(model)
+    stepped = estimator.advance(estimator.start(), log.samples)
+
+    found = {}
+    for subject, made in (("PackEstimates", reserve), ("CellTable", compared.cells), ("Event", compared.events[0])):
+        found |= _described(subject, type(made))
+        found[subject] = [fact for fact in found[subject] if fact.startswith(("has ", "unpacks "))]
+    documented = {
+        "Stepped": (stepped, "states estimates steps capacity_ah capacity_std_ah family sample_families"),
+        "PackLog": (compared, "events times_s history labels cells compared findings to_pandas events_to_pandas"),
+        "Evaluation": (evaluation, "ranking logs notes to_pandas"),
+        "Evaluation.logs": (evaluation.logs[0], "recording scores health flags reference"),
+    }
+    for subject, (made, names) in documented.items():
+        found[subject] = [f"has {name}" for name in names.split() if hasattr(made, name)]
+
+    frames = {
+        "Estimates.to_pandas": estimates.to_pandas(),
+        "HealthEstimates.to_pandas": cellgauge.estimate_health(log, model).to_pandas(),
+        "PackEstimates.to_pandas": reserve.to_pandas(),
+        "CellTable.to_pandas": compared.cells.to_pandas(),
+        "PackLog.events_to_pandas": compared.events_to_pandas(),
+        "Evaluation.to_pandas": evaluation.to_pandas(),
+        "Forecasts.to_pandas": cellgauge.forecast(CAPACITIES, 2.0).to_pandas(),
+    }
+    for call, frame in frames.items():
+        found[f"what {call} gives"] = [f"index {frame.index.name}", *(f"column {name}" for name in frame)]
+    return found
+
+
+def _pack_log():
+    """Long enough for a finding."""
+    log = pipeline.pack(Fault(3, resistance=1.8))[:300]
+    log.cell_voltages_v[200:, 5] -= 0.5
+    return log
 
 
 def _described(subject, thing):
@@ -101,7 +160,7 @@ def _described(subject, thing):
         return {subject: _signature(thing)}
     if not inspect.isclass(thing):
         return {subject: _default(thing)}
-    if issubclass(thing, enum.IntFlag):
+    if issubclass(thing, enum.Enum):
         return {subject: [f"{name} is {flag.value}" for name, flag in thing.__members__.items()]}
     if issubclass(thing, Exception):
         return {subject: [f"is a kind of {base.__name__}" for base in thing.__mro__[1:-2]]}
@@ -163,7 +222,10 @@ def _types(schema):
 
 def metrics(_):
     worker = Metrics()
-    worker.batch(BatchReport("soc", soc=[soc("a")], soh=[soh("a")]))
+    health, table = replace(soh("a"), rul_days=400.0), pack("p", ("low_capacity",))
+    table = replace(table, time_to_empty_s=60.0, cells=[cell for cell in table.cells if cell.findings])
+    made = [finding("p", "low_capacity")]
+    worker.batch(BatchReport("soc", soc=[soc("a")], soh=[health], packs={"p": table}, findings=made))
     worker.lag("soc", {0: 1})
     found = {}
     for family in worker.registry.collect():
@@ -196,6 +258,24 @@ def results(folder):
         run("estimate", folder / name, *model, "--out", folder / "estimate")
         run("convert", folder / name, "--out", folder / "convert" / name)
         found |= {f"{command} {name}": columns(folder / command / name) for command in ("estimate", "convert")}
+
+    log = _pack_log()
+    header = ",".join([*HEADER[:3], *(f"cell_{number + 1}_v" for number in range(log.cells_in_series))])
+    table = np.column_stack((log.time_s, log.voltage_v, log.current_a, log.cell_voltages_v))
+    rows = [",".join(map(str, row)) for row in table]
+    (folder / "pack.csv").write_text("\n".join([header, *rows]))
+    fleet = [f"{name},{row}" for row in rows for name in "ab"]
+    (folder / "packs.csv").write_text("\n".join([f"cell_id,{header}", *fleet]))
+    for name in ("pack", "packs"):
+        run("estimate", folder / f"{name}.csv", *model, "--out", folder / "estimate")
+        run("convert", folder / f"{name}.csv", "--out", folder / "convert" / f"{name}.csv")
+        found[f"convert {name}.csv"] = columns(folder / "convert" / f"{name}.csv")
+        found |= {f"estimate {path.name}": columns(path) for path in sorted(folder.glob(f"estimate/{name}.*"))}
+
+    run("sample", "--out", folder / "sample")
+    found |= {f"sample {path.name}": columns(path) for path in sorted(folder.glob("sample/*"))}
+    run("forecast", folder / "sample" / "capacities.csv", "--capacity", 2.5, "--out", folder / "life.csv")
+    found["forecast"] = columns(folder / "life.csv")
     return found | {"evaluate --json": _keys(json.loads(run("evaluate", folder / "cell.csv", *model, "--json")))}
 
 
@@ -207,5 +287,5 @@ def _keys(node, path="has "):
     return [key for name, value in node.items() for key in (path + name, *_keys(value, f"{path}{name}."))]
 
 
-PARTS = {part.__name__: part for part in (commands, python, messages, metrics, results)}
+PARTS = {part.__name__: part for part in (commands, python, returned, messages, metrics, results)}
 """Each takes an empty folder, and gives the facts by subject."""

@@ -1,4 +1,4 @@
-"""Every command, flag, variable, name, topic, field, metric and column of the release still exists."""
+"""Every command, flag, variable, name, topic, field, metric and column of each release still exists."""
 
 import json
 
@@ -8,15 +8,16 @@ from click.testing import CliRunner
 
 from cellgauge.commands.kafka_options import kafka_options
 from streams.messages.decoding import decode_input
-from tests.released.kept import KEPT
+from tests.released.kept import RELEASES
 from tests.released.surface import PARTS, breaches
 
-RELEASED = json.loads((KEPT / "surface.json").read_text(encoding="utf-8"))
+RELEASED = {kept.name: json.loads((kept / "surface.json").read_text(encoding="utf-8")) for kept in RELEASES}
 
 
-@pytest.mark.parametrize("part", RELEASED)
+@pytest.mark.parametrize("part", sorted({part for surface in RELEASED.values() for part in surface}))
 def test_nothing_is_withdrawn_and_nothing_more_is_required(part, tmp_path):
-    found = breaches(RELEASED[part], PARTS[part](tmp_path))
+    present = PARTS[part](tmp_path)
+    found = [f"{name}: {each}" for name, facts in RELEASED.items() for each in breaches(facts.get(part, {}), present)]
     assert not found, "\n".join(found)
 
 
