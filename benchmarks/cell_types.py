@@ -79,9 +79,9 @@ def cell_types(data: Path, splits: Sequence[str] = ("train", "test")) -> Iterato
         yield CellType(path.parent.name, *facts, logs["train"], logs["test"], tuple(cell.get("skip", ())))
 
 
-def tuned(model: Model, settings: dict[str, float]) -> Model:
+def tuned(model: Model, settings: dict[str, float], key: str = "tuning") -> Model:
     part = model.part("fused")
-    return model.with_part("fused", Part({**part.settings, "tuning": settings}, part.arrays))
+    return model.with_part("fused", Part({**part.settings, key: settings}, part.arrays))
 
 
 def partway(log: Recording, depths: Sequence[float] = COLD_DEPTHS) -> list[Recording]:

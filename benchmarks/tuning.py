@@ -1,9 +1,10 @@
 """Score the fused estimator's `Tuning` on training logs, and search for a better one. No test log is read.
 
-    python -m benchmarks.tuning DATA [--starter [--halves]] [--generations N] [--start FILE]
+    python -m benchmarks.tuning DATA [--starter [--halves | --learned]] [--generations N] [--start FILE]
 
 A starter runs with the cell's type left out of the library. `--halves` tunes it on each half of the cell types apart,
-and writes the settings that `benchmarks.scores` uses on the other half.
+and writes the settings that `benchmarks.scores` uses on the other half. `--learned` tunes what changes once a battery
+has been learned.
 
 A fitted model is fitted on some of a cell's training logs and tried on others: another drive cycle, another
 temperature, a drive after constant currents. Half of those are made a simulated sister cell's.
@@ -40,7 +41,7 @@ from estimators import training
 from estimators.circuit.equations import CHANNELS, SOC_GRID, Circuit, regressor_series
 from estimators.estimator import Estimator
 from estimators.interface import SECONDS_PER_HOUR, Floats, Recording
-from estimators.methods.fused.tuning import FITTED, STARTER
+from estimators.methods.fused.tuning import FITTED, LEARNED, STARTER
 from estimators.model import Model, Part
 
 SPLITS = (
@@ -68,12 +69,20 @@ SPLITS = (
 """A cell, and how the names of the logs to fit on and to try begin. "constant" stands for simulated discharges."""
 
 SHARED = ("bias_hysteresis", "usual_probability", "usual_scale_std", "scale_mean", "scale_std", "wide_probability")
+_UNTIL_LEARNED = ("learned_bias", "learned_curve")  # these do nothing until `LEARNED` replaces them
 FIXED = {
-    False: (*SHARED, "curve_span", "fast_std", "learned_bias"),
-    True: (*SHARED, "bias_measured", "bias_extrapolation_v", "offset_probability", "found_std"),
+    False: (*SHARED, "fast_std", "learned_bias", "learned_curve"),
+    True: (*SHARED, "bias_measured", "bias_extrapolation_v", "offset_probability", "found_std", *_UNTIL_LEARNED),
 }
 """Not searched, for fitted models and for starters: priors of the field, of which laboratory discharges say nothing."""
-HIGHEST = {"learned_bias": 1.0, "shape_trust": 1.0, "occam": 1.0, "offset_probability": 0.4, "found_std": 0.06}
+HIGHEST = {
+    "learned_bias": 1.0,
+    "learned_curve": 1.0,
+    "shape_trust": 1.0,
+    "occam": 1.0,
+    "offset_probability": 0.4,
+    "found_std": 0.06,
+}
 WEIGHTS = {"whole": 1.5, "known": 2.0, "slow": 0.5, "hakadi_na": 0.15}
 """Of a scenario or a cell in the cost; else 1. Left out, the one layered sodium cell has no kin in the library."""
 INTERVAL_WEIGHT, MISMATCH_WEIGHT, PULL = 0.06, 0.05, 0.003
@@ -149,7 +158,8 @@ def constant_currents(cell: CellType) -> list[Recording]:
 
 
 def scored(trials: Sequence[Trial], settings: dict[str, float]) -> dict[str, dict[str, Figures]]:
-    return {name: run_cases(Estimator(tuned(model, settings)), cases) for name, model, cases in trials}
+    key = "learned_tuning" if settings.keys() == LEARNED.keys() else "tuning"
+    return {name: run_cases(Estimator(tuned(model, settings, key)), cases) for name, model, cases in trials}
 
 
 def cost(rows: dict[str, dict[str, Figures]]) -> float:
@@ -187,12 +197,13 @@ def search(
 @data_argument
 @click.option("--starter", is_flag=True)
 @click.option("--halves", is_flag=True)
+@click.option("--learned", is_flag=True)
 @click.option("--generations", default=0, help="Rounds of the search, of 12 candidates each.")
 @click.option("--start", type=click.Path(exists=True, path_type=Path), help="Settings to begin from, as JSON.")
-def main(data: Path, starter: bool, halves: bool, generations: int, start: Path | None) -> None:
+def main(data: Path, starter: bool, halves: bool, learned: bool, generations: int, start: Path | None) -> None:
     cells = {cell.name: cell for cell in cell_types(data, ["train"]) if cell.name != "a123_sister"}
     trials = list(map(starter_trial, cells.values()) if starter else fitted_trials(cells))
-    settings = (STARTER if starter else FITTED)._asdict()
+    settings = dict(LEARNED) if learned else (STARTER if starter else FITTED)._asdict()
     settings |= {
         name: value for name, value in (json.loads(start.read_text()) if start else {}).items() if name in settings
     }
@@ -201,7 +212,7 @@ def main(data: Path, starter: bool, halves: bool, generations: int, start: Path 
         found = [search(each, settings, FIXED[starter], generations) for each in others]
         HALVES_FILE.write_text("[\n" + ",\n".join(map(json.dumps, found)) + "\n]\n")
         return
-    settings = search(trials, settings, FIXED[starter], generations)
+    settings = search(trials, settings, () if learned else FIXED[starter], generations)
     show(rows := scored(trials, settings))
     print(f"cost {cost(rows):.3f}", json.dumps(settings), sep="\n")
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cellgauge.output.forecast_plot import plot_forecasts as plot_forecasts
     from cellgauge.output.pack_plot import plot_pack as plot_pack
     from cellgauge.output.plots import plot_estimates as plot_estimates
+    from estimators.battery import BatteryEstimator as BatteryEstimator
     from estimators.errors import CellgaugeError as CellgaugeError
     from estimators.estimator import Estimator as Estimator
     from estimators.flags import Flag as Flag
@@ -52,6 +53,7 @@ _NAMES = {
     "cellgauge.output.forecast_plot": ("plot_forecasts",),
     "cellgauge.output.pack_plot": ("plot_pack",),
     "cellgauge.output.plots": ("plot_estimates",),
+    "estimators.battery": ("BatteryEstimator",),
     "estimators.errors": ("CellgaugeError",),
     "estimators.estimator": ("Estimator",),
     "estimators.flags": ("Flag", "flag_names"),

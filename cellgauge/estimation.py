@@ -7,14 +7,14 @@ import numpy as np
 
 from cellgauge.logs import Chunk, Log, ReadOptions, as_recording
 from cellgauge.packs import PackLog
+from estimators.battery import Advanced, BatteryEstimator
 from estimators.errors import ModelError
-from estimators.estimator import Estimator
 from estimators.frames import RowLabels
-from estimators.health import HealthEstimates, HealthEstimator
+from estimators.health import HealthEstimates
 from estimators.interface import Estimates, Ints, Recording, Samples
 from estimators.model import Model
 from estimators.models.series import checked_mean_cell
-from estimators.packs import PackEstimates, PackEstimator
+from estimators.packs import PackEstimates
 from estimators.registry import DEFAULT
 
 Columns = TypeVar("Columns", Estimates, HealthEstimates, PackEstimates)
@@ -49,6 +49,7 @@ def estimate(
     initial_soc: float | None = None,
     *,
     read_options: ReadOptions | None = None,
+    initial_soh: float | None = None,
 ) -> Estimates:
     """The SoC of a cell, or of a pack's mean cell, at every row of its log.
 
@@ -58,6 +59,7 @@ def estimate(
         estimator: A name from `estimators.registry.REGISTRY`.
         initial_soc: The SoC at the first row, from 0 to 1: a strong hint, which the voltage may refute.
         read_options: Overrides of the reader's decisions, for a path or a table.
+        initial_soh: The SoH at the first row: 1 for a new battery. It is strong evidence, which the log may refute.
 
     Returns:
         SoC as a fraction, its standard deviation and flags, each row from that row and earlier ones only. The arrays
@@ -68,13 +70,23 @@ def estimate(
             fraction.
         ModelError: The estimator is unknown, or the model was not fitted for it.
     """
-    chosen, recording = Estimator(checked_model(model), estimator), as_recording(recording, read_options)
-    _, estimates = chosen.step(chosen.start(initial_soc=initial_soc), checked_mean_cell(recording).samples)
-    return _labelled(_LabelledEstimates(*estimates), recording)
+    battery, recording = BatteryEstimator(checked_model(model), [estimator]), as_recording(recording, read_options)
+    return _labelled(
+        _LabelledEstimates(*_whole(battery, recording, initial_soc, initial_soh).charge[0].estimates), recording
+    )
+
+
+def _whole(battery: BatteryEstimator, recording: Recording, soc: float | None, soh: float | None) -> Advanced:
+    return battery.advance(battery.start(1, soc, soh), checked_mean_cell(recording).samples)
 
 
 def estimate_health(
-    recording: Log, model: Model, end_of_life: float = 0.7, *, read_options: ReadOptions | None = None
+    recording: Log,
+    model: Model,
+    end_of_life: float = 0.7,
+    *,
+    read_options: ReadOptions | None = None,
+    initial_soh: float | None = None,
 ) -> HealthEstimates:
     """The health and remaining life of a cell, or of a pack's mean cell, at every row of its log.
 
@@ -83,6 +95,7 @@ def estimate_health(
         model: A fitted or starter model of the cell type.
         end_of_life: The SoH, as a fraction, at which remaining life is zero.
         read_options: Overrides of the reader's decisions, for a path or a table.
+        initial_soh: The SoH at the first row: 1 for a new battery. It is strong evidence, which the log may refute.
 
     Returns:
         A row for each of the log's, as from `estimate`. Figures are NaN until there is evidence; `reason` says why.
@@ -90,17 +103,8 @@ def estimate_health(
     Raises:
         DataError: The log cannot be read, no cell can have its voltage, or `end_of_life` is no fraction.
     """
-    health = HealthEstimator(checked_model(model), end_of_life)
-    return health_of(health, checked_mean_cell(as_recording(recording, read_options)))
-
-
-def health_of(health: HealthEstimator, recording: Recording) -> HealthEstimates:
-    """Of one new battery. On a model of several families, the default estimator runs too, to say which it is."""
-    samples, families = recording.samples, None
-    if health.families:
-        estimator = Estimator(health.model)
-        families = estimator.advance(estimator.start(), samples).sample_families()
-    return _labelled(health.step(health.start(), samples, families)[1], recording)
+    battery, recording = BatteryEstimator(checked_model(model), (), end_of_life), as_recording(recording, read_options)
+    return _labelled(_whole(battery, recording, None, initial_soh).health, recording)
 
 
 def estimate_pack(
@@ -110,6 +114,7 @@ def estimate_pack(
     initial_soc: float | None = None,
     *,
     read_options: ReadOptions | None = None,
+    initial_soh: float | None = None,
 ) -> tuple[Estimates, PackEstimates, PackLog]:
     """As `estimate`, with what the battery can still deliver and, for a pack, each cell against the others.
 
@@ -119,6 +124,7 @@ def estimate_pack(
         estimator: The mean cell's, from `estimators.registry.REGISTRY`.
         initial_soc: The mean cell's SoC at the first row, from 0 to 1: a strong hint.
         read_options: Overrides of the reader's decisions, for a path or a table.
+        initial_soh: The SoH at the first row: 1 for a new battery. It is strong evidence, which the log may refute.
 
     Returns:
         The mean cell's estimates and the pack's, for every row; and the pack's `cells`, `events` and `findings`.
@@ -127,13 +133,12 @@ def estimate_pack(
         DataError: As for `estimate`.
         ModelError: Likewise.
     """
-    chosen, recording = Estimator(checked_model(model), estimator), as_recording(recording, read_options)
-    packs, samples = PackEstimator(model), checked_mean_cell(recording).samples
-    stepped = chosen.advance(chosen.start(initial_soc=initial_soc), samples)
-    (_, rows), pack = packs.follow(packs.start(), samples, stepped), PackLog(packs, keep_history=True)
-    pack.add(recording, rows)
+    battery, recording = BatteryEstimator(checked_model(model), [estimator]), as_recording(recording, read_options)
+    (stepped,), _, described = _whole(battery, recording, initial_soc, initial_soh)
+    pack = PackLog(battery.packs, keep_history=True)
+    pack.add(recording, described)
     pack.labels = recording.labels
-    reserve = _LabelledPackEstimates(*packs.estimates(rows, recording.cells_in_series))
+    reserve = _LabelledPackEstimates(*battery.packs.estimates(described, recording.cells_in_series))
     return _labelled(_LabelledEstimates(*stepped.estimates), recording), _labelled(reserve, recording), pack
 
 
@@ -146,13 +151,15 @@ class LogEstimation:
     """
 
     def __init__(
-        self, estimator: Estimator, health: HealthEstimator, initial_soc: float | None, keep_history: bool = False
+        self,
+        battery: BatteryEstimator,
+        initial_soc: float | None = None,
+        initial_soh: float | None = None,
+        keep_history: bool = False,
     ) -> None:
-        self._estimator, self._health, self._initial_soc = estimator, health, initial_soc
-        self._packs, self._keep_history = PackEstimator(estimator.model), keep_history
+        self._battery, self._initial, self._keep_history = battery, (initial_soc, initial_soh), keep_history
         self._numbers: dict[str, int] = {}
-        self._soc_states, self._health_states = estimator.start(0), health.start(0)
-        self._load_states = self._packs.start(0)
+        self._states = battery.start(0)
         self.chemistries: dict[int, str] = {}
         self.packs: dict[str | None, PackLog] = {}
 
@@ -165,23 +172,20 @@ class LogEstimation:
         *columns, _ = recording.samples
         time_s, voltage_v, current_a, temperature_c = (column[order] for column in columns)
         samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths, chunk.current_holds)
-        stepped = self._estimator.advance(self._soc_states[cells], samples)
-        self._soc_states[cells] = stepped.states
-        families = None
-        if self._health.families and self._estimator.families:
-            families = stepped.sample_families()
-            for cell, (first, end) in zip(cells, pairwise(stepped.steps.bounds), strict=True):
-                if end > first:
-                    self.chemistries[int(cell)] = self._estimator.families[stepped.family[end - 1]]
-        self._health_states[cells], health = self._health.step(self._health_states[cells], samples, families)
-        self._load_states[cells], described = self._packs.follow(self._load_states[cells], samples, stepped)
+        battery, states = self._battery, [part[cells] for part in self._states]
+        (stepped, *_), health, described = battery.advance(states, samples)
+        for part, own in zip(self._states, states, strict=True):
+            part[cells] = own
+        for cell, (first, end) in zip(cells, pairwise(stepped.steps.bounds), strict=True) if battery.families else ():
+            if end > first:
+                self.chemistries[int(cell)] = battery.families[stepped.family[end - 1]]
         for first, end in pairwise(samples.bounds) if chunk.cells_in_series > 1 else ():
             name = None if chunk.cell_ids is None else chunk.cell_ids[order[first]]
             if name not in self.packs:
-                self.packs[name] = PackLog(self._packs, self._keep_history)
+                self.packs[name] = PackLog(battery.packs, self._keep_history)
             self.packs[name].add(recording if name is None else recording[order[first:end]], described[first:end])
         back = np.argsort(order, kind="stable")
-        reserve = self._packs.estimates(described, chunk.cells_in_series, back)
+        reserve = battery.packs.estimates(described, chunk.cells_in_series, back)
         return rows_of(stepped.estimates, back), rows_of(health, back), reserve
 
     def _cell_numbers(self, chunk: Chunk) -> Ints:
@@ -191,10 +195,10 @@ class LogEstimation:
             numbers = np.array(
                 [self._numbers.setdefault(cell, len(self._numbers)) for cell in chunk.cell_ids], np.int64
             )
-        if (new := max(len(self._numbers), 1) - len(self._soc_states)) > 0:
-            self._soc_states = np.concatenate((self._soc_states, self._estimator.start(new, self._initial_soc)))
-            self._health_states = np.concatenate((self._health_states, self._health.start(new)))
-            self._load_states = np.concatenate((self._load_states, self._packs.start(new)))
+        if (new := max(len(self._numbers), 1) - len(self._states[0])) > 0:
+            self._states = list(
+                map(np.concatenate, zip(self._states, self._battery.start(new, *self._initial), strict=True))
+            )
         return numbers
 
 

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from estimators.filtering.compiled import Records
 from estimators.frames import RowLabels, counted, data_frame
 from estimators.interface import Floats, Recording
 from estimators.packs import CellTable, Event, PackEstimator, finding_names
-from estimators.packs.state import Records
 
 if TYPE_CHECKING:
     import pandas

@@ -21,6 +21,8 @@ Ints = NDArray[np.int64]
 Report = Callable[[str], None]
 """Takes one line of progress or findings for the person who waits for a fit."""
 
+CARRIED = 1 << 40
+"""In `Steps.flags` where a method begins: the hint is another estimator's SoC, with its own standard deviation."""
 SECONDS_PER_HOUR = 3600
 PERCENT = 100  # a point of SoC is one percent of the capacity
 MILLI_PER_UNIT = 1000  # mV in a V, or mA in an A

@@ -10,10 +10,10 @@ from pyarrow import parquet
 
 from benchmarks.options import data_argument
 from cellgauge.logs import read_log
-from estimators.estimator import Estimator
+from estimators.battery import BatteryEstimator
 from estimators.interface import PERCENT, Floats
 from estimators.models.starter import starter_model
-from estimators.packs import CellTable, Event, PackEstimator
+from estimators.packs import CellTable, Event
 
 LEAKS, CAPACITIES, RESISTANCES = (0.015, 0.02, 0.03, 0.05), (0.95, 0.92, 0.85, 0.7), (1.3, 1.5, 2.0, 4.0)
 DROPS_V, DROP_TRIALS, DROP_S, WITHIN_S = (0.1, 0.2, 0.5, 2.0), 40, 10.0, 60.0
@@ -28,8 +28,8 @@ class Log:
         facts = json.loads((folder / "packs.json").read_text())[name]
         self.recording, self.capacity_ah = read_log(folder / f"{name}.parquet"), facts["capacity_ah"]
         model, samples = starter_model(facts["chemistry"], self.capacity_ah), self.recording.samples
-        estimator, self._packs = Estimator(model), PackEstimator(model)
-        _, self._rows = self._packs.follow(self._packs.start(), samples, estimator.advance(estimator.start(), samples))
+        battery = BatteryEstimator(model)
+        self._packs, self._rows = battery.packs, battery.advance(battery.start(), samples).described
         self.cells_v = np.asarray(self.recording.cell_voltages_v)
 
     def run(self, cells_v: Floats, rows: slice = slice(None)) -> tuple[list[Event], CellTable]:
@@ -42,10 +42,8 @@ def slow_faults(log: Log, bms_soc: Floats) -> Iterator[str]:
     recording, random = log.recording, np.random.default_rng(0)
     median_v, time_s, current_a = np.median(log.cells_v, axis=1), recording.time_s, recording.current_a
     known = np.isfinite(bms_soc) & (median_v > 0)
-    soc, rests = (
-        np.interp(time_s, time_s[known], bms_soc[known]),
-        known & (np.abs(current_a) < _REST_RATE * log.capacity_ah),
-    )
+    soc = np.interp(time_s, time_s[known], bms_soc[known])
+    rests = known & (np.abs(current_a) < _REST_RATE * log.capacity_ah)
     curve = np.polynomial.Chebyshev.fit(soc[rests], median_v[rests], _CURVE_DEGREE)
     low, slope_v = soc[rests].min(), curve.deriv()(soc[rests].min() + 0.05)
 

@@ -10,10 +10,9 @@ import numpy as np
 
 from cellgauge.output.intervals import Z_95
 from cellgauge.packs import PackLog
-from estimators.estimator import Estimator
+from estimators.battery import BatteryEstimator
 from estimators.interface import PERCENT
 from estimators.models.starter import starter_model
-from estimators.packs import PackEstimator
 from estimators.packs.simulator import Fault, Pack, Period, simulate_pack
 
 YEAR_DAYS, MONTH_DAYS = 365, 30
@@ -32,13 +31,10 @@ SMALL_CAPACITY = 0.9
 def follow(pack: Pack, seed: int, days: int) -> Iterator[tuple[Period, PackLog]]:
     """After each day, the truth and the estimates."""
     model = starter_model(pack.chemistry, pack.capacity_ah)
-    estimator, packs = Estimator(model), PackEstimator(model)
-    states, loads, log = estimator.start(), packs.start(), PackLog(packs)
+    battery = BatteryEstimator(model)
+    states, log = battery.start(), PackLog(battery.packs)
     for period in islice(simulate_pack(pack, seed), days):
-        samples = period.recording.samples
-        stepped = estimator.advance(states, samples)
-        states, (loads, rows) = stepped.states, packs.follow(loads, samples, stepped)
-        log.add(period.recording, rows)
+        log.add(period.recording, battery.advance(states, period.recording.samples).described)
         yield period, log
 
 

@@ -11,6 +11,7 @@ from cellgauge.commands.model_options import (
     end_of_life_option,
     estimator_option,
     initial_soc_option,
+    initial_soh_option,
     model_options,
 )
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 )
 @estimator_option
 @initial_soc_option
+@initial_soh_option
 @end_of_life_option
 @click.option("--plot", is_flag=True, help="Also draw each log as NAME.png, and a pack's cells as NAME.cells.png.")
 @log_options
@@ -45,6 +47,7 @@ def command(
     out: Path,
     estimator: str,
     initial_soc: float | None,
+    initial_soh: float | None,
     end_of_life: float,
     plot: bool,
     read_options: "ReadOptions",
@@ -58,17 +61,16 @@ def command(
     from cellgauge.estimation import LogEstimation
     from cellgauge.logs import LogError, open_log
     from cellgauge.output.files import pack_paths, result_paths
-    from estimators.estimator import Estimator
-    from estimators.health import HealthEstimator
+    from estimators.battery import BatteryEstimator
 
-    soc, health = Estimator(model, estimator), HealthEstimator(model, end_of_life)
+    battery = BatteryEstimator(model, [estimator], end_of_life)
     pictures: list[Path | None] = [*result_paths(logs, out, ".png")] if plot else [None] * len(logs)
     tables, failed = result_paths(logs, out), False
     for path, table, picture in zip(logs, tables, pictures, strict=True):
         try:
             log = open_log(path, read_options).for_estimation()
             beside = pack_paths(table, logs, tables) if log.cells_in_series > 1 else None
-            estimation = LogEstimation(soc, health, initial_soc, keep_history=plot and not log.has_cell_ids)
+            estimation = LogEstimation(battery, initial_soc, initial_soh, keep_history=plot and not log.has_cell_ids)
             _estimate_log(log, estimation, table, picture)
             if beside:
                 _write_pack(log, estimation, beside)

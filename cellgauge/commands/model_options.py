@@ -46,6 +46,11 @@ estimator_option = click.option(
 initial_soc_option = click.option(
     "--initial-soc", type=Finite(0, 1), help="SoC at the first sample: a strong hint, which the voltage may refute."
 )
+initial_soh_option = click.option(
+    "--initial-soh",
+    type=Finite(0.05, 1.5),
+    help="SoH at the first sample, as a fraction: 1 for a new battery. Strong evidence, which the log may refute.",
+)
 end_of_life_option = click.option(
     "--end-of-life",
     type=Finite(0, 1, min_open=True, max_open=True),

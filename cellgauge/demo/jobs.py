@@ -17,11 +17,9 @@ FITTED = "The model is fitted"
 
 
 def prepare(folder: Path, estimator_name: str) -> None:
-    from estimators.estimator import Estimator
-    from estimators.health import HealthEstimator
+    from estimators.battery import BatteryEstimator
     from estimators.interface import Samples
     from estimators.models.store import load_model, save_model
-    from estimators.packs import PackEstimator
 
     if not folder.exists():
         from estimators import simulator, training
@@ -29,11 +27,8 @@ def prepare(folder: Path, estimator_name: str) -> None:
         save_model(training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [estimator_name]), folder)
     print(FITTED, flush=True)
     model = load_model(folder)
-    samples, health, packs = Samples.of(0.0, 3.5, 0.0), HealthEstimator(model), PackEstimator(model)
-    health.step(health.start(), samples)
-    estimator = Estimator(model, estimator_name)
-    _, rows = packs.follow(packs.start(), samples, estimator.advance(estimator.start(), samples))
-    packs.estimates(rows, 1)
+    battery = BatteryEstimator(model, [estimator_name])
+    battery.packs.estimates(battery.advance(battery.start(), Samples.of(0.0, 3.5, 0.0)).described, 1)
 
 
 def work(folder: Path, estimator_name: str, options: list[str], prepared: threading.Event) -> None:

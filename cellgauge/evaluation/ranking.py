@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cellgauge.estimation import health_of
+from cellgauge.estimation import estimate_health
 from cellgauge.evaluation.references import counting_notes, has_reference, with_references
 from cellgauge.evaluation.scoring import Score, overall_score, score
 from cellgauge.output.thinning import Trace
@@ -17,7 +17,7 @@ from estimators.errors import DataError, ModelError
 from estimators.estimator import Estimator
 from estimators.flags import SENSOR_FAULTS, Flag, flag_names
 from estimators.frames import counted, data_frame
-from estimators.health import HealthEstimates, HealthEstimator
+from estimators.health import HealthEstimates
 from estimators.interface import Estimates, Floats, Recording
 from estimators.methods.learning.forms import published_in
 from estimators.model import Model
@@ -108,7 +108,6 @@ def evaluate(
     estimators = [Estimator(model, name) for name in dict.fromkeys(names)] or _held(model, notes)
     if published := [each.name for each in estimators if each.name in published_in(model)]:
         notes.append(f"The model holds {', '.join(published)} in the published form.")
-    health = HealthEstimator(model, end_of_life)
     labelled = with_references(recordings, model.capacity_ah, notes)
     for estimator in estimators:  # so that compiling is not timed
         estimator.step(estimator.start(), max(recordings, key=len)[:_WARM_UP_SAMPLES].samples)
@@ -130,7 +129,7 @@ def evaluate(
             source = "log" if has_reference(given) else "self-labelled" if has_reference(recording) else "none"
             if source != "none" and not found.scored_logs:
                 notes.append(f"{recording.name}: not scored, as it has no reference from 0 to 1 after {settle_s:g} s.")
-            healths = health_of(health, recording)
+            healths = estimate_health(recording, model, end_of_life)
             logs.append(LogResult(recording, source, scores, traces, healths, flag_names(flags & _WORTH_TELLING)))
     notes += counting_notes(model, recordings)
     overall = {each.name: overall_score([log.scores[each.name] for log in logs], recordings) for each in estimators}

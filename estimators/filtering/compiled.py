@@ -16,6 +16,9 @@ from numba.extending import register_jitable
 from estimators.filtering.linking import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Record = Any
+"""One element of a numpy record array. Compiled code reads its fields as attributes."""
+Records = Any
 
 
 def compiled(function: Function) -> Function:

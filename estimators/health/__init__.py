@@ -1,4 +1,4 @@
-"""State of health and remaining life. Names load on first use, as the SoC estimators need `capacity` alone."""
+"""State of health and remaining life. Names load on first use, as the SoC estimators need `ageing` alone."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

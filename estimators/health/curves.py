@@ -11,8 +11,10 @@ import numpy as np
 
 from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled, inlined
-from estimators.health.regression import FEATURES, Regressions
-from estimators.interface import Floats
+from estimators.health.ageing.discharges import Watched, alike, offer
+from estimators.health.evidence import Evidence
+from estimators.health.regression import FEATURES, Regressions, predict
+from estimators.interface import Floats, Steps
 from estimators.model import Part
 
 POINTS = 16
@@ -27,6 +29,7 @@ _LAST_X, _LAST_Y, _CHARGE, _DIRECTION, EARLIEST, _NEXT, _VALUES = range(7)
 SIZE = _VALUES + POINTS
 WINDOW_SIZE = 4
 FIRST, LAST, CURRENT, TEMPERATURE = range(WINDOW_SIZE)
+_DISCHARGE_CURVE, _CHARGE_CURVE = int(Evidence.DISCHARGE_CURVE), int(Evidence.CHARGE_CURVE)
 
 
 class Grid(NamedTuple):
@@ -59,11 +62,11 @@ class Curves(NamedTuple):
 
 
 @inlined
-def follow(
-    state: Floats, grid: Grid, voltage_v: float, current_a: float, charge_ah: float, depth_ah: float, steady_s: float
-) -> int:
+def follow(state: Floats, grid: Grid, steps: Steps, watched: Watched, step: int) -> int:
     """Note the grid points that this step passed. Gives the last of them, or -1."""
-    state[_CHARGE] += charge_ah
+    voltage_v, current_a = steps.voltage_v[step], steps.current_a[step]
+    depth_ah, steady_s = watched.depth_ah[step], watched.steady_s[step]
+    state[_CHARGE] += steps.charge_ah[step]
     if current_a < 0:
         position, value = (depth_ah / grid.rated_ah - FIRST_DEPTH) / DEPTH_STEP, voltage_v
         usable = steady_s > 0 and (state[_DIRECTION] < 0 or position < 1)
@@ -95,3 +98,20 @@ def curve_features(state: Floats, first: int, last: int) -> Floats:
             max(abs(state[_VALUES + point + 1] - state[_VALUES + point]), _LEAST_DIFFERENCE)
         )
     return features
+
+
+@compiled
+def read(states: Floats, start: int, model: Curves, steps: Steps, watched: Watched) -> None:
+    """Where a window is complete, put its reading into `watched`, unless the step has a better one."""
+    windows = model.windows
+    for cell in range(len(states)):
+        state = states[cell, start : start + SIZE]
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            current_a = steps.current_a[step]
+            passed = follow(state, model.grid, steps, watched, step)
+            for index in range(len(windows) if passed >= 0 else 0):
+                first = int(windows[index, FIRST])
+                usual = alike(current_a, watched.steady_c[step], windows[index, CURRENT], windows[index, TEMPERATURE])
+                if usual and windows[index, LAST] == passed and state[EARLIEST] <= first:
+                    capacity_ah, std_ah = predict(model.regressions, index, curve_features(state, first, passed))
+                    offer(watched, step, capacity_ah, std_ah, _CHARGE_CURVE if current_a > 0 else _DISCHARGE_CURVE)

@@ -10,13 +10,14 @@ class Evidence(IntFlag):
     DISCHARGE_CURVE = 1 << 2
     CHARGE_CURVE = 1 << 3
     PULSES = 1 << 4
+    INITIAL_SOH = 1 << 5
     ENTROPY = 1 << 8
 
 
 class Reason(IntEnum):
     NONE = 0
     NO_KNOWN_SOC = 1
-    ONE_KNOWN_SOC = 2
+    ONE_KNOWN_SOC = 2  # no longer given, like NO_CHEMISTRY
     NO_CHECKUP = 3
     FLAT_CURVE = 4
     UNLOGGED_USE = 5
@@ -27,12 +28,8 @@ class Reason(IntEnum):
 
 _REASONS: dict[int, str] = {
     Reason.NO_KNOWN_SOC: (
-        "no evidence yet: it takes a charge, or trips with no charge between them, across half the capacity or more, "
-        "with light load or a rest near both ends, at 12 °C or more"
-    ),
-    Reason.ONE_KNOWN_SOC: (
-        "no evidence yet: one SoC is known; it takes a charge or discharge of half the capacity or more from there, "
-        "ending in light load or a rest, at 12 °C or more"
+        "no evidence yet: it takes a charge, or trips with no charge between them, across a third to half the "
+        "capacity, at 12 °C or more"
     ),
     Reason.FLAT_CURVE: (
         "no evidence yet: this chemistry's voltage tells the SoC only near its ends, so it takes a full charge "
@@ -45,9 +42,6 @@ _REASONS: dict[int, str] = {
     Reason.UNEXPLAINED: (
         "no evidence yet: the voltage does not follow the counted charge as this model's would; check the chemistry, "
         "the capacity and the count of cells in series"
-    ),
-    Reason.NO_CHEMISTRY: (
-        "no evidence yet: the chemistry is unknown; name it, or give health the families that the SoC estimator finds"
     ),
     Reason.NO_CHECKUP: "no evidence yet: waiting for a check-up pulse or a full cycle",
     Reason.NO_SEQUENCE: "no evidence yet: waiting for a pulse, or a discharge from full, like those that were fitted",
@@ -62,4 +56,4 @@ def evidence_names(bits: int) -> tuple[str, ...]:
 
 def reason_text(code: int) -> str | None:
     """Why there is no state of health, or None if there is one."""
-    return _REASONS.get(code)
+    return _REASONS.get(Reason.NO_KNOWN_SOC if code in (Reason.ONE_KNOWN_SOC, Reason.NO_CHEMISTRY) else code)

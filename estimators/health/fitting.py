@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from estimators.filtering.compiled import compiled
 from estimators.filtering.threads import one_thread
 from estimators.health import curves
-from estimators.health.capacity import TEST_CURRENT, TEST_TEMPERATURE, CapacityTracker, Track, alike
+from estimators.health.ageing.discharges import TEST_CURRENT, TEST_TEMPERATURE, Watched, alike
+from estimators.health.ageing.tracker import AgeingTracker
 from estimators.health.regression import ERROR, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression
 from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Recording, Report, Steps
@@ -63,24 +64,24 @@ def fit_health(model: Model, recordings: Sequence[Recording], report: Report) ->
     settings = {"full_voltage_v": found.full_v, "empty_voltage_v": found.empty_v}
     conditions = np.concatenate([np.column_stack((cycles.current_a, cycles.temperature_c)) for _, cycles, _ in lives])
     arrays = {"tests": _usual(conditions)}
-    tracker = CapacityTracker(model.with_part("health", Part(settings, arrays)))
+    tracker = AgeingTracker(model.with_part("health", Part(settings, arrays)))
     grid = curves.Grid.of(model.capacity_ah, found.full_v, found.empty_v)
     examples, fades = defaultdict(list), []
     for cell, (recording, cycles, ends) in enumerate(lives):
         steps = steps_of(model, recording)
-        track = tracker.track(np.zeros((1, tracker.state_size)), steps)
-        ages = track.cycles[np.searchsorted(steps.rows, ends).clip(max=len(steps.rows) - 1)]
+        _, counted, watched = tracker.follow_new(steps)
+        ages = counted[np.searchsorted(steps.rows, ends).clip(max=len(steps.rows) - 1)]
         fades.append(History(ages, cycles.capacity_ah / model.capacity_ah))
-        for step, window, features in _pieces(grid, steps, track):
+        for step, window, features in _pieces(grid, steps, watched):
             # A charge is labelled by the discharge that follows it, and a discharge by itself.
             cycle = min(np.searchsorted(ends, steps.rows[step]), len(ends) - 1)
             if (
-                abs(ages[cycle] - track.cycles[step]) < _LABEL_CYCLES
+                abs(ages[cycle] - counted[step]) < _LABEL_CYCLES
                 and cycles.capacity_ah[cycle] > LOWEST_SOH * model.capacity_ah
             ):
                 capacity_ah = cycles.capacity_ah[cycle]
                 examples[window].append(
-                    _Example(steps.current_a[step], track.steady_c[step], cell, capacity_ah, features)
+                    _Example(steps.current_a[step], watched.steady_c[step], cell, capacity_ah, features)
                 )
     arrays["fades"] = as_fades(fades, model.capacity_ah)
     arrays |= _fit_curves(examples)
@@ -130,11 +131,11 @@ def _like(conditions: Floats, usual: Floats) -> NDArray[np.bool_]:
     return found
 
 
-def _pieces(grid: curves.Grid, steps: Steps, track: Track) -> Iterator[tuple[int, tuple[bool, int, int], Floats]]:
+def _pieces(grid: curves.Grid, steps: Steps, watched: Watched) -> Iterator[tuple[int, tuple[bool, int, int], Floats]]:
     """Each complete window, found by the code that will find it in a stream."""
     state, step = np.zeros(curves.SIZE), -1
     while True:
-        step, passed = _next_point(state, grid, steps, track, step + 1)
+        step, passed = _next_point(state, grid, steps, watched, step + 1)
         if passed < 0:
             return
         charging = bool(steps.current_a[step] > 0)
@@ -144,12 +145,9 @@ def _pieces(grid: curves.Grid, steps: Steps, track: Track) -> Iterator[tuple[int
 
 
 @compiled
-def _next_point(state: Floats, grid: curves.Grid, steps: Steps, track: Track, start: int) -> tuple[int, int]:
+def _next_point(state: Floats, grid: curves.Grid, steps: Steps, watched: Watched, start: int) -> tuple[int, int]:
     for step in range(start, len(steps.dt_s)):
-        passed = curves.follow(
-            state, grid, steps.voltage_v[step], steps.current_a[step], steps.charge_ah[step], track.depth_ah[step],
-            track.steady_s[step],
-        )  # fmt: skip
+        passed = curves.follow(state, grid, steps, watched, step)
         if passed >= 0:
             return step, passed
     return 0, -1

@@ -19,7 +19,7 @@ END_OF_LIFE = 0.7  # the SoH that remaining life is counted to, unless another i
 # The sums are in single precision, two to a slot.
 BINS = 28
 _WIDTH, _SUMS = 0, 1
-HISTORY_SIZE, WIDE_HISTORY_SIZE = _SUMS + 3 * BINS // 2, _SUMS + 3 * BINS
+HISTORY_SIZE = _SUMS + 3 * BINS // 2
 _FIRST_BIN_CYCLES = 0.5
 _SAME_CYCLE = 1e-6  # a share of the age, just above those sums' rounding
 
@@ -74,6 +74,8 @@ class LifeTracker:
         cycles, soh, std = float(ageing.cycles[row]), float(ageing.soh[row]), float(ageing.soh_std[row])
         if ageing.fresh[row]:
             _remember(history, cycles, soh * self._rated_ah, std * self._rated_ah)
+        elif outlook[_FORECAST_CYCLES] > cycles - 1:  # an adopted figure is as old as its last forecast
+            cycles = outlook[_FORECAST_CYCLES]
         waited = cycles - outlook[_FORECAST_CYCLES] >= max(_FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE * cycles)
         if waited or ageing.adopted[row]:
             sums = _sums(history).astype(np.float64)
@@ -112,11 +114,6 @@ def _sums(history: Floats) -> NDArray[np.float32]:
     return history[_SUMS:].view(np.float32).reshape(-1, BINS)
 
 
-def narrowed(wide: Floats) -> Floats:
-    """A history from one whose sums are in double precision, as the first release stored them."""
-    return np.concatenate((wide[:_SUMS], wide[_SUMS:].astype(np.float32).view(np.float64)))
-
-
 def _remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float) -> None:
     """Add to the bin of this age. When the bins run out, neighbours merge, so they always span the whole life."""
     sums = _sums(history)
@@ -129,14 +126,14 @@ def _remember(history: Floats, cycles: float, capacity_ah: float, std_ah: float)
 
 
 @inlined
-def note_use(state: Floats, use: int, dt_s: float, cycles: float) -> None:
-    """Add a step's time and cycles to the sums that begin at `state[use]`. A gap counts as time without use."""
+def note_use(use: Floats, dt_s: float, cycles: float) -> None:
+    """Add a step's time and cycles to the sums. A gap counts as time without use."""
     lost = -math.expm1(-dt_s / (_USE_MEMORY_DAYS * _SECONDS_PER_DAY))
-    state[use + _USED_CYCLES] = (1 - lost) * (state[use + _USED_CYCLES] + cycles)
-    state[use + _USED_DAYS] += lost * (_USE_MEMORY_DAYS - state[use + _USED_DAYS])
+    use[_USED_CYCLES] = (1 - lost) * (use[_USED_CYCLES] + cycles)
+    use[_USED_DAYS] += lost * (_USE_MEMORY_DAYS - use[_USED_DAYS])
 
 
 @inlined
-def cycles_per_day(state: Floats, use: int) -> float:
-    cycles, days = state[use + _USED_CYCLES], state[use + _USED_DAYS]
+def cycles_per_day(use: Floats) -> float:
+    cycles, days = use[_USED_CYCLES], use[_USED_DAYS]
     return cycles / days if cycles >= _LEAST_USE_CYCLES and days >= _LEAST_USE_DAYS else math.nan

@@ -7,9 +7,11 @@ import numpy as np
 
 from estimators.errors import ModelError
 from estimators.filtering.compiled import compiled, inlined
+from estimators.health.ageing.discharges import Watched, offer
 from estimators.health.entropy import ORDER, TOLERANCE, entropy
+from estimators.health.evidence import Evidence
 from estimators.health.regression import FEATURES, Regressions, predict
-from estimators.interface import Floats, Ints
+from estimators.interface import Floats, Ints, Steps
 from estimators.model import Part
 from estimators.signals.regimes import PULSE_REST_S
 
@@ -29,6 +31,7 @@ _JOINT_STD_FACTOR = 1.2  # the whole check-up's regression is preferred unless i
 CANDIDATES, _SECONDS, _RESTED_S, _TEMPERATURE, _SEEN, _BEGAN_CYCLES, _COUNT, _WEIGHT, _SUM, _JOINT = range(10)
 _VOLTAGES = _JOINT + FEATURES
 SIZE = _VOLTAGES + POINTS
+_PULSES = int(Evidence.PULSES)
 
 
 class Pulses(NamedTuple):
@@ -57,10 +60,8 @@ class Pulses(NamedTuple):
         if part is None or "pulse_currents_a" not in part.arrays:
             empty = (np.zeros((0, POINTS)), np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros((0, 0, 0)))
             return cls(1.0, 0.0, 0.0, *empty, Regressions.of(None, "", 0))
-        currents_a, edges = (
-            part.array("pulse_currents_a", None, POINTS),
-            part.array("pulse_edges", None, dtype=np.int64),
-        )
+        currents_a = part.array("pulse_currents_a", None, POINTS)
+        edges = part.array("pulse_edges", None, dtype=np.int64)
         kinds, step_s = len(currents_a), part.number("pulse_step_s")
         ordered = edges[0] >= 0 and edges[-1] <= POINTS and (np.diff(edges) > 0).all()
         if not ordered or len(edges) > MOST_BLOCKS + 1 or kinds > MOST_KINDS or step_s <= 0:
@@ -126,12 +127,20 @@ def pulse_features(voltage_v: Floats, temperature_c: float, edges: Ints) -> Floa
 
 
 @compiled
-def finish(state: Floats, pulses: Pulses, cycles: float) -> tuple[float, float]:
-    """The capacity and its standard deviation from the pulse that has just ended and the rest of its check-up."""
-    kind, features = identify(state, pulses)
-    if not pulses.coldest_c <= state[_TEMPERATURE] <= pulses.warmest_c:
-        return 0.0, math.inf
-    return merge(state, pulses, kind, features, cycles)
+def read(states: Floats, start: int, pulses: Pulses, rest_a: float, steps: Steps, watched: Watched) -> None:
+    """Where a pulse ends, put the reading of its check-up so far into `watched`. The last slot is the last voltage."""
+    for cell in range(len(states)):
+        state = states[cell, start:]
+        for step in range(steps.bounds[cell], steps.bounds[cell + 1]):
+            if watch(
+                state, pulses.currents_a, pulses.step_s, rest_a, steps.dt_s[step], state[SIZE], steps.voltage_v[step],
+                steps.current_a[step], steps.temperature_c[step],
+            ):  # fmt: skip
+                kind, features = identify(state, pulses)
+                if pulses.coldest_c <= state[_TEMPERATURE] <= pulses.warmest_c:
+                    capacity_ah, std_ah = merge(state, pulses, kind, features, watched.rated_cycles[step])
+                    offer(watched, step, capacity_ah, std_ah, _PULSES)
+            state[SIZE] = steps.voltage_v[step]
 
 
 @compiled

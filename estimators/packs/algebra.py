@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 from estimators.interface import Floats
-from estimators.packs.state import Record
 
 MAD_TO_STD = 1.4826  # a normal distribution's standard deviation over its median absolute deviation
 _LEAST_PIVOT = 1e-24  # keeps a factor finite where rounding has left a variance at zero

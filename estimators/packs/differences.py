@@ -11,7 +11,7 @@ curve is flat or not yet learned, and under load.
 
 import math
 
-from estimators.filtering.compiled import inlined, internal
+from estimators.filtering.compiled import Record, Records, inlined, internal
 from estimators.filtering.kalman import project, update_by_reciprocal
 from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.packs import curve
@@ -23,15 +23,12 @@ from estimators.packs.state import (
     CELL_ORDER,
     CHARGE,
     HYSTERESIS,
-    KNOTS,
     LEAK,
     MEAN,
     OFFSET,
     RESISTANCE,
     SENSOR_FAULT,
     SWING,
-    Record,
-    Records,
 )
 
 SECONDS_PER_DAY = 24 * SECONDS_PER_HOUR
@@ -119,11 +116,11 @@ def advance(
         cells[number].steady_days += days
     scatter_v = _innovations(prior, pack, cells, work, values, rest_v)
 
-    slope = curve.slope_v(prior, pack, rest_v, rest_v)
-    lower = curve.slope_v(prior, pack, rest_v - VOLTAGE_ERROR_V, rest_v - VOLTAGE_ERROR_V)
-    upper = curve.slope_v(prior, pack, rest_v + VOLTAGE_ERROR_V, rest_v + VOLTAGE_ERROR_V)
-    slope_variance = LEAST_SLOPE_ERROR**2 + curve.slope_std(prior, pack, rest_v) ** 2 + math.log(upper / lower) ** 2 / 4
-    hysteresis_v = pack.curve[KNOTS + HYSTERESIS]
+    slope = curve.slope_v(pack, rest_v, rest_v)
+    lower = curve.slope_v(pack, rest_v - VOLTAGE_ERROR_V, rest_v - VOLTAGE_ERROR_V)
+    upper = curve.slope_v(pack, rest_v + VOLTAGE_ERROR_V, rest_v + VOLTAGE_ERROR_V)
+    slope_variance = LEAST_SLOPE_ERROR**2 + curve.slope_std(pack, rest_v) ** 2 + math.log(upper / lower) ** 2 / 4
+    hysteresis_v = pack.terms_v[HYSTERESIS]
     bias_variance = BIAS_V**2 + (BIAS_HYSTERESIS_SHARE * hysteresis_v) ** 2 + pack.resolution_v**2 / 12
     if pack.extremes:  # what scatters the readings also drives the extremes apart
         bias_variance += EXTREME_STDS**2 * pack.block_rows / pack.block_weight
@@ -182,7 +179,7 @@ def _innovations(prior: Prior, pack: Record, cells: Records, work: Records, valu
             # No cell is far beyond empty or full, which bounds the slope where a load hides the curve's end.
             room = (pack.block_soc if own.voltage_v < 0 else 1 - pack.block_soc) + ROOM_STDS * pack.soc_std + BEYOND_SOC
             least_v = abs(own.voltage_v) / (room * pack.capacity)
-            own.slope_v = max(curve.slope_v(prior, pack, rest_v, rest_v + own.voltage_v), least_v)
+            own.slope_v = max(curve.slope_v(pack, rest_v, rest_v + own.voltage_v), least_v)
             own.innovation_v = values[count] = own.voltage_v - own.slope_v * charge_at(pack, cell, pack.block_soc)
             count += 1
     # What all cells share is the error of the reference.

@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.errors import DataError, StateError
-from estimators.estimator import Stepped
+from estimators.filtering.compiled import Records
 from estimators.frames import counted, data_frame
+from estimators.health.ageing.reading import Aged
+from estimators.health.ageing.tracker import Followed
 from estimators.interface import MAX_CELLS_IN_SERIES, Floats, Ints, Samples, floats
+from estimators.methods.tracker import Stepped
 from estimators.model import Model
 from estimators.packs import loop, reserve
 from estimators.packs.findings import Finding
 from estimators.packs.prior import Prior
-from estimators.packs.state import BATTERY, CELL, HIGHEST, PACK, ROW, STATE_VERSION, Records, cells_of, pack_of
+from estimators.packs.state import BATTERY, CELL, HIGHEST, PACK, ROW, STATE_VERSION, cells_of, pack_of, upgraded
 from estimators.packs.table import CellTable, cell_table, detail
 
 if TYPE_CHECKING:
@@ -78,7 +81,7 @@ class Event(NamedTuple):
 class PackEstimator:
     """Each cell against its pack's mean cell, on one model. Results do not depend on how samples are batched.
 
-    It keeps nothing of any battery. `follow` takes the mean cells of many batteries from an `Estimator`; `step` adds
+    It keeps nothing of any battery. `follow` takes the mean cells of many batteries; `step` adds
     one pack's cell voltages; `estimates` gives the results of both.
 
     Args:
@@ -103,13 +106,16 @@ class PackEstimator:
         """The states of `count` new batteries, for `follow`."""
         return np.zeros((count, self.state_size))
 
-    def follow(self, states: Floats, samples: Samples, stepped: Stepped) -> tuple[Floats, Records]:
+    def follow(
+        self, states: Floats, samples: Samples, stepped: Stepped, followed: Followed | None = None
+    ) -> tuple[Floats, Records]:
         """Follow the load of cells, or of packs' mean cells.
 
         Args:
             states: A row for each battery of `samples`. It is left unchanged.
             samples: Their next samples.
-            stepped: What `Estimator.advance` made of those.
+            stepped: What a SoC estimator made of those.
+            followed: What is known of their ageing. Without it, they have the model's curve and resistances.
 
         Returns:
             The new states, and a record for each sample, to be given to `step` and `estimates`.
@@ -119,10 +125,13 @@ class PackEstimator:
         """
         if states.shape != (shape := (len(samples.bounds) - 1, self.state_size)):
             raise StateError(f"these samples need states of shape {shape}, not {states.shape}")
+        aged = followed.aged if followed else Aged.none(len(stepped.family), len(states))
+        step_ohm = followed.watched.step_ohm if followed else np.zeros(len(stepped.family))
         states, rows = np.array(states, np.float64, order="C"), np.empty(len(samples.time_s), ROW)
         reserve.follow(
             self._prior, states.reshape(-1).view(BATTERY), samples.time_s, samples.voltage_v, samples.bounds,
-            stepped.steps, stepped.capacity_ah, stepped.capacity_std_ah, stepped.family, stepped.estimates, rows,
+            stepped.steps, stepped.capacity_ah, stepped.capacity_std_ah, stepped.family, aged, step_ohm,
+            stepped.estimates, rows,
         )  # fmt: skip
         return states, rows
 
@@ -151,17 +160,17 @@ class PackEstimator:
         return None if pack_of(state)["extremes"][0] else count
 
     def adopt_pack(self, state: Floats, layout: str) -> Floats:
-        """Carry a pack over from another model. It keeps its cells and findings, and learns its curve again.
+        """Carry a pack over from another model or release. It keeps its cells, its findings and its curve.
 
         Raises:
-            StateError: The state is of another version, or is none.
+            StateError: The state is of a later version, or is none.
         """
-        if layout.rpartition("/")[0] != self.pack_layout.rpartition("/")[0]:
+        version = layout.rpartition("/")[0]
+        if version not in ("pack/1", f"pack/{STATE_VERSION}"):
             raise StateError(f"this release cannot read a pack's state of layout {layout!r}")
-        self.cell_count(state)
-        adopted = state.copy()
-        pack = pack_of(adopted)
-        pack["curve_begun"] = pack["curve_family"] = pack["family"] = 0
+        adopted = upgraded(state) if version == "pack/1" else state.copy()
+        self.cell_count(adopted)
+        pack_of(adopted)["curve_family"] = pack_of(adopted)["family"] = 0
         return adopted
 
     def step(

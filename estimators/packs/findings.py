@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from estimators.filtering.compiled import inlined, internal
+from estimators.filtering.compiled import Record, Records, inlined, internal
 from estimators.interface import Floats
 from estimators.packs import curve, state, watch
 from estimators.packs.algebra import select, variance, variance_of
@@ -32,8 +32,6 @@ from estimators.packs.state import (
     SENSOR_FAULT,
     SLOW_FINDINGS,
     SWING,
-    Record,
-    Records,
 )
 
 
@@ -192,8 +190,8 @@ def _judge_readings(prior: Prior, pack: Record, cells: Records, work: Records) -
     for number in range(len(cells) - 1 if len(cells) >= FEWEST_FOR_WIRE and not pack.extremes else 0):
         first_v, second_v = work[number].value, work[number + 1].value
         if abs(first_v) > watch.ABRUPT_V and watch.opposite(first_v, second_v):
-            above_v = curve.slope_v(prior, pack, rest_v, rest_v + abs(first_v))
-            below_v = curve.slope_v(prior, pack, rest_v, rest_v - abs(first_v))
+            above_v = curve.slope_v(pack, rest_v, rest_v + abs(first_v))
+            below_v = curve.slope_v(pack, rest_v, rest_v - abs(first_v))
             if abs(first_v) > watch.ABRUPT_V + WIRE_CHARGE * max(above_v, below_v):
                 watch.blame_sensor(pack, cells[number], OPEN_WIRE, first_v, watch.ABRUPT_V / 2)
                 watch.blame_sensor(pack, cells[number + 1], OPEN_WIRE, second_v, watch.ABRUPT_V / 2)

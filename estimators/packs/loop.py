@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from estimators.filtering.compiled import compiled, internal
+from estimators.filtering.compiled import Record, Records, compiled, internal
+from estimators.health.ageing.digest import HYSTERESIS_CHARGE, QUICK_S, SLOW_S
+from estimators.health.ageing.prior import ORDER
 from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.packs import curve, differences, findings, watch
 from estimators.packs.algebra import median
 from estimators.packs.differences import SECONDS_PER_DAY, charge_at, load_of
-from estimators.packs.prior import QUICK_S, SLOW_S, Prior
+from estimators.packs.prior import Prior
 from estimators.packs.reserve import empty_soc, place_temperature
 from estimators.packs.state import (
     ABRUPT_CHANGE,
@@ -26,8 +28,6 @@ from estimators.packs.state import (
     SWING,
     TERMS,
     WORK,
-    Record,
-    Records,
 )
 from estimators.signals.regimes import SMALL_STEP_H
 
@@ -36,9 +36,9 @@ BLOCK_CHARGE, BLOCK_V = 0.02, 0.03  # the curve is near straight over this much 
 LEAST_BLOCK_CHARGE = 0.003
 STEP_STDS, FEWEST_BEFORE_STEP = 5.0, 3  # a steady block ends at a change of load this far beyond its own variation
 ROW_NOISE_V = 0.001  # a monitor's noise; a row weighs less as far as its cells scatter beyond that
-HYSTERESIS_CHARGE = 0.05  # the charge over which hysteresis changes sides
 WEAKEST_RATE = 0.5  # the discharge, in C, under which cells are compared for which would end it
 REPORT_S = 300.0  # between tables of cells, unless a finding is made or ends
+_NOTHING = np.zeros(ORDER, np.float32)  # found of the curve
 
 
 @compiled
@@ -80,11 +80,14 @@ def _advance(
     unseen = row.gap or row.dt_s > LONGEST_BLOCK_S
     if pack.block_rows and (unseen or _load_stepped(pack, rate * pack.warmth)):
         _close_block(prior, pack, cells, work, values, gaussian)
-    if row.gap:
-        pack.anchored = 0
     _follow_mean(prior, pack, row, rate)
-    if not pack.curve_begun or (pack.curve_family != pack.family and curve.is_of_another_kind(prior, pack)):
-        curve.begin(prior, pack, gaussian)
+    if row.fits:
+        pack.fits = row.fits
+        curve.take(prior, pack, pack.family, row.found, row.curve_stds_v)
+    elif not pack.terms_v[OHMIC] or (pack.curve_family != pack.family and not pack.fits):
+        curve.take(prior, pack, pack.family, _NOTHING, _NOTHING)
+    if not pack.fits:
+        curve.scale_drops(prior, pack, row.ohmic, row.lagging)
     pack.load_v = curve.overpotential_v(pack, pack.rates)
     if watch.read(pack, row, readings, work) < 2:
         return
@@ -164,7 +167,6 @@ def _close_block(prior: Prior, pack: Record, cells: Records, work: Records, valu
     days = max(pack.block_s - pack.filtered_s, 0.0) / SECONDS_PER_DAY
     differences.advance(prior, pack, cells, work, values, gaussian, days)
     findings.judge(prior, pack, cells, work, values, days)
-    curve.learn(prior, pack, gaussian)
     _find_weakest(prior, pack, cells)
 
     count, pack.block_limit_charge = 0, BLOCK_CHARGE

@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from estimators.circuit.equations import SOC_POINTS, place_soc
-from estimators.filtering.compiled import compiled, inlined, internal
+from estimators.filtering.compiled import Record, Records, compiled, inlined, internal
 from estimators.flags import Flag
+from estimators.health.ageing.prior import COLD, KNOTS, LAGGING, OHMIC, ORDER
+from estimators.health.ageing.reading import Aged
+from estimators.health.ageing.window import COLD_STEP_K
 from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR, Estimates, Floats, Ints, Steps
-from estimators.packs.prior import Prior
-from estimators.packs.state import Record, Records
+from estimators.packs.prior import TYPICAL_SOC, Prior
 from estimators.signals.clock import seconds
 from estimators.signals.regimes import LEAST_CHARGE_H, SHORTEST_REST_S
 
@@ -32,12 +34,14 @@ def follow(
     capacity_ah: Floats,
     capacity_std_ah: Floats,
     family: Ints,
+    aged: Aged,
+    step_ohm: Floats,
     estimates: Estimates,
     rows: Records,
 ) -> None:
     """Advance each battery by its samples, and describe each sample in `rows`."""
     for number in range(len(bounds) - 1):
-        battery, step = batteries[number], steps.bounds[number]
+        battery, step, known = batteries[number], steps.bounds[number], aged.known[number]
         if not battery.capacity_ah:
             battery.capacity_ah = battery.capacity_std_ah = prior.rated_ah
             battery.temperature_c = ROOM_TEMPERATURE_C
@@ -54,11 +58,39 @@ def follow(
             if row.screened:
                 row.voltage_v, row.charge_ah = steps.voltage_v[step], steps.charge_ah[step]
                 battery.current_a, battery.temperature_c = steps.current_a[step], steps.temperature_c[step]
+                known = aged.known[aged.places[step]]
                 battery.capacity_ah, battery.capacity_std_ah = capacity_ah[step], capacity_std_ah[step]
                 _follow_load(battery, steps.dt_s[step], row.charge_ah, row.gap, prior.rated_ah)
+                battery.step_ohm = step_ohm[step] if step_ohm[step] > 0 else 0.0
                 battery.family = min(max(family[step], 0), len(prior.curves_v) - 1)
                 step += 1
             _describe(battery, row, prior.rated_ah)
+            _add_known(prior, battery, row, known)
+
+
+@inlined
+def _add_known(prior: Prior, battery: Record, row: Record, known: Record) -> None:
+    """Wherever there is an SoH, its capacity counts. Until the first fit, load steps scale a generic model's drops."""
+    rated_ah = prior.rated_ah
+    if known.evidence:
+        row.capacity_ah, row.capacity_std_ah = rated_ah * known.capacity, rated_ah * known.capacity_std
+        counted_ah = rated_ah * known.counted if known.counted_std else row.counted_ah
+        row.counted_ah = min(counted_ah, row.capacity_ah / row.soc)
+    row.ohmic = row.lagging = 0.0
+    row.fits = known.fits if known.fits != battery.fits and known.passed and not math.isnan(row.dt_s) else 0
+    if known.passed:
+        cold = known.found[COLD] * (ROOM_TEMPERATURE_C - row.temperature_c) / COLD_STEP_K
+        row.ohmic, row.lagging = known.found[OHMIC] + cold, known.found[LAGGING] + cold
+    elif prior.generic and battery.step_ohm:
+        layer, warm = place_temperature(prior, row.temperature_c)
+        row.ohmic = math.log(battery.step_ohm * rated_ah / _between(prior.ohmic_v, layer, warm, TYPICAL_SOC))
+        row.lagging = row.ohmic / 2  # diffusion differs less among cells than their contacts and electrolytes do
+    if row.fits:
+        battery.fits, row.family = known.fits, known.family
+        for place in range(ORDER):
+            row.found[place] = known.found[place]
+        for knot in range(len(KNOTS)):
+            row.curve_stds_v[knot] = known.curve_stds_v[knot]
 
 
 @inlined
@@ -81,6 +113,7 @@ def _follow_load(battery: Record, dt_s: float, charge_ah: float, gap: bool, rate
 def _describe(battery: Record, row: Record, rated_ah: float) -> None:
     row.current_a, row.temperature_c, row.family = battery.current_a, battery.temperature_c, int(battery.family)
     row.capacity_ah, row.capacity_std_ah = battery.capacity_ah, battery.capacity_std_ah
+    row.counted_ah = battery.capacity_ah
     row.discharging = battery.load_a > battery.load_weight * rated_ah / LEAST_CHARGE_H
     if row.discharging:
         row.load_a, row.load_square = battery.load_a / battery.load_weight, battery.load_square / battery.load_weight
@@ -135,14 +168,17 @@ def deliverable(prior: Prior, rows: Records, chosen: Ints, series: Ints) -> tupl
     for index in range(len(chosen)):
         row = rows[chosen[index]]
         per_a = (1 + row.weakest_resistance) / prior.rated_ah
-        own_soc = empty_soc(prior, row.family, row.temperature_c, per_a * row.peak_a, per_a * row.load_a)
+        ohmic, lagging = math.exp(row.ohmic), math.exp(row.lagging)
+        own_soc = empty_soc(
+            prior, row.family, row.temperature_c, ohmic * per_a * row.peak_a, lagging * per_a * row.load_a
+        )
         # The weakest cell's SoC is z + charge + swing (z − 1), where z is the mean cell's.
         end = min(max((own_soc - row.weakest_charge + row.weakest_swing) / (1 + row.weakest_swing), 0.0), row.soc)
         layer, warm = place_temperature(prior, row.temperature_c)
         stored_v = _along(prior.areas_v, row.family, row.soc) - _along(prior.areas_v, row.family, end)
         lost_v = _between(prior.loss_areas_v, layer, warm, row.soc) - _between(prior.loss_areas_v, layer, warm, end)
-        lost_v *= row.load_square / row.load_a / prior.rated_ah  # heat goes with the square of the current
-        usable_ah[index] = row.capacity_ah * (row.soc - end)
-        energy_wh[index] = series[index] * row.capacity_ah * max(stored_v - lost_v, 0.0)
+        lost_v *= (ohmic + lagging) / 2 * row.load_square / row.load_a / prior.rated_ah  # heat goes with i²
+        usable_ah[index] = row.counted_ah * (row.soc - end)
+        energy_wh[index] = series[index] * row.counted_ah * max(stored_v - lost_v, 0.0)
         time_s[index] = SECONDS_PER_HOUR * usable_ah[index] / row.load_a if row.discharging else math.nan
     return usable_ah, energy_wh, time_s

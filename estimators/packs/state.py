@@ -3,15 +3,13 @@
 Charge is in rated capacities, and a *difference* is one from the pack's median cell.
 """
 
-from typing import Any
-
 import numpy as np
 
-STATE_VERSION = 1  # raise it when `PACK` or `CELL` changes; a saved pack then starts afresh
+from estimators.filtering.compiled import Records
+from estimators.health.ageing.prior import KNOTS, ORDER
 
-Record = Any
-"""One element of a numpy record array. Compiled code reads its fields as attributes."""
-Records = Any
+STATE_VERSION = 2  # raise it when `PACK` or `CELL` changes, and add a migration to `upgraded`
+_FIRST_PACK_BYTES = 3440  # of version 1, which had a filter on the curve in place of all from `curve_family` on
 
 # A cell's filtered differences:
 (
@@ -24,11 +22,9 @@ Records = Any
 ) = range(6)
 CELL_ORDER = BIAS + 1
 
-# What is learned of the pack: the logarithm of a factor on the curve's slope at each knot, then a factor on each term.
-KNOTS = 32
+# The terms of its voltage beyond the open-circuit curve.
 OHMIC, QUICK, SLOW, HYSTERESIS = range(4)
 TERMS = HYSTERESIS + 1
-CURVE_ORDER = KNOTS + TERMS
 
 # The findings, each by the place of its bit. The first five are judged from the filtered differences.
 SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE, LOW_CHARGE, HIGH_CHARGE, ABRUPT_CHANGE, SENSOR_FAULT = range(7)
@@ -128,17 +124,12 @@ PACK = np.dtype(
         ("filtered_load_v", "<f8"),
         ("top_soc", "<f8"),  # the fullest that the pack has lately been
         ("weakest", "<i8"),
-        # The curve, and the block from which its next step is measured.
+        # The curve at its knots, and each term for 1C at room temperature. All are 0 until they are first set.
         ("curve_family", "<i8"),
-        ("curve_begun", "<i8"),
-        ("curve", "<f8", (CURVE_ORDER,)),
-        ("curve_root", "<f4", _triangle(CURVE_ORDER)),
-        ("anchored", "<i8"),
-        ("anchor_s", "<f8"),
-        ("anchor_v", "<f8"),
-        ("anchor_count", "<f8"),
-        ("anchor_variance", "<f8"),
-        ("anchor_rates", "<f8", (TERMS,)),
+        ("curve_v", "<f8", (len(KNOTS),)),
+        ("curve_stds_v", "<f8", (len(KNOTS),)),  # 0 while the curve is the model's
+        ("terms_v", "<f8", (TERMS,)),
+        ("fits", "<i8"),  # as `KNOWN` counts them, of the one that those come from
     ],
     align=True,
 )
@@ -158,6 +149,8 @@ BATTERY = np.dtype(
         ("peak_a", "<f8"),
         ("idle_s", "<f8"),
         ("family", "<f8"),
+        ("fits", "<f8"),  # as `KNOWN` counts them, of the last one that a row was given
+        ("step_ohm", "<f8"),  # by the newest load steps, or 0
     ]
 )
 """What is kept of every battery, single cells too."""
@@ -175,6 +168,7 @@ ROW = np.dtype(
         ("temperature_c", "f8"),
         ("capacity_ah", "f8"),
         ("capacity_std_ah", "f8"),
+        ("counted_ah", "f8"),  # the capacity that SoC is counted with
         ("soc", "f8"),
         ("soc_std", "f8"),
         # The discharge that is expected: its mean, mean square and highest current, and whether it is running.
@@ -188,6 +182,12 @@ ROW = np.dtype(
         ("weakest_charge", "f8"),  # as a share of the capacity in use
         ("weakest_swing", "f8"),
         ("weakest_resistance", "f8"),
+        # From the estimator of ageing: the logarithms of the factors on the drops, and a fit on the first row after it.
+        ("ohmic", "f8"),
+        ("lagging", "f8"),
+        ("fits", "i8"),  # 0 on the other rows
+        ("found", "f4", (ORDER,)),
+        ("curve_stds_v", "f4", (len(KNOTS),)),
     ],
     align=True,
 )
@@ -195,10 +195,10 @@ ROW = np.dtype(
 
 GAUSSIAN = np.dtype(
     [
-        ("covariance", "f8", (CURVE_ORDER**2,)),
-        ("root", "f8", (CURVE_ORDER**2,)),
-        ("jacobian", "f8", (CURVE_ORDER,)),
-        ("cross", "f8", (CURVE_ORDER,)),
+        ("covariance", "f8", (CELL_ORDER**2,)),
+        ("root", "f8", (CELL_ORDER**2,)),
+        ("jacobian", "f8", (CELL_ORDER,)),
+        ("cross", "f8", (CELL_ORDER,)),
     ]
 )
 """The working copy of a filter."""
@@ -215,3 +215,10 @@ def pack_of(state: np.ndarray) -> Records:
 def cells_of(state: np.ndarray) -> Records:
     """Likewise its cells."""
     return state[PACK.itemsize // state.itemsize :].view(CELL)
+
+
+def upgraded(state: np.ndarray) -> np.ndarray:
+    """A pack's row from one of version 1. It has the model's curve until the battery's own is fitted."""
+    kept = PACK.fields["curve_family"][1] // state.itemsize  # type: ignore[index]
+    curve = np.zeros(PACK.itemsize // state.itemsize - kept)
+    return np.concatenate((state[:kept], curve, state[_FIRST_PACK_BYTES // state.itemsize :]))

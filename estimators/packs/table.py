@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from estimators.filtering.compiled import Record
 from estimators.frames import counted, data_frame, names_of
+from estimators.health.ageing.prior import KNOTS
 from estimators.interface import MILLI_PER_UNIT, PERCENT, Floats, Ints
 from estimators.packs import state as slots
 from estimators.packs.findings import finding_names
@@ -13,12 +15,10 @@ from estimators.packs.state import (
     CELL_ORDER,
     CHARGE,
     HYSTERESIS,
-    KNOTS,
     LEAK,
     LOWEST,
     RESISTANCE,
     SWING,
-    Record,
     cells_of,
     pack_of,
 )
@@ -31,6 +31,7 @@ SCALE_ERROR, FLAT_STRETCH_SCALE_ERROR = 0.15, 0.3
 """Of any difference, as a share: the error in the curve's slope that every cycle repeats, so that no filter sees it."""
 FLAT_STRETCH_SLOPE_V = 0.2  # in V for each capacity; a curve that is anywhere flatter has the larger error
 PACK_RESISTANCE_ERROR = 0.2  # likewise of the pack's resistance, which depends on SoC and on how long a load lasts
+MODEL_RESISTANCE_ERROR = 0.6  # and before it has been fitted
 _HOURS_PER_DAY = 24
 _DECIMALS = 8  # keeps three digits of the leak of a small cell, and of the resistance of a large one
 _TRIANGLE = np.tril_indices(CELL_ORDER)
@@ -92,7 +93,8 @@ def cell_table(state: Floats, prior: Prior) -> CellTable:
     mean, root = cells["mean"].astype(float), np.zeros((len(cells), CELL_ORDER, CELL_ORDER))
     root[:, *_TRIANGLE] = cells["root"]
     capacity, depth = pack["capacity"], (pack["soc"] - 1) * pack["capacity"]
-    has_flat_stretch, rated_ah = prior.slopes_v[pack["curve_family"]].min() < FLAT_STRETCH_SLOPE_V, prior.rated_ah
+    has_flat_stretch = (np.diff(prior.knots_v[pack["curve_family"]]) / np.diff(KNOTS)).min() < FLAT_STRETCH_SLOPE_V
+    rated_ah = prior.rated_ah
     scale_error = FLAT_STRETCH_SCALE_ERROR if has_flat_stretch else SCALE_ERROR
 
     def std(factor: Floats, value: Floats) -> Floats:
@@ -134,11 +136,8 @@ def _against_mean(std: Floats) -> Floats:
 
 def _resistance_ohm(pack: Record, rated_ah: float) -> tuple[float, float]:
     """The median cell's, and its standard deviation."""
-    factor = np.zeros(slots.CURVE_ORDER)
-    for row in range(KNOTS, KNOTS + HYSTERESIS):
-        factor[: row + 1] += pack["curve_root"][row * (row + 1) // 2 :][: row + 1]
-    drop_v, per_v = pack["curve"][KNOTS : KNOTS + HYSTERESIS].sum(), pack["warmth"] / rated_ah
-    return per_v * drop_v, per_v * np.sqrt((factor**2).sum() + (PACK_RESISTANCE_ERROR * drop_v) ** 2)
+    ohm = pack["terms_v"][:HYSTERESIS].sum() * pack["warmth"] / rated_ah
+    return ohm, ohm * (PACK_RESISTANCE_ERROR if pack["fits"] else MODEL_RESISTANCE_ERROR)
 
 
 def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
@@ -150,10 +149,8 @@ def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
     match finding:
         case slots.SELF_DISCHARGE:
             lost = min(mean[LEAK] * cell["leak_days"] / pack["capacity"], -charge)
-            days, leak_ma = (
-                lost * pack["capacity"] / mean[LEAK],
-                MILLI_PER_UNIT * mean[LEAK] * rated_ah / _HOURS_PER_DAY,
-            )
+            days = lost * pack["capacity"] / mean[LEAK]
+            leak_ma = MILLI_PER_UNIT * mean[LEAK] * rated_ah / _HOURS_PER_DAY
             span = f"{days:.0f} days" if days >= 2 else f"{_HOURS_PER_DAY * days:.1f} hours"
             return f"{name} has lost {PERCENT * lost:.1f} % against the pack in {span}, about {_rough(leak_ma)} mA"
         case slots.LOW_CAPACITY:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from estimators.filtering.compiled import inlined, internal
+from estimators.filtering.compiled import Record, Records, inlined, internal
 from estimators.interface import HIGHEST_CELL_V, MILLI_PER_UNIT, Floats
 from estimators.packs import curve
 from estimators.packs.algebra import median, middle_pair
@@ -25,8 +25,6 @@ from estimators.packs.state import (
     RESISTANCE,
     SENSOR_FAULT,
     STUCK,
-    Record,
-    Records,
 )
 
 ZERO_V = 0.005  # monitors read zero while they wake, so a zero counts only if the pack's voltage bears it out
@@ -253,15 +251,15 @@ def _explained_v(prior: Prior, pack: Record, cell: Record, voltage_v: float, sha
     if shared_v * excess_v > 0:
         untested = 1.0 if cell.surprises and cell.surprise_load_v * shared_v > 0 else pack.untested
         load_v = max(load_v, min(untested * UNTESTED_MARGIN * min(abs(shared_v), abs(ohmic_v)), MOST_LOAD_V))
-    pack_slope_v = curve.slope_v(prior, pack, pack.baseline_v, pack.reference_v)
+    pack_slope_v = curve.slope_v(pack, pack.baseline_v, pack.reference_v)
     charge = pack.count - pack.baseline_count
     if pack.baseline_age_s > LONGEST_STEP_S:  # the charge of a gap was not counted
         charge += shared_v / pack_slope_v
     knee_v = 0.0
     if charge * excess_v > 0:
         baseline_v = np.float64(cell.baseline_v)
-        slope_v = KNEE_MARGIN * max(curve.slope_v(prior, pack, baseline_v, voltage_v) - pack_slope_v, 0.0)
-        if curve.slope_v(prior, pack, baseline_v, baseline_v) > KNEE_SLOPE_V:
+        slope_v = KNEE_MARGIN * max(curve.slope_v(pack, baseline_v, voltage_v) - pack_slope_v, 0.0)
+        if curve.slope_v(pack, baseline_v, baseline_v) > KNEE_SLOPE_V:
             slope_v = max(slope_v, STEEPEST_V)
         knee_v = min(slope_v * abs(charge), MOST_KNEE_V)
     return load_v + knee_v + JITTER_MARGIN * pack.jitter_v + DRIFT_V_PER_S * pack.baseline_age_s

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from estimators import simulator, training
-from estimators.estimator import Estimator
+from estimators.battery import BatteryEstimator
 from estimators.health import HealthEstimator, curves, pulses
 from estimators.health.regression import FEATURES, Regressions
 from estimators.interface import Floats, Samples, Steps
@@ -54,9 +54,8 @@ def window() -> None:
 
 
 def reserve_and_fit() -> None:
-    estimator, packs = Estimator(_MODEL), PackEstimator(_MODEL)
-    _, rows = packs.follow(packs.start(), _SAMPLES, estimator.advance(estimator.start(), _SAMPLES))
-    packs.estimates(rows, 1)
+    battery = BatteryEstimator(_MODEL)
+    battery.packs.estimates(battery.advance(battery.start(), _SAMPLES).described, 1)
     training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT])
 
 

@@ -24,7 +24,6 @@ PULSE_REST_S = 5.0  # before a check-up pulse, which needs a voltage to start fr
 FULL_REST_S = 60.0  # before a high voltage counts as full: the curve is steep there, so little settling is needed
 SHORTEST_REST_S = 300.0  # before a voltage tells SoC, with the circuit to allow for the polarisation that is left
 SETTLED_REST_S = 600.0  # the same for labelling, which has no circuit yet
-LONG_REST_S = 1800.0  # a rest is read after this long even if it goes on, as the slowest branch has died away
 
 
 @jitable
@@ -121,7 +120,7 @@ def parked_by_voltage(before_a: Floats, current_a: Floats, change_v: Floats, cap
 
 @jitable
 def parked_by_current(before_a: float, current_a: float, capacity_ah: float) -> bool:
-    """For the capacity tracker, which goes on to judge the two voltages by the SoC that each stands for."""
+    """For the count of a full discharge, which goes on to judge the voltage itself."""
     return at_rest(current_a, capacity_ah) and abs(before_a) < NEAR_REST_RATES * (REST_RATE * capacity_ah)
 
 
@@ -131,6 +130,7 @@ KNEE_SHARE = 2.7 / 4.2
 """Below this share of the top voltage the curve is all but vertical. Counting stops there, so that cells which are
 taken down to different cut-offs can be compared."""
 HIGHEST_CUT_OFF_SHARE = 0.8  # of the top voltage: a discharge that ends higher was only partial
+COLDEST_TEST_C = 12.0  # a colder cell delivers less than it holds, and takes hours to settle
 SHORTEST_DISCHARGE_S = 300.0  # under load; anything shorter is a pulse that tripped the cut-off
 LEAST_LIFE_CYCLES = 8  # full discharges that make a log one of ageing, in which each cycle has its own capacity
 

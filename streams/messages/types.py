@@ -133,65 +133,6 @@ class SocSeries(Struct, omit_defaults=True, gc=False):
     chemistry: list[str | None] | None = None
 
 
-class Soc(Struct, omit_defaults=True, gc=False):
-    """The state of charge after the newest sample of the input message at `source_offset` in the same partition.
-
-    A pack's is that of its mean cell. Its voltages stay the whole pack's, of `cells_in_series` cells.
-    `omitted` names what was left out so that the message fits its topic.
-    """
-
-    schema_version: int
-    cell_id: Name
-    source_offset: Offset
-    model: Name
-    estimator: str
-    time_s: float | None
-    voltage_v: float | None
-    current_a: float | None
-    temperature_c: float | None
-    soc: float
-    soc_std: float
-    flags: tuple[str, ...]
-    others: dict[str, Other] | None = None
-    series: SocSeries | None = None
-    cells_in_series: Series | None = None
-    current_holds: bool = False
-    weakest_cell: int | None = None
-    soc_min: float | None = None
-    soc_max: float | None = None
-    usable_ah: float | None = None
-    energy_wh: float | None = None
-    time_to_empty_s: float | None = None
-    chemistry: str | None = None
-    omitted: tuple[str, ...] = ()
-
-
-class WindowSeries(Struct, gc=False):
-    """The sliding-window estimates of each sample of a frame."""
-
-    time_s: list[float | None]
-    soc: list[float]
-    soc_std: list[float]
-    predicted_voltage_v: list[float | None]
-    residual_v: list[float | None]
-    retrains: list[int]
-
-
-class Window(Struct, omit_defaults=True, gc=False):
-    """What the cell's own sliding-window model makes of the newest sample. Voltages are null until it is trained."""
-
-    schema_version: int
-    cell_id: Name
-    source_offset: Offset
-    time_s: float | None
-    soc: float
-    soc_std: float
-    predicted_voltage_v: float | None
-    residual_v: float | None
-    retrains: int
-    series: WindowSeries | None = None
-
-
 class Soh(Struct, gc=False):
     """State of health and remaining life, with 5 and 95 % bounds. What is not known is null, and `reason` says why.
 
@@ -222,6 +163,67 @@ class Soh(Struct, gc=False):
     reference_resistance_ohm_std: float | None = None
     resistance_growth: float | None = None
     resistance_growth_std: float | None = None
+
+
+class Soc(Struct, omit_defaults=True, gc=False):
+    """The state of charge after the newest sample of the input message at `source_offset` in the same partition.
+
+    A pack's is that of its mean cell. Its voltages stay the whole pack's, of `cells_in_series` cells.
+    `health` has the updates that the message brought, which the window agent passes on to their own topic.
+    `omitted` names what was left out so that the message fits its topic.
+    """
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    model: Name
+    estimator: str
+    time_s: float | None
+    voltage_v: float | None
+    current_a: float | None
+    temperature_c: float | None
+    soc: float
+    soc_std: float
+    flags: tuple[str, ...]
+    others: dict[str, Other] | None = None
+    series: SocSeries | None = None
+    cells_in_series: Series | None = None
+    current_holds: bool = False
+    weakest_cell: int | None = None
+    soc_min: float | None = None
+    soc_max: float | None = None
+    usable_ah: float | None = None
+    energy_wh: float | None = None
+    time_to_empty_s: float | None = None
+    chemistry: str | None = None
+    omitted: tuple[str, ...] = ()
+    health: list[Soh] | None = None
+
+
+class WindowSeries(Struct, gc=False):
+    """The sliding-window estimates of each sample of a frame."""
+
+    time_s: list[float | None]
+    soc: list[float]
+    soc_std: list[float]
+    predicted_voltage_v: list[float | None]
+    residual_v: list[float | None]
+    retrains: list[int]
+
+
+class Window(Struct, omit_defaults=True, gc=False):
+    """What the cell's own sliding-window model makes of the newest sample. Voltages are null until it is trained."""
+
+    schema_version: int
+    cell_id: Name
+    source_offset: Offset
+    time_s: float | None
+    soc: float
+    soc_std: float
+    predicted_voltage_v: float | None
+    residual_v: float | None
+    retrains: int
+    series: WindowSeries | None = None
 
 
 class Latest(Struct, gc=False):

@@ -64,8 +64,10 @@ class Settings:
 def make_stages(topics: Topics, settings: Settings) -> tuple[SocStage, WindowStage]:
     """Raises `ModelError` if a model was not fitted for an estimator."""
     chosen = settings.estimation
-    soc = SocStage(topics, chosen.models, chosen.estimators, settings.max_cells, chosen.cells_in_series)
-    return soc, WindowStage(topics, chosen.models, chosen.end_of_life)
+    soc = SocStage(
+        topics, chosen.models, chosen.estimators, settings.max_cells, chosen.cells_in_series, chosen.end_of_life
+    )
+    return soc, WindowStage(topics, chosen.models)
 
 
 def run_worker(connection: Connection, topics: Topics, settings: Settings, observer: Observer) -> bool:

@@ -4,10 +4,9 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
-from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError, OffsetOutOfRangeError
@@ -30,7 +29,8 @@ from streams.runtime.relay import Relay
 from streams.runtime.takeover import Takeover, check_no_import
 from streams.runtime.upkeep import Upkeep
 from streams.stages.observer import Observer
-from streams.stages.stage import Stage
+from streams.stages.soc import SocStage
+from streams.stages.window import WindowStage
 
 _POLL_S = 0.5  # the longest wait for input, and so for an idle worker to notice a stop
 _BUSY_POLL_S = 0.05  # the same while batteries move, and between looks for an assignment; it adds to every step of both
@@ -63,7 +63,7 @@ class Worker:
         connection: Connection,
         topics: Topics,
         found: Mapping[str, TopicFacts],
-        stages: Sequence[Stage[Any]],
+        stages: tuple[SocStage, WindowStage],
         policy: Policy,
         observer: Observer,
     ) -> None:
@@ -74,6 +74,7 @@ class Worker:
         publisher = self._publisher = Publisher(connection, found)
         soc, window = (BatchAgent(app, stage, publisher, observer, topics.tables) for stage in stages)
         agents = self._agents = soc, window
+        stages[0].window_shards = window.shards
         self._offsets = Reader(connection)  # it never fetches, so its questions do not queue behind a fetch
         feed = self._feed = DirectoryFeed(connection, topics, observer.heartbeat)
         self._checkpoints = Checkpoints(

@@ -8,7 +8,7 @@ import msgspec
 
 from estimators.interface import Floats
 from streams.messages.decoding import Refusal
-from streams.messages.types import Name, Offset, Series
+from streams.messages.types import Name, Offset, Series, Soh
 from streams.stages.batch import MEASUREMENTS, Batch, Columns
 from streams.stages.state import Cell
 
@@ -22,12 +22,9 @@ class _Series(msgspec.Struct, gc=False):
     temperature_c: list[float | None]
     soc: list[float]
     soc_std: list[float]
-    chemistry: list[str | None] | None = None
 
     def __post_init__(self) -> None:
-        if not self.soc or any(
-            each is not None and len(each) != len(self.soc) for each in msgspec.structs.astuple(self)
-        ):
+        if not self.soc or any(len(each) != len(self.soc) for each in msgspec.structs.astuple(self)):
             raise ValueError("its arrays must be equally long and not empty")
 
 
@@ -47,7 +44,7 @@ class Needed(msgspec.Struct, gc=False):
     series: _Series | None = None
     cells_in_series: Series | None = None
     current_holds: bool = False
-    chemistry: str | None = None
+    health: list[Soh] | None = None
 
 
 class Labelled(NamedTuple):
@@ -56,8 +53,8 @@ class Labelled(NamedTuple):
     columns: Columns
     soc: Floats
     soc_std: Floats
-    chemistries: Sequence[str | None] | None
-    """On a model of several families, the likeliest."""
+    health: Mapping[int, list[Soh]]
+    """The updates of each message that brought any, by its place."""
     frames: Mapping[int, Any]
     """The times of each message that is a frame's, by its place: as a list, or already as JSON."""
 
@@ -73,15 +70,13 @@ def decode_needed(value: bytes | None) -> Needed:
         raise Refusal("broken_json", f"not a worker's SoC message: {error}") from None
 
 
-def labelled_of(batch: Batch[Needed], with_chemistries: bool) -> Labelled:
+def labelled_of(batch: Batch[Needed]) -> Labelled:
     messages = batch.messages
     columns = Columns(batch, [each.series or each for each in messages], (*MEASUREMENTS, "soc", "soc_std"))
     soc, soc_std = columns.table[len(MEASUREMENTS) :]
-    chemistries: list[str | None] = [None] * len(soc)
-    for each, first, end in zip(messages, *columns.spans(), strict=True) if with_chemistries else ():
-        chemistries[first:end] = (each.series.chemistry or [None] * (end - first)) if each.series else [each.chemistry]
+    health = {index: each.health for index, each in enumerate(messages) if each.health}
     frames = {index: each.series.time_s for index, each in enumerate(messages) if each.series}
-    return Labelled(columns, soc, soc_std, chemistries if with_chemistries else None, frames)
+    return Labelled(columns, soc, soc_std, health, frames)
 
 
 def source_of(value: bytes | None) -> tuple[str, int] | None:

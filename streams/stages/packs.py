@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.errors import StateError
+from estimators.filtering.compiled import Records
 from estimators.interface import Floats
 from estimators.packs import CellTable, Event, PackEstimates, PackEstimator, finding_names
-from estimators.packs.state import Records
 from streams.kafka.topics import Topics
 from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Pack, PackCell, Sample, Soc
 from streams.stages.batch import Run, as_floats
@@ -88,9 +88,10 @@ def _restore(estimator: PackEstimator, cell_id: str, cell: Cell) -> Floats | Non
         return None
     state = np.frombuffer(cell.pack, STORED_FLOAT).copy()
     try:
+        state = state if cell.pack_layout == estimator.pack_layout else estimator.adopt_pack(state, cell.pack_layout)
         if estimator.cell_count(state) not in (None, cell.cells_in_series):
             raise StateError(f"its state is not of {cell.cells_in_series} cells")
-        return state if cell.pack_layout == estimator.pack_layout else estimator.adopt_pack(state, cell.pack_layout)
+        return state
     except StateError as error:  # one pack must not hold up its partition
         log.error("The cells of %r start afresh: %s", cell_id, error)
         cell.pack_layout, cell.pack = "", b""

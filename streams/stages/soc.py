@@ -4,22 +4,25 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from estimators.estimator import Estimator
+from estimators.battery import MEMORY, BatteryEstimator
+from estimators.filtering.compiled import Records
 from estimators.flags import Flag
+from estimators.health.life import END_OF_LIFE
 from estimators.interface import Floats
 from estimators.model import Model
 from estimators.packs import PackEstimator
-from estimators.packs.state import Records
 from streams.kafka.topics import Topics
 from streams.messages.decoding import Refusal, check_new_count, decode_input
 from streams.messages.types import Frame, Record, Sample
 from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run
+from streams.stages.health import health_updates
 from streams.stages.naming import ModelNames
 from streams.stages.outcome import Outcome, Step
 from streams.stages.packs import News, advance_pack, has_cells, report_pack
 from streams.stages.soc_results import SocResults
-from streams.stages.stage import Stage, Stateful, saved_rows
-from streams.stages.state import Cell, mark_of
+from streams.stages.stage import Stage, saved_rows
+from streams.stages.state import Cell, Shard, mark_of
+from streams.stages.window import released_health
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +31,9 @@ class SocStage(Stage[Sample | Frame]):
     """Runs `estimators[0]`, and the others beside it. The first of `models` is for cells that name none.
 
     `cells_in_series` is for batteries whose messages have never stated or shown theirs.
+
+    Attributes:
+        window_shards: The window agent's, which has the health of a battery that release 0.1.0 or 0.2.0 saved.
     """
 
     name = "soc"
@@ -39,13 +45,14 @@ class SocStage(Stage[Sample | Frame]):
         estimators: Sequence[str],
         max_cells: int,
         cells_in_series: int | None = None,
+        end_of_life: float = END_OF_LIFE,
     ) -> None:
         self._cells_in_series = cells_in_series
-        self._estimators = {name: [Estimator(model, each) for each in estimators] for name, model in models.items()}
-        self._packs = {name: PackEstimator(model) for name, model in models.items()}
+        self._batteries = {name: BatteryEstimator(model, estimators, end_of_life) for name, model in models.items()}
         self._topics, self.feeds = topics, topics.soc
-        parts: dict[str, list[Stateful]] = {name: [*self._estimators[name], self._packs[name]] for name in models}
-        super().__init__(topics.samples, topics.soc_state, topics.rejected, ModelNames(models), parts, max_cells)
+        self.window_shards: Mapping[int, Shard] = {}
+        layouts = {name: battery.layouts for name, battery in self._batteries.items()}
+        super().__init__(topics.samples, topics.soc_state, topics.rejected, ModelNames(models), layouts, max_cells)
 
     def _read(self, record: Record) -> tuple[Sample | Frame, str, int, str | None, int]:
         message = decode_input(record.key, record.value)
@@ -69,33 +76,29 @@ class SocStage(Stage[Sample | Frame]):
 
     def _start(self, model: str, run: Run[Sample | Frame]) -> list[Floats]:
         hint = None if run.first is None else run.first.initial_soc
-        started = [each.start(1, hint)[0] for each in self._estimators[model]]
-        return [*started, self._packs[model].start()[0]]
+        return [part[0] for part in self._batteries[model].start(1, hint)]
 
-    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
-        saved = saved_rows(cell)
-        published = saved[cell.layouts[0]]
-        carried = [
-            saved[each.layout] if each.layout in saved else each.adopt(published) for each in self._estimators[model]
-        ]
-        packs = self._packs[model]
-        return [*carried, saved[packs.layout] if packs.layout in saved else packs.start()[0]]
+    def _carry_over(self, model: str, run: Run[Sample | Frame]) -> list[Floats]:
+        shard = self.window_shards.get(run.partition)
+        theirs = shard and shard.cells.get(run.cell_id)
+        return self._batteries[model].adopt(saved_rows(run.cell), released_health(theirs) if theirs else None)
 
     def _advance(self, model: str, batch: Batch[Sample | Frame], outcome: Outcome) -> None:
-        runs, messages, estimators, packs = batch.runs, batch.messages, self._estimators[model], self._packs[model]
+        runs, messages, battery = batch.runs, batch.messages, self._batteries[model]
         frames = {index: message for index, message in enumerate(messages) if type(message) is Frame}
         columns = Columns(batch, messages, MEASUREMENTS)
-        samples = columns.samples
-        *states, loads = self._load(model, runs)
-        stepped = [each.advance(own, samples) for each, own in zip(estimators, states, strict=True)]
-        loads, described = packs.follow(loads, samples, stepped[0])
-        self._save(model, runs, [*(each.states for each in stepped), loads])
-        news = _advance_packs(packs, batch, columns, described)
+        samples, states = columns.samples, self._load(model, runs, MEMORY)
+        found = battery.advance(states, samples)
+        self._save(runs, states)
+        news = _advance_packs(battery.packs, batch, columns, found.described)
         for run in runs:
             if run.afresh:
-                stepped[0].estimates.flags[columns.rows(columns.messages_of(run.number)[0])] |= int(Flag.PACK_CHANGED)
+                found.charge[0].estimates.flags[columns.rows(columns.messages_of(run.number)[0])] |= int(
+                    Flag.PACK_CHANGED
+                )
 
-        results, report = SocResults(model, batch, columns, estimators, stepped, packs, described), outcome.report
+        updates, newest = health_updates(batch, columns, found.health)
+        results, report = SocResults(model, batch, columns, battery, found, updates), outcome.report
         for run, note, count in zip(runs, results.newest(), columns.message_counts(), strict=True):
             cell, run.first = run.cell, None
             cell.messages, cell.mark, cell.newest = cell.messages + count, mark_of(run.last.value), note or cell.newest
@@ -103,6 +106,7 @@ class SocStage(Stage[Sample | Frame]):
             partition, times_s = runs[batch.owners[index]].partition, samples.time_s[columns.rows(index)]
             report_pack(self._topics, partition, results.heads[index], brought, times_s, outcome)
         report.soc = [*report.soc, *map(results.heads.__getitem__, columns.newest())]
+        report.soh = [*report.soh, *newest]
         report.flags = Counter(report.flags) + results.flag_counts
         if not outcome.muted:
             values, labelled = results.encoded(frames, news)

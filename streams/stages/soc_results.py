@@ -1,19 +1,18 @@
 """From a batch's estimates to its `Soc` messages. They are built column by column, which takes no Python for each."""
 
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping
 from itertools import repeat
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from estimators.estimator import Estimator, Stepped
+from estimators.battery import Advanced, BatteryEstimator
 from estimators.flags import Flag, flag_names
 from estimators.interface import Ints
-from estimators.packs import PackEstimates, PackEstimator
-from estimators.packs.state import Records
-from streams.messages.types import SCHEMA_VERSION, Frame, Other, OtherSeries, Sample, Soc, SocSeries
+from estimators.packs import PackEstimates
+from streams.messages.types import SCHEMA_VERSION, Frame, Other, OtherSeries, Sample, Soc, SocSeries, Soh
 from streams.stages.batch import Batch, Columns
 from streams.stages.labelled import Labelled
 from streams.stages.latest import charge_notes
@@ -23,7 +22,7 @@ _UNTIMELY = int(Flag.LATE | Flag.REPEATED | Flag.BAD_TIME)
 
 
 class SocResults:
-    """`stepped` is what each of `estimators` made of the `columns`, and `described` what `packs` did.
+    """`found` is what `battery` made of the `columns`, and `health` the updates by the places of their messages.
 
     Attributes:
         heads: A result for each message, without its series.
@@ -35,28 +34,36 @@ class SocResults:
         model: str,
         batch: Batch[Sample | Frame],
         columns: Columns,
-        estimators: Sequence[Estimator],
-        stepped: Sequence[Stepped],
-        packs: PackEstimator,
-        described: Records,
+        battery: BatteryEstimator,
+        found: Advanced,
+        health: Mapping[int, list[Soh]],
     ) -> None:
-        self._model, self._columns, self._packs, self._described = model, columns, packs, described
-        self._chosen = chosen = stepped[0].estimates
-        self._beside = {each.name: found.estimates for each, found in zip(estimators[1:], stepped[1:], strict=True)}
+        (first, *others), _, described = found
+        self._model = model
+        self._columns = columns
+        self._packs = battery.packs
+        self._described = described
+        self._health = health
+        self._chosen = chosen = first.estimates
+        self._beside = {name: each.estimates for name, each in zip(battery.names[1:], others, strict=True)}
         self._flags, self.flag_counts = _named(chosen.flags)
-        self._chemistries = _chemistries(estimators[0], stepped[0])
+        self._chemistries = (
+            np.array((*battery.families, None), object)[first.sample_families()] if battery.families else None
+        )
         last = columns.last
         counts = [count or 1 for count in columns.counts] if any(columns.counts) else 1
         fields: list[Iterable[Any]] = [
-            *(repeat(SCHEMA_VERSION), columns.cell_ids, batch.offsets, repeat(model), repeat(estimators[0].name)),
+            *(repeat(SCHEMA_VERSION), columns.cell_ids, batch.offsets, repeat(model), repeat(battery.names[0])),
             *columns.table[:, last].tolist(),
             *(chosen.soc[last].tolist(), chosen.soc_std[last].tolist(), self._flags[last].tolist()),
             self._others(last) if self._beside else repeat(None),
             *(repeat(None), columns.counts, columns.holds),
-            *_known(packs.estimates(described, counts, last)),
+            *_known(battery.packs.estimates(described, counts, last)),
             repeat(None) if self._chemistries is None else self._chemistries[last].tolist(),
         ]
         self.heads = list(map(Soc, *fields))
+        for index, updates in health.items():
+            self.heads[index].health = updates
 
     def encoded(self, frames: Mapping[int, Frame], compared: Container[int]) -> tuple[list[bytes], Labelled]:
         """Each message's result, and what the window agent would make of them all.
@@ -69,7 +76,7 @@ class SocResults:
             head, times[index] = self.heads[index], msgspec.Raw(encode(frame.time_s))
             head.series = self._series(frame, times[index], slice(firsts[index], ends[index]), index in compared)
             values[index], head.series = encode(head), None
-        return values, Labelled(self._columns, self._chosen.soc, self._chosen.soc_std, self._chemistries, times)
+        return values, Labelled(self._columns, self._chosen.soc, self._chosen.soc_std, self._health, times)
 
     def newest(self) -> list[bytes | None]:
         """Each run's `Cell.newest`: the figures of its last sample that had a good time, or None if none had."""
@@ -109,13 +116,6 @@ def _named(bits: Ints) -> tuple[Any, Counter[str]]:
     for some, count in zip(names, np.bincount(places, lengths).tolist(), strict=True):
         counts.update(dict.fromkeys(some, int(count)))
     return np.fromiter(names, object, len(names))[places].repeat(lengths), counts
-
-
-def _chemistries(estimator: Estimator, stepped: Stepped) -> Any:
-    """On a model of several families, an array of the likeliest at each sample, with None at one that was set aside."""
-    if not (estimator.model.families and estimator.families):
-        return None
-    return np.array((*estimator.families, None), object)[stepped.sample_families()]
 
 
 def _known(estimates: PackEstimates) -> list[list[Any]]:

@@ -9,13 +9,13 @@ from copy import copy
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
-from typing import Any, Generic, Protocol
+from typing import Any, Generic
 
 import msgspec
 import numpy as np
 
 from estimators.errors import StateError
-from estimators.interface import Floats
+from estimators.interface import Floats, Ints
 from streams.messages.decoding import Refusal
 from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Record, Rejected
 from streams.stages.batch import Batch, Message, Run
@@ -31,12 +31,26 @@ _REJECTED_KEY_BYTES = 1024  # holds any valid cell id, and keeps a rejection wit
 log = logging.getLogger(__name__)
 
 
-class Stateful(Protocol):
-    """An estimator, window learner or health estimator."""
+class Seldom:
+    """One part of some cells' states that few steps need. It reads and writes their rows as an array would."""
 
-    @property
-    def layout(self) -> str: ...
-    def start(self, count: int) -> Floats: ...
+    def __init__(self, rows: Sequence[bytes]) -> None:
+        self.rows, self.shape = list(rows), (len(rows), len(rows[0]) // STORED_FLOAT.itemsize)
+
+    def __getitem__(self, numbers: Ints) -> Floats:
+        return _stacked([self.rows[number] for number in numbers.tolist()])
+
+    def __setitem__(self, numbers: Ints, part: Floats) -> None:
+        for number, row in zip(numbers.tolist(), _unstacked(part), strict=True):
+            self.rows[number] = row
+
+
+def _stacked(rows: Sequence[bytes]) -> Floats:
+    return np.frombuffer(bytearray().join(rows), STORED_FLOAT).reshape(len(rows), -1)
+
+
+def _unstacked(part: Floats) -> list[bytes]:
+    return part.astype(STORED_FLOAT, copy=False).view(f"V{part[0].nbytes}").ravel().tolist()
 
 
 class Stage(ABC, Generic[Message]):
@@ -52,13 +66,12 @@ class Stage(ABC, Generic[Message]):
         changelog: str,
         rejected: str,
         names: ModelNames,
-        parts: Mapping[str, Sequence[Stateful]],
+        layouts: Mapping[str, tuple[str, ...]],
         max_cells: int,
     ) -> None:
         self.source, self.changelog, self._rejected = source, changelog, rejected
-        self._parts, self._max_cells = parts, max_cells
+        self._layouts, self._max_cells = layouts, max_cells
         self.names = names
-        self._layouts = {model: tuple(part.layout for part in each) for model, each in parts.items()}
 
     def process(
         self, shards: Mapping[int, Shard], records: Mapping[int, Sequence[Record]], muted: bool = False
@@ -127,7 +140,7 @@ class Stage(ABC, Generic[Message]):
                     report.repeats += 1
                     continue
                 model = named or (cell.model if cell else None) or self.names.default
-                if model not in self._parts:
+                if model not in self._layouts:
                     model = self.names.stand_in(model, cell, run.model if run else None, is_input and bool(named))
                 if cell is None:
                     if room <= 0:
@@ -197,38 +210,37 @@ class Stage(ABC, Generic[Message]):
         raise NotImplementedError
 
     @abstractmethod
-    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
+    def _carry_over(self, model: str, run: Run[Message]) -> list[Floats]:
         """A row for each part, from state that was made by other estimators or another model."""
 
+    @abstractmethod
     def _start(self, model: str, run: Run[Message]) -> list[Floats]:
-        return [part.start(1)[0] for part in self._parts[model]]
+        """A row for each part, for a new cell."""
 
     def _first_rows(self, model: str, run: Run[Message]) -> list[Floats]:
         if run.cell.rows:
             try:
-                return self._carry_over(model, run.cell)
+                return self._carry_over(model, run)
             except StateError as error:  # one cell must not hold up its partition
                 log.error("The %s agent starts %r afresh: %s", self.name, run.cell_id, error)
         return self._start(model, run)
 
-    def _load(self, model: str, runs: list[Run[Message]]) -> list[Floats]:
-        """For each part, the states of these cells."""
+    def _load(self, model: str, runs: list[Run[Message]], seldom: int | None = None) -> list[Any]:
+        """For each part, the states of these cells: an array, or for the part `seldom` a `Seldom`."""
         layouts = self._layouts[model]
         for run in runs:
             if run.cell.layouts != layouts:
                 run.cell.rows = tuple(row.astype(STORED_FLOAT).tobytes() for row in self._first_rows(model, run))
-        return [
-            np.frombuffer(bytearray().join([run.cell.rows[index] for run in runs]), STORED_FLOAT).reshape(len(runs), -1)
-            for index in range(len(layouts))
-        ]
+                run.cell.layouts = layouts
+        parts = zip(*[run.cell.rows for run in runs], strict=True)
+        return [Seldom(rows) if index == seldom else _stacked(rows) for index, rows in enumerate(parts)]
 
-    def _save(self, model: str, runs: list[Run[Message]], states: Sequence[Floats]) -> None:
-        layouts = self._layouts[model]
+    def _save(self, runs: list[Run[Message]], states: Sequence[Any]) -> None:
         for run in runs:  # first, so that the new rows get memory that is still in the cache
             run.cell.rows = ()
-        rows = [part.astype(STORED_FLOAT, copy=False).view(f"V{part[0].nbytes}").ravel().tolist() for part in states]
+        rows = [part.rows if type(part) is Seldom else _unstacked(part) for part in states]
         for run, own in zip(runs, zip(*rows, strict=True), strict=True):
-            run.cell.layouts, run.cell.rows = layouts, own
+            run.cell.rows = own
 
 
 def saved_rows(cell: Cell) -> dict[str, Floats]:

@@ -18,12 +18,14 @@ from estimators.errors import StateError
 from streams.kafka.commits import Commit
 from streams.messages.types import KeyValue, Record
 
-STATE_VERSION = 2
-"""Version 1 ends after `Cell.retrains`. Its release would drop the rest, so it must refuse these records."""
+STATE_VERSION = 3
+"""Version 1 ends after `Cell.retrains`, and version 2 after `Cell.owed`. Both have health with the window agent. Their
+releases would misread these records, so they must refuse them."""
 STORED_FLOAT = np.dtype("<f8")
 """The numbers of a stored row: little-endian float64, whatever the machine."""
 
 _MAGIC = b"cg"
+_LAST_UNCHECKED_VERSION = 2
 _HEADER = struct.Struct(">2sBI")  # the magic bytes, the version, and a CRC-32 of the body
 _WRITER_BYTES = 4  # random, so two owners of a partition share a token once in four billion takeovers
 _LOGGED_KEY_BYTES = 200  # a stranger's key can be of any size
@@ -67,6 +69,8 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     """The agent's figures for the latest topic, as JSON."""
     owed: bytes = b""
     """From an import: the SoC messages that the window agent has yet to apply. See `streams.stages.labelled.owe`."""
+    released_health: bytes = b""
+    """The row of health from a window agent's state of version 1 or 2, until the SoC agent has taken it over."""
 
     @property
     def seniority(self) -> tuple[int, float]:
@@ -80,7 +84,7 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     def start_afresh(self) -> None:
         """The id has passed to another battery."""
         self.layouts, self.rows, self.retrains, self.pack_layout = (), (), 0, ""
-        self.pack = self.newest = self.owed = b""
+        self.pack = self.newest = self.owed = self.released_health = b""
 
 
 _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Cell).decode
@@ -99,10 +103,15 @@ def record_key(writer: bytes, cell_id: str) -> bytes:
     return b"%b:%b" % (writer, cell_id.encode())
 
 
+def _checksum(version: int, body: bytes | memoryview) -> int:
+    """From version 3 it covers the version too, which one flipped bit would turn into an earlier one."""
+    return zlib.crc32(body, version if version > _LAST_UNCHECKED_VERSION else 0)
+
+
 def encode_cell(cell: Cell) -> bytes:
     """Two magic bytes, the version, a CRC-32 of the rest, and the cell as MessagePack."""
     body = _encode(cell)
-    return _HEADER.pack(_MAGIC, STATE_VERSION, zlib.crc32(body)) + body
+    return _HEADER.pack(_MAGIC, STATE_VERSION, _checksum(STATE_VERSION, body)) + body
 
 
 def decode_cell(value: bytes) -> Cell:
@@ -116,7 +125,7 @@ def decode_cell(value: bytes) -> Cell:
             "upgrade cellgauge"
         )
     body = memoryview(value)[_HEADER.size :]
-    if zlib.crc32(body) != checksum:
+    if _checksum(version, body) != checksum:
         raise StateError("its checksum is wrong")
     try:
         cell = _decode(body)

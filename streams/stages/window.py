@@ -1,52 +1,43 @@
-"""The window agent's work: `Soc` messages in; a `Window` message for each, and `Soh` messages when they are due."""
+"""The window agent's work: `Soc` messages in; a `Window` message for each, and the `Soh` messages that they carry."""
 
 import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import repeat
 
 import msgspec
 import numpy as np
 
 from estimators.flags import Flag, flag_names
-from estimators.health import HealthEstimates, HealthEstimator, evidence_names, reason_text
-from estimators.health.estimates import ADDED_COLUMNS
-from estimators.interface import Floats, Ints
+from estimators.health.released import screen_of_health
+from estimators.interface import Floats
 from estimators.methods.slm import WindowEstimates, WindowLearner
 from estimators.model import Model
+from estimators.signals import Screen
 from streams.kafka.topics import Topics
-from streams.messages.types import SCHEMA_VERSION, Record, Soh, Window, WindowSeries
-from streams.stages.batch import Batch, Columns, Run
+from streams.messages.types import SCHEMA_VERSION, Record, Window, WindowSeries
+from streams.stages.batch import Batch, Run
 from streams.stages.labelled import Labelled, Needed, decode_needed, labelled_of, owed_to
 from streams.stages.latest import note_health
 from streams.stages.naming import ModelNames
 from streams.stages.observer import BatchReport
 from streams.stages.outcome import Outcome
 from streams.stages.stage import Stage, encode, saved_rows
-from streams.stages.state import Cell
+from streams.stages.state import STORED_FLOAT, Cell
 
 (_PACK_CHANGED,) = flag_names(Flag.PACK_CHANGED)
 
 
 class WindowStage(Stage[Needed]):
-    """Runs the health estimator, and on the samples that it has screened the sliding-window learner.
-
-    That has the SoC agent's estimates as its labels.
-    """
+    """Runs the sliding-window learner, which has the SoC agent's estimates as its labels."""
 
     name = "window"
 
-    def __init__(self, topics: Topics, models: Mapping[str, Model], end_of_life: float) -> None:
-        self._topics = topics
-        learners = {name: WindowLearner(model) for name, model in models.items()}
-        self._screening_layouts = {name: learner.layout for name, learner in learners.items()}
-        self._learners = {
-            name: (learners[name].bare, HealthEstimator(each, end_of_life)) for name, each in models.items()
-        }
+    def __init__(self, topics: Topics, models: Mapping[str, Model]) -> None:
+        self._topics, self._learners = topics, {name: WindowLearner(model) for name, model in models.items()}
+        layouts: dict[str, tuple[str, ...]] = {name: (learner.layout,) for name, learner in self._learners.items()}
         # The limit on cells is the SoC agent's: none gets here that it has refused.
-        super().__init__(
-            topics.soc, topics.window_state, topics.rejected, ModelNames(models), self._learners, sys.maxsize
-        )
+        super().__init__(topics.soc, topics.window_state, topics.rejected, ModelNames(models), layouts, sys.maxsize)
 
     def _read(self, record: Record) -> tuple[Needed, str, int, str | None, int]:
         message = decode_needed(record.value)
@@ -56,30 +47,31 @@ class WindowStage(Stage[Needed]):
     def _is_another_battery(self, cell: Cell, message: Needed, record: Record) -> bool:
         return _PACK_CHANGED in message.flags
 
-    def _carry_over(self, model: str, cell: Cell) -> list[Floats]:
-        (learner, health), saved = self._learners[model], saved_rows(cell)
-        if (older := saved.get(self._screening_layouts[model])) is not None:  # as release 0.1.0 saved it
-            saved[learner.layout] = older[: learner.state_size]
-        if learner.layout not in saved:  # its window soon refills
-            saved[learner.layout], cell.retrains = learner.start(1)[0], 0
-        if health.layout not in saved:
-            saved[health.layout] = health.adopt(saved[cell.layouts[-1]])
-        return [saved[learner.layout], saved[health.layout]]
+    def _start(self, model: str, run: Run[Needed]) -> list[Floats]:
+        return [self._learners[model].start()[0]]
+
+    def _carry_over(self, model: str, run: Run[Needed]) -> list[Floats]:
+        learner, saved, health = self._learners[model], saved_rows(run.cell), released_health(run.cell)
+        if health is not None:
+            run.cell.released_health = health.tobytes()
+            if learner.bare_layout in saved and len(screen := screen_of_health(health)) == Screen.state_size:
+                return [np.concatenate((saved[learner.bare_layout], screen))]
+        if learner.layout in saved:
+            return [saved[learner.layout]]
+        run.cell.retrains = 0
+        return self._start(model, run)  # its window soon refills
 
     def _advance(self, model: str, batch: Batch[Needed], outcome: Outcome) -> None:
-        self._follow(model, batch, labelled_of(batch, bool(self._learners[model][1].families)), outcome)
+        self._follow(model, batch, labelled_of(batch), outcome)
 
     def _follow(self, model: str, batch: Batch[Needed], results: Labelled, outcome: Outcome) -> None:
         if owing := [run for run in batch.runs if run.cell.owed]:
             self._advance(model, _take_owed(owing), Outcome(BatchReport(self.name), muted=True))
-        runs, report, columns, samples = batch.runs, outcome.report, results.columns, results.columns.samples
-        (learner, estimator), (windows, histories) = self._learners[model], self._load(model, runs)
-        families = _families(estimator, results.chemistries)
-        histories, health, steps, sorted_rows = estimator.advance(histories, samples, families)
-        began_s = time.perf_counter()
-        windows, learned = learner.step(windows, samples.bounds, steps, sorted_rows, results.soc, results.soc_std)
+        runs, report, columns = batch.runs, outcome.report, results.columns
+        (windows,), began_s = self._load(model, runs), time.perf_counter()
+        windows, learned = self._learners[model].step(windows, columns.samples, results.soc, results.soc_std)
         report.retrain_s += time.perf_counter() - began_s
-        self._save(model, runs, (windows, histories))
+        self._save(runs, [windows])
 
         if not outcome.muted:
             outcome.answer(self._topics.window, batch, _encoded(batch, results, learned))
@@ -87,26 +79,18 @@ class WindowStage(Stage[Needed]):
             if retrains != run.cell.retrains:
                 report.retrains += max(retrains - run.cell.retrains, 0)
                 run.cell.retrains = retrains
-        self._report_health(batch, columns, health, outcome)
+        for index, updates in sorted(results.health.items()):
+            run = runs[batch.owners[index]]
+            for soh in updates:
+                outcome.outputs[self._topics.soh, run.partition].add(soh.source_offset, batch.keys[index], encode(soh))
+            note_health(run.cell, updates[-1])
+            run.cell.released_health = b""  # the SoC agent has taken it over
 
-    def _report_health(self, batch: Batch[Needed], columns: Columns, health: HealthEstimates, outcome: Outcome) -> None:
-        def update(run: Run[Needed], index: int, row: int) -> Soh:
-            place = (batch.offsets[index], row - int(columns.first[index]))
-            return _soh(run.cell_id, *place, float(columns.table[0, row]), health, row)
 
-        newest, due = {}, np.flatnonzero(health.updated)
-        for row, index in zip(due.tolist(), columns.message_at(due), strict=True):
-            run = batch.runs[batch.owners[index]]
-            newest[run.number] = soh = update(run, index, row)
-            outcome.outputs[self._topics.soh, run.partition].add(soh.source_offset, batch.keys[index], encode(soh))
-            note_health(run.cell, soh)
-        for run in batch.runs:
-            if run.resumed:  # for the metrics, which would else lack this cell's health for up to a cycle
-                index = columns.messages_of(run.number)[-1]
-                newest[run.number] = update(run, index, int(columns.last[index]))
-                if not run.cell.newest:  # release 0.1.0 did not keep it
-                    note_health(run.cell, newest[run.number])
-        outcome.report.soh = [*outcome.report.soh, *newest.values()]
+def released_health(cell: Cell) -> Floats | None:
+    """The row of health in a cell of this agent, if release 0.1.0 or 0.2.0 left one."""
+    row = cell.rows[-1] if cell.layouts and cell.layouts[-1].startswith("health/") else cell.released_health
+    return np.frombuffer(row, STORED_FLOAT).copy() if row else None
 
 
 def _encoded(batch: Batch[Needed], results: Labelled, learned: WindowEstimates) -> list[bytes]:
@@ -135,32 +119,3 @@ def _take_owed(runs: list[Run[Needed]]) -> Batch[Needed]:
         batch.keys += [b""] * len(messages)
         batch.owners += [number] * len(messages)
     return batch
-
-
-def _families(estimator: HealthEstimator, chemistries: Sequence[str | None] | None) -> Ints | None:
-    """On a model of several families, what the SoC agent took each sample's battery for, or -1."""
-    if chemistries is None:
-        return None
-    indices: dict[str | None, int] = {name: index for index, name in enumerate(estimator.families)}
-    return np.array([indices.get(name, -1) for name in chemistries], np.int64)
-
-
-def _soh(cell_id: str, offset: int, index: int, time_s: float | None, health: HealthEstimates, row: int) -> Soh:
-    return Soh(
-        SCHEMA_VERSION,
-        cell_id,
-        offset,
-        index,
-        time_s,
-        float(health.soh[row]),
-        float(health.soh_std[row]),
-        float(health.capacity_ah[row]),
-        float(health.resistance_ohm[row]),
-        float(health.equivalent_cycles[row]),
-        float(health.rul_cycles[row]),
-        float(health.rul_cycles_low[row]),
-        float(health.rul_cycles_high[row]),
-        tuple(evidence_names(int(health.evidence[row]))),
-        reason_text(int(health.reason[row])),
-        **{name: float(getattr(health, name)[row]) for name in ADDED_COLUMNS},
-    )

@@ -33,7 +33,6 @@ import gzip
 import json
 from dataclasses import replace
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import msgspec
@@ -257,16 +256,9 @@ def test_rows_that_a_program_stored_are_adopted(case):
         )
 
 
-def widths():
-    """Without 0.1.0's worn cell, whose interval of 0.2 or 0.3 points is less than `fused` now allows such a cell."""
-    widened = pytest.mark.xfail(strict=True, raises=AssertionError, reason="adopt makes SoC a hint, which may be wrong")
-    for case, way in product([case for case in CASES if case not in FIRST_WORN], (*WAYS, "adopted")):
-        is_adopted = case.startswith("0.1.0") or way in ("refitted", "adopted")
-        is_narrow = "plateau" in case or "worn" in case
-        yield pytest.param(case, way, marks=[widened] * (is_adopted and is_narrow))
-
-
-@pytest.mark.parametrize(("case", "way"), list(widths()))
+# The worn cell of 0.1.0 is left out: its interval of 0.2 or 0.3 points is less than `fused` now allows such a cell.
+@pytest.mark.parametrize("way", [*WAYS, "adopted"])
+@pytest.mark.parametrize("case", [case for case in CASES if case not in FIRST_WORN])
 def test_the_interval_of_soc_keeps_its_width(case, way):
     saved = load(case)
     saved = saved._replace(sequel=saved.sequel[: 4 * FIRST])

@@ -24,10 +24,11 @@ class Stages:
         self.restart(models, estimators, max_cells)
 
     def restart(self, models, estimators=(DEFAULT,), max_cells=100, series=None):
-        self.stages = SocStage(TOPICS, models, estimators, max_cells, series), WindowStage(TOPICS, models, 0.7)
+        self.stages = SocStage(TOPICS, models, estimators, max_cells, series), WindowStage(TOPICS, models)
         for stage, shard in zip(self.stages, self.shards, strict=True):
             self.topics[stage.changelog] += [*shard.take_changes(), *shard.take_tombstones()]
         self.shards = tuple(Shard(shard.position) for shard in self.shards)
+        self.stages[0].window_shards = {0: self.shards[1]}
         for stage, shard in zip(self.stages, self.shards, strict=True):
             shard.restore({key: value for key, value in dict(self.topics[stage.changelog]).items() if value})
 

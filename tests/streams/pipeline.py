@@ -12,12 +12,10 @@ import confluent_kafka
 import numpy as np
 
 from estimators import simulator
-from estimators.estimator import Estimator
+from estimators.battery import BatteryEstimator
 from estimators.flags import flag_names
-from estimators.health import HealthEstimator
 from estimators.interface import Recording
 from estimators.methods.slm import WindowLearner
-from estimators.packs import PackEstimator
 from estimators.packs.simulator import Pack, simulate_pack
 from estimators.registry import DEFAULT
 from streams.kafka.connection import Connection
@@ -67,11 +65,10 @@ def messages(cells, seed=0, sizes=(1, 1, 1, 7, 30)):
 
 def offline(model, recording, estimator=DEFAULT, initial_soc=None):
     """What the output topics must say of one cell, from one call each on its whole log."""
-    method, learner, health = Estimator(model, estimator), WindowLearner(model), HealthEstimator(model)
-    stepped = method.advance(method.start(1, initial_soc), recording.samples)
+    battery, learner = BatteryEstimator(model, [estimator]), WindowLearner(model)
+    (stepped,), soh, rows = battery.advance(battery.start(1, initial_soc), recording.samples)
     soc = stepped.estimates
     _, window = learner.step(learner.start(1), recording.samples, soc.soc, soc.soc_std)
-    _, soh = health.step(health.start(1), recording.samples, stepped.sample_families())
     flags = [list(flag_names(int(bits))) for bits in soc.flags]
     measured = [getattr(recording, name) for name in MEASUREMENTS]
     learned = (recording.time_s, window.soc, window.soc_std, window.voltage_v, window.residual_v, window.retrains)
@@ -81,8 +78,7 @@ def offline(model, recording, estimator=DEFAULT, initial_soc=None):
         "soh": {"time_s": recording.time_s[soh.updated], **{k: getattr(soh, k)[soh.updated] for k in SOH_FIELDS}},
     }
     if recording.cell_voltages_v is not None:
-        packs = PackEstimator(model)
-        _, rows = packs.follow(packs.start(), recording.samples, stepped)
+        packs = battery.packs
         events, _ = packs.step(packs.start_pack(recording.cells_in_series), rows, recording.cell_voltages_v)
         topics["soc"] |= packs.estimates(rows, recording.cells_in_series).rounded()._asdict()
         topics["findings"] = {"time_s": [recording.time_s[event.row] for event in events]}

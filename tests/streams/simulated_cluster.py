@@ -56,8 +56,10 @@ class Toy(Stage):
     def _is_another_battery(self, *_):
         return False
 
-    def _carry_over(self, model, cell):
+    def _carry_over(self, model, run):
         raise AssertionError
+
+    _start = _carry_over
 
 
 def numbers_in(cell):

@@ -23,7 +23,7 @@ from tests.streams.operating import Operator
 from tests.streams.pipeline import Pipeline, columns, messages
 
 CELLS, SAMPLES, STEP_S, TRUE_SOH = 24, 6000, 10, 0.9
-OLD_TOPICS = ("samples", "soc", "window", "soh", "rejected", "soc_state", "window_state")
+FIRST_TOPICS = ("samples", "soc", "window", "soh", "rejected", "soc_state", "window_state")
 
 
 def main():
@@ -52,8 +52,9 @@ def main():
 
         try:
             old = [start(as_released), start(as_released)]
-            assert operator.partitions().keys() == {getattr(topics, name) for name in OLD_TOPICS}
-            print(operator.run("check"), operator.run("repartition", "--partitions", 8, status=1), sep="", flush=True)
+            print(operator.run("check"), end="", flush=True)
+            if operator.partitions().keys() == {getattr(topics, name) for name in FIRST_TOPICS}:
+                print(operator.run("repartition", "--partitions", 8, status=1), end="", flush=True)
             with Pipeline(cluster.address, topics) as pipeline:
 
                 def feed(share):

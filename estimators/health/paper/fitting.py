@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.errors import DataError
 from estimators.filtering.threads import one_thread
-from estimators.health.capacity import CapacityTracker
+from estimators.health.ageing.tracker import AgeingTracker
 from estimators.health.paper import sequences
 from estimators.health.paper.regression import POINTS, EntropyRegression, stacked
 from estimators.health.paper.tracker import PART, like_load
@@ -120,5 +120,5 @@ def discharge_examples(model: Model, recordings: Sequence[Recording]) -> Iterato
 
 def _discharges(model: Model, steps: Steps) -> Iterator[tuple[sequences.Found, Floats]]:
     """Found by the code that will find them in a stream."""
-    depth_ah = CapacityTracker(model).track(np.zeros((1, CapacityTracker.state_size)), steps).depth_ah
+    depth_ah = AgeingTracker(model).follow_new(steps).watched.depth_ah
     return sequences.find_discharges(np.zeros((1, sequences.DISCHARGE_SIZE)), model.capacity_ah, steps, depth_ah)

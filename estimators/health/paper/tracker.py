@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from estimators.errors import ModelError
-from estimators.health.capacity import Track
-from estimators.health.capacity_filter import FIRST_STD, WANDER
+from estimators.health.ageing.capacity import TEST_WALK
+from estimators.health.ageing.learning import WORST_STD
 from estimators.health.evidence import Evidence, Reason
 from estimators.health.life import life_columns
 from estimators.health.paper import sequences
@@ -84,7 +84,7 @@ class EntropyTracker:
             self._forecast(adopted[-_RECORD_SIZE:])
 
     def advance(
-        self, states: Floats, bounds: Ints, steps: Steps, track: Track, default: Mapping[str, NDArray[Any]]
+        self, states: Floats, bounds: Ints, steps: Steps, depth_ah: Floats, default: Mapping[str, NDArray[Any]]
     ) -> dict[str, NDArray[Any]]:
         """Advance `states` in place. Gives the columns that replace those of `default`, a row for each sample.
 
@@ -93,7 +93,7 @@ class EntropyTracker:
         records, cycles, updated = states[:, -_RECORD_SIZE:], default["equivalent_cycles"], default["updated"].copy()
         records[:, -1] = _MARK
         figures = np.repeat(records[:, _FIGURE], np.diff(bounds), axis=0)
-        events = sorted(self._sequences(states, steps, track), key=lambda event: event[0].step)
+        events = sorted(self._sequences(states, steps, depth_ah), key=lambda event: event[0].step)
         rows = [*(steps.rows[found.step] for found, _, _ in events), len(cycles)]
         for (found, regression, is_pulse), row, next_row in zip(events, rows, rows[1:], strict=False):
             (capacity_ah,), (std_ah,) = regression.read(found.voltage_v[None], np.array([found.temperature_c]))
@@ -104,7 +104,7 @@ class EntropyTracker:
 
         known, age = figures[:, _CAPACITY] > 0, cycles - figures[:, _CYCLES]
         soh = np.where(known, figures[:, _CAPACITY] / self._rated_ah, np.nan)
-        variance = figures[:, _VARIANCE] / self._rated_ah**2 + np.minimum(WANDER**2 * age, (2 * FIRST_STD) ** 2)
+        variance = figures[:, _VARIANCE] / self._rated_ah**2 + np.minimum(TEST_WALK**2 * age, WORST_STD**2)
         variance = np.fmax(variance, (soh - default["soh"]) ** 2 - default["soh_std"] ** 2)
         columns = {
             "soh": soh,
@@ -117,7 +117,7 @@ class EntropyTracker:
         return columns | life_columns(figures[:, _ENDS].T, cycles, soh <= self._end_of_life, default["cycles_per_day"])
 
     def _sequences(
-        self, states: Floats, steps: Steps, track: Track
+        self, states: Floats, steps: Steps, depth_ah: Floats
     ) -> Iterator[tuple[sequences.Found, EntropyRegression, bool]]:
         """Each sequence of a known kind, its regression, and whether it is a pulse."""
         if self.of_pulses:
@@ -128,7 +128,7 @@ class EntropyTracker:
             states[:, self._pulse_slots] = own
         if self._of_discharges:
             own = states[:, self._discharge_slots].copy()
-            for found, load_a in sequences.find_discharges(own, self._rated_ah, steps, track.depth_ah):
+            for found, load_a in sequences.find_discharges(own, self._rated_ah, steps, depth_ah):
                 if (alike := like_load(load_a, self._loads_a)).any():
                     yield found, self._of_discharges[alike.argmax()], False
             states[:, self._discharge_slots] = own

@@ -1,4 +1,4 @@
-"""The default estimator: a Kalman filter that learns a battery's SoC, capacity, resistances and curve together.
+"""The default estimator: a Kalman filter on SoC and the voltages that relax, which reads what ages from health.
 
 docs/fused.md states the model. In the order that a sample meets them:
 
@@ -9,7 +9,7 @@ docs/fused.md states the model. In the order that a sample meets them:
     search, hypotheses       that Gaussian sum: laid out and merged; advanced and weighed
     equations, voltage       the time update and the measurement, for one Gaussian
     faults                   the priors of the sensor's offset and of the capacity
-    anchors                  what is known from elsewhere: a full charge, a capacity test
+    anchors, aged            what is known from elsewhere: a full charge; the capacity and the curve
     diagnosis, interval      the flags, and the standard deviation that is reported
     state, gaussian          storage, and linear algebra
     calibration, trials      what `fit` measures

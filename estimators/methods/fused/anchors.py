@@ -1,11 +1,11 @@
-"""What the track learns apart from the voltage: a full charge, a capacity test, a sensor's new idle reading."""
+"""What the track learns apart from the voltage: a full charge, and a sensor's new idle reading."""
 
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 from estimators.methods.fused.blocks import SLOW
 from estimators.methods.fused.equations import HUBER_STDS
 from estimators.methods.fused.faults import FLAGGED_OFFSET, OFFSET_STD, SOUND_OFFSET_STD, STILL_RATE
 from estimators.methods.fused.gaussian import measure, renew, set_marginal
-from estimators.methods.fused.state import OFFSET, SCALE, SOC, Record
+from estimators.methods.fused.state import OFFSET, SOC
 from estimators.methods.fused.tuning import Tuning
 from estimators.signals.counting import FULL_STD
 from estimators.signals.regimes import OFFSET_REST_RATE
@@ -15,30 +15,10 @@ LATE_FAULT_SHARE = 0.1  # a sensor that was sound fails with this share of the f
 
 
 @internal
-def _measure_or_jump(track: Record, index: int, value: float, variance: float) -> None:
-    """An innovation far past the filter's own deviation is that quantity's fault, and is not laid on the others."""
-    track.covariance[index, index] = max(
-        track.covariance[index, index], ((value - track.mean[index]) / HUBER_STDS) ** 2
-    )
-    measure(track, index, value, variance)
-
-
-@internal
 def pin_full(track: Record) -> None:
-    _measure_or_jump(track, SOC, 1.0, FULL_STD**2)
-
-
-@internal
-def take_scale(track: Record, scale: float, variance: float) -> None:
-    """Take the scale that the capacity tracker found between two well-known SoCs.
-
-    Its figure has its earlier ones in it, and maybe voltages that the track has seen too. So it leaves the track no
-    surer than the surer of the two was, and no evidence counts twice.
-    """
-    own = max(track.covariance[SCALE, SCALE], (scale - track.mean[SCALE]) ** 2)
-    if own > variance:
-        track.covariance[SCALE, SCALE] = max(track.covariance[SCALE, SCALE], own / HUBER_STDS**2, 2 * variance)
-        measure(track, SCALE, scale, 1 / (1 / variance - 1 / track.covariance[SCALE, SCALE]))
+    """An innovation far past the filter's own deviation is the count's fault, and is not laid on the other states."""
+    track.covariance[SOC, SOC] = max(track.covariance[SOC, SOC], ((1 - track.mean[SOC]) / HUBER_STDS) ** 2)
+    measure(track, SOC, 1.0, FULL_STD**2)
 
 
 @internal

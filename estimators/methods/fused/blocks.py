@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from estimators.circuit.equations import BRANCH, CHANNELS, HYSTERESIS, SERIES, Circuit, place_temperature
-from estimators.filtering.compiled import internal
-from estimators.interface import SECONDS_PER_HOUR
+from estimators.filtering.compiled import Record, internal
+from estimators.health.ageing.prior import COLD, KNOTS, LAGGING, LEAD, LONGEST_OHMIC_S, OHMIC, ORDER
+from estimators.health.ageing.window import COLD_STEP_K, DIFFUSION_PER_STEP
+from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR
 from estimators.methods.fused.prior import Prior
-from estimators.methods.fused.state import Record
 from estimators.signals.regimes import NO_LOAD_H, OFFSET_REST_RATE, REST_RATE
 
 QUICKEST, QUICK, MIDDLE, SLOW = range(BRANCH, CHANNELS)
@@ -37,16 +38,33 @@ BLOCK = np.dtype(
         ("warming_k", "f8"),
         ("cold_k", "f8"),
         ("beyond_k", "f8"),  # how far the temperature lies outside the training logs'
-        ("arrhenius", "f8"),  # what the resistances are multiplied by for that
         ("charging", "?"),
         ("paused", "?"),  # whether no current flowed for long enough to swap the battery
         ("skipped", "?"),  # whether the logger fell silent for that long
         ("settled", "?"),  # whether it is met at rest, or has steadily charged or rested
+        # From the estimator of ageing: see `aged.read_known`.
+        ("scale", "f8"),
+        ("scale_variance", "f8"),  # 0 until it has a capacity
+        ("age_cycles", "f8"),
+        ("unexplained", "?"),  # whether no battery of this model fits the recent use
+        ("pivot_soc", "f8"),
+        ("place_std", "f8"),
+        ("family", "i8"),  # that of what follows, or -1 until it has learned the curve
+        ("found", "f8", (ORDER,)),
+        ("curve_stds_v", "f8", (len(KNOTS),)),
+        ("drops", "f8", (CHANNELS,)),  # the factor on each of the circuit's resistances
+        ("lead_soc", "f8"),  # by which the particles' surface runs ahead
     ],
     align=True,
 )
 Block = Record
 """A few seconds of samples, as a `BLOCK`. The voltage is linear in the regressors, so means obey the model too."""
+
+
+@internal
+def lags(circuit: Circuit, channel: int) -> bool:
+    """Whether the estimator of ageing counts a channel as part of the lagging drop."""
+    return channel >= BRANCH and circuit.time_constants_s[channel - BRANCH] >= LONGEST_OHMIC_S
 
 
 @internal
@@ -84,12 +102,18 @@ def take_block(block: Block, battery: Record, circuit: Circuit, prior: Prior, te
     battery.temperature_c += warming_k
     block.layer, block.warm = place_temperature(circuit, temperature_c)
     colder_k, warmer_k = max(prior.coldest_c - temperature_c, 0.0), max(temperature_c - prior.warmest_c, 0.0)
-    block.warming_k, block.cold_k, block.beyond_k = (
-        abs(warming_k),
-        max(MILD_C - temperature_c, 0.0),
-        colder_k + warmer_k,
-    )
-    block.arrhenius = math.exp(ARRHENIUS_PER_K * (colder_k - warmer_k / 2))
+    block.warming_k = abs(warming_k)
+    block.cold_k = max(MILD_C - temperature_c, 0.0)
+    block.beyond_k = colder_k + warmer_k
+    ohmic = lagging = ARRHENIUS_PER_K * (colder_k - warmer_k / 2)
+    if block.family >= 0:
+        found, cold = block.found, (ROOM_TEMPERATURE_C - temperature_c) / COLD_STEP_K
+        ohmic, lagging = found[OHMIC] + found[COLD] * cold, found[LAGGING] + found[COLD] * cold
+        lead_h = found[LEAD] * math.exp(DIFFUSION_PER_STEP * cold)
+        block.lead_soc = lead_h * battery.block_regressors[SLOW] * block.scale / capacity_ah
+    ohmic, lagging = math.exp(ohmic), math.exp(lagging)
+    for channel in range(CHANNELS):
+        block.drops[channel] = lagging if lags(circuit, channel) else ohmic
 
     block.charging = min(battery.regressors[SERIES], battery.regressors[MIDDLE]) > capacity_ah / NO_LOAD_H
     block.paused = block.seconds > SWAP_S and abs(block.charge) < OFFSET_REST_RATE * hours

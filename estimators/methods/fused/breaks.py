@@ -5,20 +5,21 @@ import math
 import numpy as np
 
 from estimators.circuit.equations import FULL_SHARE, HYSTERESIS, SIGN, Circuit, set_current
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
+from estimators.health.ageing.window import WIDEST_DEAD_BAND
 from estimators.methods.fused.blocks import MIDDLE, QUICK, QUICKEST, SLOW, empty_block
 from estimators.methods.fused.diagnosis import forget
 from estimators.methods.fused.equations import IMPOSSIBLE_STDS, start
-from estimators.methods.fused.faults import STILL_RATE, WIDEST_DEAD_BAND, ZERO_SHARE
+from estimators.methods.fused.faults import STILL_RATE, ZERO_SHARE
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import GAP, LEAP, LOST, START, SWAP, Jump, guess_slow_rate
-from estimators.methods.fused.state import OFFSET, POLARISATION, SCALE, SOC, Record, store
+from estimators.methods.fused.state import HELD, OFFSET, POLARISATION, SCALE, SOC, store
 from estimators.methods.fused.tuning import Tuning
 from estimators.signals.regimes import OFFSET_REST_RATE
 
 HINT_ERROR_PROBABILITY = 0.07  # that a hint is wrong, as after restoring a stale one
+CARRIED_ERROR_PROBABILITY = 1e-4  # or the SoC that another estimator hands over, with its own interval
 QUICKEST_SHARE, QUICK_SHARE = 0.9, 0.6  # of the first reading, that those two branches already carry
-STRETCH_PER_SHIFT = 2.0  # the curve's shift, at half charge, as a stretch from full
 FIRST_HYSTERESIS_STD = 0.6  # of a state that is anywhere from −1 to 1
 
 FIRST_JUMP_PROBABILITY = 0.1  # that SoC jumps in a gap that a battery enters at rest, before its habits are known
@@ -42,7 +43,7 @@ NO_JUMP = Jump(0.0, 0.0, 0.0, 0.0)
 @internal
 def at_start(
     track: Record, battery: Record, circuit: Circuit, prior: Prior, tuning: Tuning, current_a: float,
-    temperature_c: float, hint: float, hint_std: float,
+    temperature_c: float, hint: float, hint_std: float, carried: bool,
 ) -> Jump:  # fmt: skip
     """Forget the battery, and guess its recent past from one reading. `hint` is a SoC, or NaN."""
     start(track, tuning)
@@ -51,7 +52,7 @@ def at_start(
     hinted = not math.isnan(hint)
     if hinted:
         track.mean[SOC], track.covariance[SOC, SOC] = hint, hint_std**2
-    store(track, battery.track[:])
+    store(track, battery.hypotheses[HELD])
 
     battery.regressors[SIGN], battery.regressors[HYSTERESIS] = -1.0, prior.usual_hysteresis
     set_current(battery.regressors, current_a, circuit.capacity_ah)
@@ -66,9 +67,9 @@ def at_start(
     battery.offset_probability, battery.jump_probability = tuning.offset_probability, FIRST_JUMP_PROBABILITY
     battery.scale = battery.evidence_scale = battery.resistance = 1.0
     battery.offset = battery.idle_blocks = battery.reads_zero = battery.clipped = 0.0
-    battery.stretch_std, battery.zero_share = STRETCH_PER_SHIFT * tuning.shift, ZERO_SHARE
-    battery.searching = battery.tested_scale = 0.0
-    return Jump(START, HINT_ERROR_PROBABILITY if hinted else 1.0, 1.0, FULL_SHARE)
+    battery.zero_share, battery.searching, battery.fits, battery.gain = ZERO_SHARE, 0.0, 0.0, 0.0
+    error_probability = CARRIED_ERROR_PROBABILITY if carried else HINT_ERROR_PROBABILITY
+    return Jump(START, error_probability if hinted else 1.0, 1.0, FULL_SHARE)
 
 
 @internal

@@ -2,7 +2,7 @@
 
 import math
 
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 from estimators.flags import Flag
 from estimators.interface import SECONDS_PER_HOUR
 from estimators.methods.fused.blocks import BLOCK_S, SLOW, Block
@@ -10,13 +10,11 @@ from estimators.methods.fused.equations import FULL_SWEEP, LOWEST_SOC
 from estimators.methods.fused.faults import FLAGGED_OFFSET, OFFSET_STD, STILL_RATE
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import LEAP, SWAP
-from estimators.methods.fused.state import Record
 
 SCATTER_BLOCKS, SLOW_BLOCKS = 12.0, 100.0  # the memories of the innovations' scatter; the second, of the load too
 SCATTER_STEP, SCATTER_STEP_V = 4.0, 0.01  # one block adds at most so many times the scatter, and so much
 IMPOSSIBLE_S, LEAST_BLOCKS = 600.0, 10  # the memory of the share of blocks whose voltage was impossible
 SWEEP_SPAN = 0.15  # of the current's sign
-RANGE_FADE = 0.08  # for each span, by which the recent extremes of SoC close in
 ZERO_H = 48.0  # of the time at a reading of zero
 RELOCATION_SPAN = 1.5  # and of a relocation
 ANCHORED_SOC = 0.97  # a battery that is surely above this is full, which anchors its count
@@ -45,7 +43,6 @@ _CONVERGING, _OFFSET, _HIDDEN_LOAD, _SOC_JUMP = map(
 def forget(battery: Record) -> None:
     battery.scatter_v2 = battery.slow_scatter_v2 = battery.impossible_share = battery.relocations = 0.0
     battery.cycles = battery.sweep = battery.reversal = battery.zero_h = battery.square_rate = battery.overrun = 0.0
-    battery.recent_high, battery.recent_low = 0.0, 1.0
 
 
 @internal
@@ -69,8 +66,6 @@ def note_fit(battery: Record, block: Block, prior: Prior, innovation_v: float, i
 def note_use(battery: Record, block: Block) -> None:
     """Keep what kind of load the battery has, which says how far the voltage can be believed."""
     battery.cycles += block.span / 2
-    battery.recent_high = max(battery.soc, battery.recent_high - RANGE_FADE * block.span)
-    battery.recent_low = min(battery.soc, battery.recent_low + RANGE_FADE * block.span)
     battery.sweep += min(block.span / SWEEP_SPAN, 1.0) * (math.copysign(1.0, battery.regressors[SLOW]) - battery.sweep)
     battery.reversal = min(max(battery.reversal, block.unusual**2), 1.0)
     full = battery.soc > ANCHORED_SOC and battery.soc_variance < (1 - ANCHORED_SOC) ** 2
@@ -81,7 +76,7 @@ def note_use(battery: Record, block: Block) -> None:
 
 
 @internal
-def findings(battery: Record, std: float) -> int:
+def findings(battery: Record, block: Block, std: float) -> int:
     """The flags that name what is wrong."""
     flags = _CONVERGING if battery.age_s < (CONVERGING_S if std > CONVERGED_STD else 2 * BLOCK_S) else 0
     if battery.reads_zero:
@@ -90,9 +85,10 @@ def findings(battery: Record, std: float) -> int:
         flags |= _OFFSET
     if battery.searching and battery.search_cause >= SWAP and 2 * battery.jumped > 1:
         flags |= _SOC_JUMP
-    wear = WEAR_PER_CYCLE * battery.cycles
+    wear = math.inf if battery.changes else WEAR_PER_CYCLE * battery.cycles
     if (
         not LEAST_CREDIBLE_SCALE < battery.scale < LARGEST_CREDIBLE_SCALE + wear
+        or block.unexplained
         or battery.resistance > LARGEST_RESISTANCE
         or abs(battery.offset) > LARGEST_OFFSET
         or (battery.resistance > HIGH_RESISTANCE and battery.evidence_scale > HIGH_SCALE + wear)

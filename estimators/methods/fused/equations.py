@@ -3,22 +3,21 @@
 import math
 
 from estimators.circuit.equations import BRANCH, Circuit
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 from estimators.interface import SECONDS_PER_HOUR
 from estimators.methods.fused.blocks import MIDDLE, SLOW, Block
 from estimators.methods.fused.faults import OFFSET_STD, SCALE_WALK, WIDE_SCALE, WIDE_SCALE_STD, Spikes, reweigh
 from estimators.methods.fused.gaussian import add, renew, set_marginal, update
 from estimators.methods.fused.state import (
     BIAS,
+    CURVE,
     FAST_RESISTANCE,
-    MODE,
     OFFSET,
     ORDER,
     POLARISATION,
     SCALE,
     SLOW_RESISTANCE,
     SOC,
-    Record,
 )
 from estimators.methods.fused.tuning import Tuning
 from estimators.methods.fused.voltage import LEAST_RESISTANCE, NOISY_RESISTANCE
@@ -28,7 +27,7 @@ SOC_WALK = 0.0025  # for each root span: what a count loses to rounding and to t
 OFFSET_WALK, LONGEST_DRIFT_H = 1.5e-4, 24.0  # C for each root hour, with temperature, and so for a day at most
 HIDDEN_LOAD_H = 3.0  # a hidden load differs from its mean by about itself, for about this long
 BIAS_H = 8.0  # the time in which the bias renews itself at rest, as a cell relaxes fully
-CURVE_SPAN = 400.0  # the span over which ageing renews the curve's error
+DEPARTURE_SPAN = 1.0  # over which a factor on a known resistance returns to 1
 RESISTANCE_H = 2400.0  # the time in which unused resistances move as far as over a span of 1
 TEMPERATURE_WALK = 0.022  # of all resistances, for each root K by which the temperature moves
 RESISTANCE_CORRELATION = 0.45  # among the three resistances of the library's cells
@@ -36,10 +35,8 @@ HIGHEST_UNSEEN_RATE = 1.5  # C; the most that the mean current between two sampl
 LEAST_RATE_STD = 1e-4  # C; keeps the slow branch's variance positive at rest
 LOWEST_SOC = -0.08  # a warm cell gives a little more than its capacity
 LEAST_SCALE = 0.1  # keeps the capacity positive
-FRESH_CYCLES, LEAST_SHARE = 0.6, 0.12  # so many cycles tell of the capacity in full, and any tells this share
+FRESH_CYCLES = 1.0  # so many tell of the capacity in full; later ones meet the same errors of the curve again
 FULL_SWEEP = 0.7  # from this mean sign of the current on, the voltage tells of the capacity in full
-SHALLOW, DEEP, NEW_CYCLES = 0.3, 0.5, 2.0
-"""Cycles tell of the capacity from the first depth on, in full from the second, and at any for so many cycles."""
 HYSTERESIS_SPAN = 0.05  # the span in which the bias renews itself where the hysteresis changes sides
 DEGREES_OF_FREEDOM = 6.0  # of the innovations' Student's t distribution
 HUBER_STDS, IMPOSSIBLE_STDS = 3.0, 6.0
@@ -48,37 +45,42 @@ _HOUR = 1e-9  # guards a division by a block of no length
 
 
 @internal
+def resistance_std(tuning: Tuning, row: int) -> float:
+    return (tuning.fast_std, tuning.middle_std, tuning.slow_std)[row - FAST_RESISTANCE]
+
+
+@internal
 def start(gaussian: Record, tuning: Tuning) -> None:
     """The prior of a battery whose SoC could be anything."""
-    gaussian.order, gaussian.family, gaussian.log_weight, gaussian.jumped = ORDER, 0, 0.0, 0.0
+    gaussian.family, gaussian.log_weight, gaussian.jumped = 0, 0.0, 0.0
     for row in range(ORDER):
         gaussian.mean[row] = 1.0 if FAST_RESISTANCE <= row <= SLOW_RESISTANCE else 0.0
         for column in range(ORDER):
             gaussian.covariance[row, column] = 1.0 if row == column else 0.0
     gaussian.mean[SOC], gaussian.mean[SCALE] = IGNORANT_SOC, WIDE_SCALE
     gaussian.covariance[OFFSET, OFFSET], gaussian.covariance[SCALE, SCALE] = OFFSET_STD**2, WIDE_SCALE_STD**2
-    stds = (tuning.fast_std, tuning.middle_std, tuning.slow_std)
-    for row in range(len(stds)):
-        for column in range(len(stds)):
-            covariance = stds[row] * stds[column] * (1.0 if row == column else RESISTANCE_CORRELATION)
-            gaussian.covariance[FAST_RESISTANCE + row, FAST_RESISTANCE + column] = covariance
+    for row in range(FAST_RESISTANCE, ORDER):
+        for column in range(FAST_RESISTANCE, ORDER):
+            correlation = 1.0 if row == column else RESISTANCE_CORRELATION
+            gaussian.covariance[row, column] = (
+                resistance_std(tuning, row) * resistance_std(tuning, column) * correlation
+            )
 
 
 @internal
 def predict(gaussian: Record, battery: Record, block: Block, circuit: Circuit, tuning: Tuning) -> None:
     """The time update. SoC follows the count, and all else is a Gauss-Markov process or a random walk."""
-    # Shallow cycles would blame the capacity for one stretch of the curve's error, day after day. They are counted with
-    # the believed scale, whose error is then a random walk.
-    depth = (battery.recent_high - battery.recent_low - SHALLOW) / (DEEP - SHALLOW)
-    telling = min(max(depth, 2 - battery.cycles / NEW_CYCLES, 0.0), 1.0)
-    add(gaussian, SOC, SCALE, telling * block.charge)
-    gaussian.mean[SOC] += (1 - telling) * block.charge * battery.scale
-    gaussian.covariance[SOC, SOC] += (1 - telling) * battery.scale_variance * block.span * SHALLOW
+    add(gaussian, SOC, SCALE, block.charge)
     add(gaussian, SOC, OFFSET, -block.offset_h)
     hours = block.seconds / SECONDS_PER_HOUR
-    bias_span = tuning.bias_span if gaussian.order == ORDER else tuning.search_span
-    renewal = block.span * (1 / bias_span + block.unusual * (1 - abs(battery.sweep)) / HYSTERESIS_SPAN) + hours / BIAS_H
-    renew(gaussian, BIAS, math.exp(-renewal), 0.0, 1.0)
+    renewal = (
+        block.span * (1 / tuning.bias_span + block.unusual * (1 - abs(battery.sweep)) / HYSTERESIS_SPAN)
+        + hours / BIAS_H
+    )
+    # A hidden load moves a battery on unseen. One that moves to and fro meets the same error of the curve again.
+    hidden = battery.reads_zero * battery.least_rate / 2 * block.offset_h
+    renew(gaussian, BIAS, math.exp(-renewal - hidden / tuning.bias_span), 0.0, 1.0)
+    renew(gaussian, CURVE, math.exp(-(block.span * battery.sweep**2 + hidden) / tuning.search_span), 0.0, 1.0)
     kept = math.exp(-block.seconds / circuit.time_constants_s[SLOW - BRANCH])
     load = (battery.regressors[MIDDLE] ** 2 + battery.regressors[SLOW] ** 2) / circuit.capacity_ah**2
     renew(gaussian, POLARISATION, kept, 0.0, tuning.polarisation_noise**2 * load + LEAST_RATE_STD**2)
@@ -94,9 +96,11 @@ def predict(gaussian: Record, battery: Record, block: Block, circuit: Circuit, t
         gaussian.covariance[SOC, SOC] += battery.offset**2 * HIDDEN_LOAD_H * block.offset_h
     gaussian.covariance[OFFSET, OFFSET] += OFFSET_WALK**2 * min(hours, LONGEST_DRIFT_H)
     gaussian.covariance[SCALE, SCALE] += SCALE_WALK**2 * block.span / 2
-    for row in range(MODE, gaussian.order):
-        gaussian.covariance[row, row] += max(1 - gaussian.covariance[row, row], 0.0) * block.span / CURVE_SPAN
 
+    if block.family >= 0:  # the lasting resistances are known, and these factors only depart from them for a while
+        kept = math.exp(-block.span / DEPARTURE_SPAN - hours / BIAS_H)
+        for row in range(FAST_RESISTANCE, ORDER):
+            renew(gaussian, row, kept, 1.0, resistance_std(tuning, row) ** 2)
     # A resistance walks in proportion to its size, until it is as uncertain as it is large.
     span, sizes = min(block.span + hours / RESISTANCE_H, 1.0), gaussian.cross_covariance
     for row in range(FAST_RESISTANCE, SLOW_RESISTANCE + 1):
@@ -126,19 +130,19 @@ def log_likelihood(gaussian: Record, stds: float, tuning: Tuning, first: bool) -
 
 
 @internal
-def correct(gaussian: Record, battery: Record, spikes: Spikes) -> None:
+def correct(gaussian: Record, battery: Record, block: Block, spikes: Spikes) -> None:
     """The measurement update, with Huber's weight, and the `belief` that follows. An impossible voltage is left out."""
     stds, scale, scale_variance = innovation_stds(gaussian), gaussian.mean[SCALE], gaussian.covariance[SCALE, SCALE]
     if stds < IMPOSSIBLE_STDS:
         update(gaussian, gaussian.innovation, gaussian.innovation_variance * max(stds / HUBER_STDS, 1.0))
-        # Cycles meet the same errors of the curve again and again, so later ones, and shallow ones, count for less.
-        share = min(
-            battery.sweep**2 / FULL_SWEEP**2, max(FRESH_CYCLES / max(battery.cycles, FRESH_CYCLES), LEAST_SHARE)
-        )
-        if share < 1:
-            scale += share * (gaussian.mean[SCALE] - scale)
-            scale_variance += share * (gaussian.covariance[SCALE, SCALE] - scale_variance)
-            set_marginal(gaussian, SCALE, scale, scale_variance)
+    # The scale is this filter's own only until the estimator of ageing has a capacity. Then it is that one's.
+    share = min(battery.sweep**2 / FULL_SWEEP**2, 2 - battery.cycles / FRESH_CYCLES)
+    if block.scale_variance:
+        set_marginal(gaussian, SCALE, block.scale, block.scale_variance)
+    elif share < 1:
+        scale += max(share, 0.0) * (gaussian.mean[SCALE] - scale)
+        scale_variance += max(share, 0.0) * (gaussian.covariance[SCALE, SCALE] - scale_variance)
+        set_marginal(gaussian, SCALE, scale, scale_variance)
     for row in range(FAST_RESISTANCE, SLOW_RESISTANCE + 1):
         gaussian.mean[row] = max(gaussian.mean[row], LEAST_RESISTANCE)
     gaussian.mean[SCALE] = max(gaussian.mean[SCALE], LEAST_SCALE)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.filtering.compiled import internal
-from estimators.methods.fused.state import OFFSET, SCALE, SOC, Record
+from estimators.filtering.compiled import Record, internal
+from estimators.methods.fused.state import OFFSET, ORDER, SCALE, SOC
 from estimators.methods.fused.tuning import Tuning
 from estimators.signals.regimes import OFFSET_REST_RATE
 
@@ -26,7 +26,6 @@ ZERO_BLOCKS, ZERO_SHARE, DITHERING_SHARE = 30, 0.875, 0.6
 """Of so many recent idle blocks near zero, a dead band shows the first share as exactly zero, and noise the second."""
 OFFSET_BLOCKS = 100  # one that the voltage bears out as an offset outlasts a load that happens to cancel it
 FLAGGED_OFFSET = 0.015  # C; from here on an offset is a fault, and is named
-WIDEST_DEAD_BAND = 1 / 40  # C; monitors show currents below C/50 or less as zero
 DEAD_BAND_ODDS, DEAD_BAND_H = 0.03, 20.0
 """That a reading of exactly zero hides a load, and the time in which those odds grow by 1: a cycler rests for hours."""
 HIDDEN_LOAD_PARTS = 3.0  # such a load is half the band, give or take one part in this many
@@ -87,8 +86,11 @@ def _narrowed(mean: float, std: float, probability: float, wear: float) -> tuple
 
 
 @internal
-def spikes_of(battery: Record, tuning: Tuning) -> Spikes:
-    """The offset is zero, what the idle reading suggests, or anything. The scale is 1, near 1, or anything."""
+def spikes_of(battery: Record, tuning: Tuning, capacity_known: bool) -> Spikes:
+    """The offset is zero, what the idle reading suggests, or anything. The scale is 1, near 1, or anything.
+
+    A capacity that is known has its prior in it already.
+    """
     faulty, idle, idle_std = np.float64(battery.offset_probability), np.float64(battery.idle_rate), IDLE_STD
     if battery.reads_zero:
         # A hidden load is smaller than any that the sensor has shown.
@@ -108,7 +110,11 @@ def spikes_of(battery: Record, tuning: Tuning) -> Spikes:
         (sound / density(0.0, OFFSET_STD**2), at_idle / density(idle, OFFSET_STD**2), elsewhere / density(0.0, _SLAB)),
         (usual[0], near[0], 1.0),
         (usual[1], near[1], _SLAB),
-        (usual[2], near[2], tuning.wide_probability / density(0.0, _SLAB)),
+        (
+            usual[2] * (not capacity_known),
+            near[2] * (not capacity_known),
+            tuning.wide_probability / density(0.0, _SLAB),
+        ),
     )
 
 
@@ -135,7 +141,7 @@ def reweigh(gaussian: Record, spikes: Spikes) -> None:
             offset_offset += weight * (offset_pull**2 - scale_variance * inverse)
             offset_scale += weight * (offset_pull * scale_pull + shared * inverse)
             scale_scale += weight * (scale_pull**2 - offset_variance * inverse)
-    for row in range(gaussian.order):
+    for row in range(ORDER):
         with_offset, with_scale = gaussian.covariance[row, OFFSET], gaussian.covariance[row, SCALE]
         shift = (with_offset * by_offset + with_scale * by_scale) / total
         gaussian.belief[row] = gaussian.mean[row] + shift

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from estimators.circuit.equations import Circuit
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 from estimators.methods.fused.blocks import Block
 from estimators.methods.fused.equations import (
     HUBER_STDS,
@@ -16,18 +16,18 @@ from estimators.methods.fused.equations import (
 )
 from estimators.methods.fused.faults import Spikes, reweigh
 from estimators.methods.fused.prior import Prior
-from estimators.methods.fused.search import HELD, LEAP, SWAP, Workspace, believe_mean
+from estimators.methods.fused.search import LEAP, SWAP, Workspace
 from estimators.methods.fused.state import (
     BIAS,
     FAST_RESISTANCE,
+    HELD,
     HYPOTHESES,
     LOG_WEIGHT,
     OFFSET,
+    ORDER,
     SCALE,
-    SEARCH_ORDER,
     SOC,
     UNUSED,
-    Record,
     load,
     store,
 )
@@ -62,15 +62,14 @@ def advance_search(
     hypothesis, scan = work.hypothesis, work.scan
     holding, held_fits = battery.search_cause >= SWAP and battery.search_s < HOLD_S, False
     least_stds, best, innovation_v, load_v, bias = math.inf, -math.inf, 0.0, 0.0, 0.0
-    believe_mean(work.track)
     for slot in range(HYPOTHESES):
         scan.weight[slot] = UNUSED
         if battery.hypotheses[slot, LOG_WEIGHT] > UNUSED / 2:
-            load(hypothesis, battery.hypotheses[slot], SEARCH_ORDER)
+            load(hypothesis, battery.hypotheses[slot])
             if not first:
                 predict(hypothesis, battery, block, circuit, tuning)
             reweigh(hypothesis, spikes)
-            linearise(hypothesis, work.track, battery, block, circuit, prior, tuning)
+            linearise(hypothesis, battery, block, circuit, prior, tuning)
             stds = innovation_stds(hypothesis)
             least_stds, counted_stds = min(least_stds, stds), min(stds, IMPOSSIBLE_STDS)
             if slot == HELD and holding and stds > IMPOSSIBLE_STDS:
@@ -78,11 +77,11 @@ def advance_search(
             if slot == HELD:
                 held_fits = stds < HUBER_STDS
             hypothesis.log_weight += log_likelihood(hypothesis, counted_stds, tuning, first)
-            correct(hypothesis, battery, spikes)
+            correct(hypothesis, battery, block, spikes)
             store(hypothesis, battery.hypotheses[slot])
             scan.weight[slot], scan.family[slot] = hypothesis.log_weight + hypothesis.log_evidence, hypothesis.family
             scan.jumped[slot] = hypothesis.jumped
-            for row in range(SEARCH_ORDER):
+            for row in range(ORDER):
                 scan.belief[slot, row] = hypothesis.belief[row]
                 scan.belief_variance[slot, row] = hypothesis.belief_variance[row]
             if scan.weight[slot] > best:

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from estimators.circuit.equations import OCV, SOC_POINTS
 from estimators.errors import DataError
-from estimators.filtering.learning import Tested
 from estimators.flags import Flag
+from estimators.health.ageing.tracker import AgeingTracker
 from estimators.interface import Floats, Recording, Report
 from estimators.methods.fused.method import Fused
 from estimators.methods.fused.prior import LIBRARY_FACTOR
@@ -38,12 +38,12 @@ def label_by_starter(recording: Recording, capacity_ah: float, chemistry: str, r
         DataError: The starter cannot follow the log.
     """
     model = starter_model(chemistry, capacity_ah)
-    method, steps = Fused(model), steps_of(model, recording)
-    states, tested = np.zeros((1, method.state_size)), Tested.none(len(steps.rows))
-    method.learn(states, steps, tested)
+    method, ageing, steps = Fused(model), AgeingTracker(model), steps_of(model, recording)
+    states, aged, memory = np.zeros((1, method.state_size)), ageing.start(), np.zeros((1, ageing.memory_size))
+    method.learn(states, steps, ageing.follow(aged, memory, steps).aged)
     steps.begins[0], steps.flags[0] = False, steps.flags[0] | Flag.GAP
     steps.dt_s[0], steps.charge_std_ah[0] = REPEAT_GAP_S, capacity_ah
-    found, learned = method.learn(states, steps, tested)
+    found, learned = method.learn(states, steps, ageing.follow(aged, memory, steps).aged)
     sure = found.soc_std < WORST_STD
     if np.mean(found.flags & Flag.MODEL_MISMATCH > 0) > MOST_MISMATCHED or not sure.any():
         raise DataError(

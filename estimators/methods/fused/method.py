@@ -3,29 +3,29 @@
 from collections.abc import Sequence
 
 from estimators.circuit import Circuit
-from estimators.filtering.learning import Learned, LearningMethod, Tested
 from estimators.filtering.threads import one_thread
+from estimators.health.ageing.reading import Aged, Learned, LearningMethod
 from estimators.interface import Estimates, Floats, Recording, Report, Steps
 from estimators.methods.fused.loop import run
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.state import STATE_SIZE
-from estimators.methods.fused.tuning import tuning_of
+from estimators.methods.fused.tuning import tunings_of
 from estimators.model import Model, Part
 
 
 class Fused(LearningMethod):
     state_size = STATE_SIZE
-    state_version = 2
+    state_version = 3
 
     def __init__(self, model: Model) -> None:
         part = model.part("fused")
         self._circuit = Circuit.of(model)
-        self._tuning = tuning_of(part)
-        self._prior = Prior.of(model, self._circuit, self._tuning)
+        self._tunings = tunings_of(part)
+        self._prior = Prior.of(model, self._circuit, self._tunings.first)
         self.families = tuple(map(str, part.settings.get("families", ())))
 
-    def learn(self, states: Floats, steps: Steps, tested: Tested) -> tuple[Estimates, Learned]:
-        return run(self._circuit, self._prior, self._tuning, states, steps, tested)
+    def learn(self, states: Floats, steps: Steps, aged: Aged) -> tuple[Estimates, Learned]:
+        return run(self._circuit, self._prior, self._tunings, states, steps, aged)
 
     @classmethod
     @one_thread()

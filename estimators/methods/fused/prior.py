@@ -6,8 +6,9 @@ import numpy as np
 
 from estimators.circuit.equations import CHANNELS, HYSTERESIS, OCV, SOC_GRID, SOC_POINTS, SOC_STEP, Circuit
 from estimators.errors import ModelError
+from estimators.health.ageing.prior import KNOT_PLACES, LOAD_PLACES
 from estimators.interface import Floats, floats
-from estimators.methods.fused.state import MODES, MOST_FAMILIES
+from estimators.methods.fused.state import MOST_FAMILIES
 from estimators.methods.fused.tuning import Tuning
 from estimators.model import Model, Part
 
@@ -40,8 +41,11 @@ class Prior(NamedTuple):
 
     tables: Floats
     """The circuit's coefficients, by family, temperature, SoC and channel."""
-    modes_v: Floats
-    """How a battery's curve may differ from its family's, by family, SoC and mode. Each weight's prior is N(0, 1)."""
+    knots: Floats
+    """The place of each SoC among the knots of a learned curve."""
+    load_knots: Floats
+    curve_stds_v: Floats
+    """How far a battery's curve may lie from its family's, by family and SoC."""
     bias_v: Floats
     """The bias's standard deviation at rest, by family, temperature and SoC."""
     surface_v: Floats
@@ -64,20 +68,21 @@ class Prior(NamedTuple):
         part = model.part("fused")
         tables, deviations_v, shares = _families(part, circuit)
         measured_v = tuning.bias_measured * part.array("lasting_v", len(circuit.table), SOC_POINTS)
-        modes_v, bias_v, surface_v, blur = [], [], [], []
+        curve_stds_v, bias_v, surface_v, blur = [], [], [], []
         for table, deviations in zip(tables, deviations_v, strict=True):
             # A fit on discharges sees little of the knee, but its logs began at the charger's voltage.
             surface_v.append(_take_surface(table, model.envelope.max_voltage_v if len(shares) == 1 else 0.0))
             curve_v = table[:, :, OCV].mean(axis=0)
             slope_v = _slope_v(curve_v)
-            own_v, left_v = _modes(slope_v, deviations, tuning)
-            modes_v.append(own_v)
+            curve_stds_v.append(_curve_std_v(slope_v, deviations, tuning))
             blur.append(_blur(curve_v, table[:, :, HYSTERESIS].mean(axis=0)))
-            bias_v.append(np.sqrt(measured_v**2 + left_v**2 + tuning.bias_v**2 + (tuning.bias_shift * slope_v) ** 2))
+            bias_v.append(np.sqrt(measured_v**2 + tuning.bias_v**2 + (tuning.bias_shift * slope_v) ** 2))
         usual = part.array("usual_drive", CHANNELS)
         return cls(
             floats(tables),
-            floats(modes_v),
+            KNOT_PLACES,
+            LOAD_PLACES,
+            floats(curve_stds_v),
             floats(bias_v),
             floats(surface_v),
             floats(blur),
@@ -87,7 +92,7 @@ class Prior(NamedTuple):
             float(usual[-1] / circuit.capacity_ah),
             model.envelope.min_temperature_c,
             model.envelope.max_temperature_c,
-            tuning.interval_factor * (part.number("interval_factor") if "interval_factor" in part.settings else 1.0),
+            part.number("interval_factor") if "interval_factor" in part.settings else 1.0,
         )
 
 
@@ -133,18 +138,6 @@ def _slope_v(curve_v: Floats) -> Floats:
     return (above_v - below_v) / SLOPE_SPAN
 
 
-def _modes(slope_v: Floats, deviations_v: Floats, tuning: Tuning) -> tuple[Floats, Floats]:
-    """The leading Karhunen-Loève modes of the curve's prior, and the standard deviation that they leave out."""
-    shift_v = tuning.shift * slope_v * np.interp(SOC_GRID, [0.0, SHIFT_FADES_FROM, 1.0], [1.0, 1.0, SHIFT_AT_FULL])
-    near = np.exp(-np.abs(SOC_GRID[:, None] - SOC_GRID) / tuning.curve_span)
-    covariance = (tuning.level_v**2 + np.outer(shift_v, shift_v)) * near
-    covariance += LIBRARY_FACTOR**2 * deviations_v.T @ deviations_v
-    # Modes of the correlation, within SoC 0 to 1, or the steep ends would take them all.
-    variance, inside = np.diag(covariance), (SOC_GRID >= 0) & (SOC_GRID <= 1)
-    weights = 1 / np.sqrt(variance[inside])
-    values, vectors = np.linalg.eigh(covariance[np.ix_(inside, inside)] * np.outer(weights, weights))
-    values, vectors = values[:-MODES:-1], vectors[:, :-MODES:-1]
-    vectors = vectors * np.sign(np.exp(SOC_GRID[inside]) @ vectors)  # saved weights need one sign on every machine
-    modes_v = covariance[:, inside] @ (vectors * weights[:, None] / np.sqrt(values))
-    left_v = np.sqrt(np.maximum(variance - (modes_v**2).sum(axis=1), 0.0))
-    return np.column_stack((np.full(SOC_POINTS, HYSTERESIS_STD_V), modes_v)), left_v
+def _curve_std_v(slope_v: Floats, deviations_v: Floats, tuning: Tuning) -> Floats:
+    shift_v = tuning.shift * slope_v * np.interp(SOC_GRID, [SHIFT_FADES_FROM, 1.0], [1.0, SHIFT_AT_FULL])
+    return np.sqrt(tuning.level_v**2 + shift_v**2 + LIBRARY_FACTOR**2 * (deviations_v**2).sum(axis=0))

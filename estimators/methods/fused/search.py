@@ -1,7 +1,7 @@
 """The search: a Gaussian sum that finds a battery's place on the curve, at a start, after a gap, or once lost.
 
 Its first hypothesis says that the count held. The others say that SoC jumped, and tile the range that the voltage
-allows. They leave the curve's modes out, so that ten fit where two tracks would, and hand back what they found.
+allows. At its end they are merged into the track again.
 """
 
 import math
@@ -10,36 +10,34 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.circuit.equations import Circuit
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 from estimators.methods.fused.blocks import BLOCK, SLOW, Block
 from estimators.methods.fused.faults import Spikes, density, reweigh
-from estimators.methods.fused.gaussian import renew, set_marginal, set_marginals
+from estimators.methods.fused.gaussian import renew, set_marginal
 from estimators.methods.fused.prior import LEAST_KNEE_V, Prior
 from estimators.methods.fused.state import (
     BIAS,
+    CURVE,
     GAUSSIAN,
+    HELD,
     HYPOTHESES,
     LOG_WEIGHT,
-    MODE,
     ORDER,
     POLARISATION,
     SCAN,
     SCAN_POINTS,
-    SEARCH_ORDER,
     SOC,
     UNUSED,
-    Record,
     load,
     store,
 )
 from estimators.methods.fused.tuning import Tuning
-from estimators.methods.fused.voltage import fold_modes, linearise
+from estimators.methods.fused.voltage import linearise
 from estimators.signals.counting import FULL_STD
 from estimators.signals.regimes import OFFSET_REST_RATE
 
 START, GAP, SWAP, LOST, LEAP = 1.0, 2.0, 3.0, 4.0, 5.0
 """Why a search begins. In the last three the voltage became impossible: after a pause, slowly, or at once."""
-HELD = 0  # the place of the hypothesis that the count held
 
 PLAUSIBLE_LOG = 6.0  # a SoC gets no hypothesis if its log likelihood is this far below the best one's
 ANYWHERE_SHARE = 0.1  # of jumps, those that go further than the unseen time allows, as when the battery is swapped
@@ -61,9 +59,7 @@ class Jump(NamedTuple):
     full_share: float
 
 
-WORKSPACE = np.dtype(
-    [("track", GAUSSIAN), ("hypothesis", GAUSSIAN), ("mixture", GAUSSIAN), ("scan", SCAN), ("block", BLOCK)]
-)
+WORKSPACE = np.dtype([("track", GAUSSIAN), ("hypothesis", GAUSSIAN), ("scan", SCAN), ("block", BLOCK)])
 Workspace = Record
 """Working copies, as a `WORKSPACE`. Nothing in them lasts from one block to the next."""
 
@@ -77,18 +73,17 @@ def guess_slow_rate(rate: float, prior: Prior, tuning: Tuning) -> tuple[float, f
 
 
 @internal
-def believe_mean(gaussian: Record) -> None:
-    for row in range(gaussian.order):
+def _believe_mean(gaussian: Record) -> None:
+    for row in range(ORDER):
         gaussian.belief[row], gaussian.belief_variance[row] = gaussian.mean[row], gaussian.covariance[row, row]
 
 
 @internal
 def _copy(track: Record, hypothesis: Record, family: int) -> None:
-    """The quantities that a hypothesis has."""
-    hypothesis.order, hypothesis.family, hypothesis.jumped = SEARCH_ORDER, family, 0.0
-    for row in range(SEARCH_ORDER):
+    hypothesis.family, hypothesis.jumped = family, 0.0
+    for row in range(ORDER):
         hypothesis.mean[row] = track.mean[row]
-        for column in range(SEARCH_ORDER):
+        for column in range(ORDER):
             hypothesis.covariance[row, column] = track.covariance[row, column]
 
 
@@ -99,6 +94,7 @@ def _jump_to(work: Workspace, family: int, soc: float, std: float, slow_error: f
     work.hypothesis.jumped = 1.0
     renew(work.hypothesis, SOC, 0.0, soc, std**2)
     renew(work.hypothesis, BIAS, 0.0, 0.0, 1.0)
+    renew(work.hypothesis, CURVE, 0.0, 0.0, 1.0)
     if slow_std:
         renew(work.hypothesis, POLARISATION, 0.0, slow_error, slow_std**2)
 
@@ -116,16 +112,12 @@ def open_search(
     known_rate, slow_std = battery.regressors[SLOW] / circuit.capacity_ah, 0.0 if jump.cause >= SWAP else slow_std
     reweigh(track, spikes)
     soc, variance = track.belief[SOC], track.belief_variance[SOC]
-    for row in range(MODE, ORDER):
-        track.belief[row] = track.mean[row]
-    linearise(track, track, battery, block, circuit, prior, tuning)
-    fold_modes(track, 1.0)
 
     for family in range(families):
         for point in range(SCAN_POINTS + 1):
             _jump_to(work, family, point / SCAN_POINTS, FULL_STD, slow_rate - known_rate, slow_std)
-            believe_mean(hypothesis)
-            linearise(hypothesis, track, battery, block, circuit, prior, tuning)
+            _believe_mean(hypothesis)
+            linearise(hypothesis, battery, block, circuit, prior, tuning)
             square = hypothesis.innovation**2 / hypothesis.innovation_variance
             scan.log_likelihood[family, point] = math.log(battery.family_shares[family]) - square / 2
     _find_ranges(scan, families)
@@ -172,7 +164,6 @@ def open_search(
     _copy(track, hypothesis, track.family)
     hypothesis.log_weight = math.log(held * battery.family_shares[track.family]) if held > 0 else UNUSED
     store(hypothesis, battery.hypotheses[HELD])
-    fold_modes(track, -1.0)
 
 
 @internal
@@ -202,29 +193,25 @@ def _divide_widest(scan: Record, families: int, free: int) -> None:
 
 
 @internal
-def close_search(
-    work: Workspace, battery: Record, block: Block, spikes: Spikes, circuit: Circuit, prior: Prior, tuning: Tuning
-) -> float:
-    """Merge the likeliest family's hypotheses into the track. Gives the probability that SoC jumped."""
-    track, mixture = work.track, work.mixture
-    family = _weigh_families(work, battery, spikes, len(prior.family_shares))
-    jumped, jump_variance = _merge(work, battery, family)
-    if family != track.family:
-        track.family = family
-        for row in range(MODE, ORDER):
-            renew(track, row, 0.0, 0.0, 1.0)
-    # A jump frees the SoC, the bias and the slow branch from all that the track knew of them.
-    track.covariance[SOC, SOC] += jump_variance
-    renew(track, BIAS, 1 - jumped, 0.0, 1.0)
-    track.covariance[POLARISATION, POLARISATION] += jumped
-    believe_mean(track)
-    for row in range(SEARCH_ORDER):
-        track.belief[row] = mixture.mean[row]
-    track.belief[SOC], track.belief_variance[SOC] = battery.soc, battery.soc_variance
-    linearise(track, track, battery, block, circuit, prior, tuning)
-    fold_modes(track, 1.0)
-    set_marginals(track, mixture)
-    fold_modes(track, -1.0)
+def close_search(work: Workspace, battery: Record, spikes: Spikes, families: int) -> float:
+    """Merge the likeliest family's hypotheses into the track, by their moments. Gives the chance that SoC jumped."""
+    track, hypothesis, scan = work.track, work.hypothesis, work.scan
+    family, total, jumped = _weigh_families(work, battery, spikes, families), 0.0, 0.0
+    for slot in range(HYPOTHESES):
+        if scan.weight[slot] > 0 and scan.family[slot] == family:
+            load(hypothesis, battery.hypotheses[slot])
+            if not total:
+                _copy(hypothesis, track, family)
+            total += scan.weight[slot]
+            share = scan.weight[slot] / total
+            jumped += share * (hypothesis.jumped - jumped)
+            for row in range(ORDER):
+                for column in range(ORDER):
+                    apart = (hypothesis.mean[row] - track.mean[row]) * (hypothesis.mean[column] - track.mean[column])
+                    others = (1 - share) * (track.covariance[row, column] + share * apart)
+                    track.covariance[row, column] = others + share * hypothesis.covariance[row, column]
+            for row in range(ORDER):
+                track.mean[row] += share * (hypothesis.mean[row] - track.mean[row])
     battery.searching = 0.0
     return jumped
 
@@ -237,7 +224,7 @@ def _weigh_families(work: Workspace, battery: Record, spikes: Spikes, families: 
     for slot in range(HYPOTHESES):
         scan.weight[slot], scan.family[slot] = UNUSED, 0
         if battery.hypotheses[slot, LOG_WEIGHT] > UNUSED / 2:
-            load(hypothesis, battery.hypotheses[slot], SEARCH_ORDER)
+            load(hypothesis, battery.hypotheses[slot])
             reweigh(hypothesis, spikes)
             scan.weight[slot], scan.family[slot] = hypothesis.log_weight + hypothesis.log_evidence, hypothesis.family
             best = max(best, scan.weight[slot])
@@ -252,31 +239,3 @@ def _weigh_families(work: Workspace, battery: Record, spikes: Spikes, families: 
         if battery.family_shares[family] > battery.family_shares[largest]:
             largest = family
     return largest
-
-
-@internal
-def _merge(work: Workspace, battery: Record, family: int) -> tuple[float, float]:
-    """Match the moments of a family's hypotheses in `mixture`. Gives the share that jumped, and its variance."""
-    hypothesis, mixture, scan = work.hypothesis, work.mixture, work.scan
-    total = jumped = jump_variance = 0.0
-    mixture.order = SEARCH_ORDER
-    for slot in range(HYPOTHESES):
-        if scan.weight[slot] > 0 and scan.family[slot] == family:
-            load(hypothesis, battery.hypotheses[slot], SEARCH_ORDER)
-            total += scan.weight[slot]
-            share = scan.weight[slot] / total
-            square = (hypothesis.mean[SOC] - work.track.mean[SOC]) ** 2 + hypothesis.covariance[SOC, SOC]
-            jumped += share * (hypothesis.jumped - jumped)
-            jump_variance += share * (hypothesis.jumped * square - jump_variance)
-            for row in range(SEARCH_ORDER):
-                for column in range(SEARCH_ORDER):
-                    apart = (hypothesis.mean[row] - mixture.mean[row]) * (
-                        hypothesis.mean[column] - mixture.mean[column]
-                    )
-                    others = (1 - share) * (mixture.covariance[row, column] + share * apart) if share < 1 else 0.0
-                    mixture.covariance[row, column] = others + share * hypothesis.covariance[row, column]
-            for row in range(SEARCH_ORDER):
-                mixture.mean[row] = share * hypothesis.mean[row] + (
-                    (1 - share) * mixture.mean[row] if share < 1 else 0.0
-                )
-    return jumped, jump_variance + jumped**4

@@ -1,34 +1,32 @@
 """What the fused estimator keeps of a battery, and the working copy of one Gaussian.
 
 A battery's row of float64 is read as one record. Its Gaussians are stored in single precision, which lets ten
-hypotheses and a learned curve fit in 3 kB. All arithmetic on them is in double precision.
+hypotheses fit in under 3 kB. All arithmetic on them is in double precision.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimators.circuit.equations import CHANNELS
-from estimators.filtering.compiled import internal
+from estimators.filtering.compiled import Record, internal
 
-# The filtered quantities. Every hypothesis of a search has these:
+# The filtered quantities.
 (
     SOC,
     OFFSET,  # what the current sensor reads too high, in C
     SCALE,  # the change of SoC for each counted capacity: the model's capacity over the true one, or a sensor's gain
-    BIAS,  # the Gauss-Markov part of the voltage error, in standard deviations
+    BIAS,  # the part of the voltage error that differs from run to run, in standard deviations
+    CURVE,  # the error of the curve at the present SoC, likewise
     POLARISATION,  # the error of the slowest branch's current, in C
     FAST_RESISTANCE,  # factors on the model's resistances: the series term and the quickest branch,
     MIDDLE_RESISTANCE,  # the two middle branches,
     SLOW_RESISTANCE,  # and the slowest
-) = range(8)
-SEARCH_ORDER = SLOW_RESISTANCE + 1
-# The track alone has the weights of the curve's modes after them. The first mode is the size of the hysteresis.
-MODE, MODES = SEARCH_ORDER, 10
-ORDER = MODE + MODES
+) = range(9)
+ORDER = SLOW_RESISTANCE + 1
 
 HYPOTHESES = 10
+HELD = 0
+"""The place of the hypothesis that the count held. Outside a search it is the only one, and is called the track."""
 MOST_FAMILIES = 6
 
 # A stored Gaussian: these, its mean, and the lower triangle of its covariance.
@@ -36,19 +34,10 @@ LOG_WEIGHT, FAMILY, JUMPED, _MEAN = range(4)
 UNUSED = -1e30
 """The log weight of an empty place in the search."""
 
-Record = Any
-"""One element of a numpy record array, whose fields are attributes."""
-
-
-def _stored_size(order: int) -> int:
-    return _MEAN + order + order * (order + 1) // 2
-
-
 BATTERY = np.dtype(
     [
         ("regressors", "f8", (CHANNELS,)),
-        ("track", "f4", (_stored_size(ORDER),)),
-        ("hypotheses", "f4", (HYPOTHESES, _stored_size(SEARCH_ORDER))),
+        ("hypotheses", "f4", (HYPOTHESES, _MEAN + ORDER + ORDER * (ORDER + 1) // 2)),
         ("family_shares", "f4", (MOST_FAMILIES,)),
         # Sums over the samples of the open block. Charge is in capacities, and a rate in C.
         ("block_regressors", "f4", (CHANNELS,)),
@@ -95,15 +84,13 @@ BATTERY = np.dtype(
         ("temperature_c", "f4"),
         ("hysteresis_std", "f4"),
         ("cycles", "f4"),
-        ("recent_high", "f4"),  # of SoC
-        ("recent_low", "f4"),
-        ("stretch_std", "f4"),  # see `interval.STRETCH_PER_CYCLE`
         ("age_s", "f4"),
-        # Anchors that wait for the block's end.
         ("was_full", "f4"),
-        ("pin_due", "f4"),
-        ("tested_scale", "f4"),
-        ("tested_variance", "f4"),
+        ("pin_due", "f4"),  # a full charge has ended, and waits for the block's end
+        # What has been taken from the estimator of ageing.
+        ("fits", "f4"),
+        ("changes", "f4"),
+        ("gain", "f4"),
         # How well the model fits.
         ("innovation_v", "f4"),
         ("scatter_v2", "f4"),
@@ -119,7 +106,6 @@ STATE_SIZE = BATTERY.itemsize // 8
 
 GAUSSIAN = np.dtype(
     [
-        ("order", "i8"),
         ("family", "i8"),
         ("log_weight", "f8"),
         ("jumped", "f8"),
@@ -154,18 +140,18 @@ SCAN = np.dtype(
         ("weight", "f8", (HYPOTHESES,)),
         ("family", "i8", (HYPOTHESES,)),
         ("jumped", "f8", (HYPOTHESES,)),
-        ("belief", "f8", (HYPOTHESES, SEARCH_ORDER)),
-        ("belief_variance", "f8", (HYPOTHESES, SEARCH_ORDER)),
+        ("belief", "f8", (HYPOTHESES, ORDER)),
+        ("belief_variance", "f8", (HYPOTHESES, ORDER)),
     ]
 )
 
 
 @internal
-def load(gaussian: Record, stored: NDArray[np.float32], order: int) -> None:
-    gaussian.order, gaussian.family = order, int(stored[FAMILY])
+def load(gaussian: Record, stored: NDArray[np.float32]) -> None:
+    gaussian.family = int(stored[FAMILY])
     gaussian.log_weight, gaussian.jumped = stored[LOG_WEIGHT], stored[JUMPED]
-    place = _MEAN + order
-    for row in range(order):
+    place = _MEAN + ORDER
+    for row in range(ORDER):
         gaussian.mean[row] = stored[_MEAN + row]
         for column in range(row + 1):
             gaussian.covariance[row, column] = gaussian.covariance[column, row] = stored[place + column]
@@ -175,8 +161,8 @@ def load(gaussian: Record, stored: NDArray[np.float32], order: int) -> None:
 @internal
 def store(gaussian: Record, stored: NDArray[np.float32]) -> None:
     stored[LOG_WEIGHT], stored[FAMILY], stored[JUMPED] = gaussian.log_weight, gaussian.family, gaussian.jumped
-    place = _MEAN + gaussian.order
-    for row in range(gaussian.order):
+    place = _MEAN + ORDER
+    for row in range(ORDER):
         stored[_MEAN + row] = gaussian.mean[row]
         for column in range(row + 1):
             stored[place + column] = gaussian.covariance[row, column]

@@ -8,12 +8,12 @@ import numpy as np
 
 from estimators.circuit import Circuit
 from estimators.circuit.fitting import Fold
-from estimators.filtering.learning import Tested
+from estimators.health.ageing.reading import Aged
 from estimators.interface import Z_95, Floats, Recording, Steps
 from estimators.methods.fused.loop import run
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.state import STATE_SIZE
-from estimators.methods.fused.tuning import FITTED
+from estimators.methods.fused.tuning import FITTED, Tunings
 from estimators.model import Model
 from estimators.signals import steps_of
 from estimators.signals.counting import HINT_STD
@@ -36,8 +36,8 @@ class Trial(NamedTuple):
 
     def outcome(self) -> tuple[Floats, Floats]:
         """The size of the error and the interval's half-width, once settled."""
-        states, tested = np.zeros((1, STATE_SIZE)), Tested.none(len(self.soc))
-        estimates, _ = run(self.circuit, self.prior, FITTED, states, self.steps, tested)
+        states, aged = np.zeros((1, STATE_SIZE)), Aged.none(len(self.soc))
+        estimates, _ = run(self.circuit, self.prior, Tunings(FITTED, FITTED), states, self.steps, aged)
         scored = (self.soc >= 0) & (self.soc <= 1) & (np.cumsum(self.steps.dt_s) >= SETTLING_S)
         return np.abs(estimates.soc.clip(0, 1) - self.soc)[scored], Z_95 * estimates.soc_std[scored]
 

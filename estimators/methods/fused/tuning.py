@@ -16,8 +16,10 @@ class Tuning(NamedTuple):
     """The standard deviation of the curve's height, in V."""
     shift: float
     """And of its position along SoC."""
-    curve_span: float
-    """The correlation length of those two."""
+    search_span: float
+    """The span over which the curve's error renews itself."""
+    learned_curve: float
+    """The share of that error that is left however well the estimator of ageing has learned the curve."""
 
     # The Gauss-Markov bias: what differs from run to run, and so cannot be learned. These add in squares.
     bias_v: float
@@ -44,11 +46,8 @@ class Tuning(NamedTuple):
     """In V for each K outside the training logs' temperatures."""
     bias_span: float
     """The span over which the bias renews itself."""
-    search_span: float
-    """The same during a search, when the bias stands for the curve's error too."""
-
     learned_bias: float
-    """The share of the bias and of the white noise that is left once the curve has been learned."""
+    """The share of the bias that is left once the curve has been learned."""
 
     # The white noise on a block's mean voltage, set high as neighbouring blocks err alike. These add in squares.
     white_v: float
@@ -97,18 +96,30 @@ class Tuning(NamedTuple):
     """Times the posterior's standard deviation."""
 
 
-def tuning_of(part: Part) -> Tuning:
-    """A starter's if the model allows for another make of cell. Its setting "tuning" may override any of them."""
-    usual, given = STARTER if part.number("make_std") else FITTED, part.settings.get("tuning", {})
-    if not isinstance(given, dict) or given.keys() - set(Tuning._fields):
+RETIRED = {"curve_span"}
+"""Settings that a model of release 0.2.0 may have, and that no longer do anything."""
+
+
+class Tunings(NamedTuple):
+    first: Tuning
+    learned: Tuning
+    """From the time that the estimator of ageing knows the battery's curve and resistances."""
+
+
+def tunings_of(part: Part) -> Tunings:
+    """A starter's if the model allows for another make of cell. Its settings may override any of them."""
+    given = [part.settings.get(name, {}) for name in ("tuning", "learned_tuning")]
+    if any(not isinstance(each, dict) or each.keys() - {*Tuning._fields, *RETIRED} for each in given):
         raise ModelError(f"the model's setting 'tuning' may only name {', '.join(Tuning._fields)}")
-    return usual._replace(**{name: Part(given).number(name) for name in given})
+    own, learned = ({name: Part(each).number(name) for name in each.keys() - RETIRED} for each in given)
+    first = (STARTER if part.number("make_std") else FITTED)._replace(**own)
+    return Tunings(first, first._replace(**(LEARNED if part.number("make_std") else {}) | learned))
 
 
 FITTED = Tuning(
     level_v=0.0018,
     shift=0.005,
-    curve_span=0.2,
+    learned_curve=0.8,
     bias_v=0.0011,
     bias_measured=0.42,
     bias_shift=0.0022,
@@ -150,7 +161,7 @@ FITTED = Tuning(
 STARTER = Tuning(
     level_v=0.0086,
     shift=0.025,
-    curve_span=0.21,
+    learned_curve=0.3,
     bias_v=0.0039,
     bias_measured=1.0,
     bias_shift=0.026,
@@ -189,3 +200,22 @@ STARTER = Tuning(
     wide_probability=0.01,
     interval_factor=1.1,
 )
+LEARNED = {
+    "search_span": 0.12,
+    "learned_curve": 0.15,
+    "learned_bias": 0.4,
+    "bias_polarisation": 0.04,
+    "sag_span": 0.2,
+    "white_v": 0.02,
+    "white_scatter": 5.0,
+    "white_bias": 0.54,
+    "shape_trust": 0.4,
+    "fast_std": 0.4,
+    "middle_std": 0.3,
+    "slow_std": 0.9,
+    "common_walk": 0.05,
+    "own_walk": 0.7,
+    "slow_walk": 0.5,
+    "interval_factor": 1.5,
+}
+"""What changes in a starter's once the battery has been learned."""

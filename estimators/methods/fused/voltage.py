@@ -17,23 +17,25 @@ from estimators.circuit.equations import (
     Circuit,
     place_soc,
 )
-from estimators.filtering.compiled import internal
-from estimators.methods.fused.blocks import MIDDLE, QUICK, QUICKEST, SLOW, Block
-from estimators.methods.fused.gaussian import add, multiply, project
-from estimators.methods.fused.prior import FULL_POINT, LEAST_KNEE_V, Prior
+from estimators.filtering.compiled import Record, internal
+from estimators.health.ageing.equations import place_knot
+from estimators.health.ageing.prior import BEND_SHARE, CHARGING, DRAINING, HYSTERESIS_V
+from estimators.health.ageing.prior import CURVE as CORRECTION
+from estimators.interface import Floats
+from estimators.methods.fused.blocks import MIDDLE, QUICK, QUICKEST, SLOW, Block, lags
+from estimators.methods.fused.gaussian import project
+from estimators.methods.fused.prior import FULL_POINT, LEAST_KNEE_V, SURFACE_SOC, Prior
 from estimators.methods.fused.state import (
     BIAS,
+    CURVE,
     FAST_RESISTANCE,
     MIDDLE_RESISTANCE,
-    MODE,
-    MODES,
     OFFSET,
     ORDER,
     POLARISATION,
     SCALE,
     SLOW_RESISTANCE,
     SOC,
-    Record,
 )
 from estimators.methods.fused.tuning import Tuning
 
@@ -50,7 +52,6 @@ KNEE_SPAN = 0.05  # some surface charge may last for this much discharge
 KNEE_SLOPE_V = 6.0  # for each capacity: it turns that SoC into volts, so that likelihoods compare
 SURFACE_NOISE = 0.25  # the share of the surface charge that is uncertain
 LEAST_HYSTERESIS_V = 0.008  # a fit on discharges alone may find none
-LEARNING_CYCLES = 1.0  # in which the curve is learned
 MIDDLE_PER_SLOW = 3.0  # the middle branch's current varies so much more than the slow one's
 
 
@@ -75,81 +76,90 @@ def _coefficient(prior: Prior, family: int, block: Block, point: int, up: float,
 
 
 @internal
-def _mode_v(prior: Prior, battery: Record, family: int, point: int, up: float, mode: int) -> float:
-    mode_v = prior.modes_v[family, point, mode] * (1 - up) + prior.modes_v[family, point + 1, mode] * up
-    return mode_v if mode else mode_v * (battery.block_regressors[HYSTERESIS] - prior.usual_hysteresis)
+def _along(values: Floats, first: int, knots: Floats, soc: float) -> float:
+    """A line through learned values, of which the first is at that place."""
+    knot, up, _ = place_knot(knots, *place_soc(soc))
+    return values[first + knot] * (1 - up) + values[first + knot + 1] * up
 
 
 @internal
-def _terms(gaussian: Record, track: Record, battery: Record, block: Block, prior: Prior, soc: float) -> Terms:
-    family, (point, up) = gaussian.family, place_soc(soc)
-    rest_v = fast_v = middle_v = slow_v = 0.0
+def _terms(gaussian: Record, battery: Record, block: Block, circuit: Circuit, prior: Prior, soc: float) -> Terms:
+    family, (point, up), regressors = gaussian.family, place_soc(soc), battery.block_regressors
+    rest_v = fast_v = middle_v = slow_v = lagging_ohm = 0.0
     for channel in range(SLOW + 1):
-        term_v = _coefficient(prior, family, block, point, up, channel) * battery.block_regressors[channel]
+        coefficient = _coefficient(prior, family, block, point, up, channel)
         if channel == OCV or channel == SIGN or channel == HYSTERESIS:  # noqa: SIM109  (a tuple would be searched)
-            rest_v += term_v
-        elif channel <= QUICKEST:
-            fast_v += term_v * block.arrhenius
+            rest_v += coefficient * regressors[channel]
+            continue
+        term_v = coefficient * block.drops[channel] * regressors[channel]
+        lagging_ohm += coefficient * block.drops[channel] * lags(circuit, channel)
+        if channel <= QUICKEST:
+            fast_v += term_v
         elif channel < SLOW:
-            middle_v += term_v * block.arrhenius
+            middle_v += term_v
         else:
-            slow_v = term_v * block.arrhenius
-    if family == track.family:
-        for mode in range(MODES):
-            rest_v += _mode_v(prior, battery, family, point, up, mode) * track.belief[MODE + mode]
+            slow_v = term_v
+    if family == block.family:
+        # Above the foot of a knee the correction stays level, as the knee is read apart.
+        top = SURFACE_SOC if prior.surface_v[family, -1] > LEAST_KNEE_V else OVERFILLED_SOC
+        found, surface, current_a = block.found, soc + block.lead_soc, regressors[MIDDLE]
+        rest_v += _along(found, CORRECTION, prior.knots, min(surface, top))
+        rest_v += found[HYSTERESIS_V] * regressors[HYSTERESIS] - _coefficient(prior, family, block, point, up, OCV)
+        rest_v += _coefficient(prior, family, block, *place_soc(surface), OCV)
+        further = _along(found, CHARGING if current_a > 0 else DRAINING, prior.load_knots, soc)
+        further += found[BEND_SHARE] * (2 / (1 + abs(current_a) / circuit.capacity_ah / BEND_RATE) - 1)
+        middle_v += lagging_ohm * further * current_a
     surface_v = prior.surface_v[family, point] * (1 - up) + prior.surface_v[family, point + 1] * up
     load_v = gaussian.belief[FAST_RESISTANCE] * fast_v + gaussian.belief[MIDDLE_RESISTANCE] * middle_v
     return Terms(rest_v, surface_v, fast_v, middle_v, slow_v, load_v + gaussian.belief[SLOW_RESISTANCE] * slow_v)
 
 
 @internal
-def linearise(
-    gaussian: Record, track: Record, battery: Record, block: Block, circuit: Circuit, prior: Prior, tuning: Tuning
-) -> None:
-    """Set the Jacobian, the innovation and its variance, by central differences around the Gaussian's `belief`.
+def _drop_v(prior: Prior, family: int, block: Block, point: int, up: float, channel: int, circuit: Circuit) -> float:
+    """What a channel drops for a small, steady current of 1C."""
+    per_rate = 1 / BEND_RATE if channel == BEND else circuit.capacity_ah
+    return _coefficient(prior, family, block, point, up, channel) * block.drops[channel] * per_rate
 
-    A hypothesis of a search reads the curve off `track`, and its bias stands for that curve's error too.
-    """
+
+@internal
+def linearise(gaussian: Record, battery: Record, block: Block, circuit: Circuit, prior: Prior, tuning: Tuning) -> None:
+    """Set the Jacobian, the innovation and its variance, by central differences around the Gaussian's `belief`."""
     family, jacobian, belief = gaussian.family, gaussian.jacobian, gaussian.belief
     soc = belief[SOC] - block.lead
     step = max(SIGMA_POINT * math.sqrt(gaussian.belief_variance[SOC]), LEAST_STEP)
-    centre = _terms(gaussian, track, battery, block, prior, soc)
-    above = _terms(gaussian, track, battery, block, prior, soc + step)
-    below = _terms(gaussian, track, battery, block, prior, soc - step)
+    centre = _terms(gaussian, battery, block, circuit, prior, soc)
+    above = _terms(gaussian, battery, block, circuit, prior, soc + step)
+    below = _terms(gaussian, battery, block, circuit, prior, soc - step)
     rise_v = above.rest_v - centre.rest_v + tuning.shape_trust * (above.load_v - centre.load_v)
     fall_v = centre.rest_v - below.rest_v + tuning.shape_trust * (centre.load_v - below.load_v)
     bend_v = (rise_v - fall_v) / (2 * SIGMA_POINT**2)
 
-    # What each branch drops for a small, steady current of 1C.
-    (point, up), to_volts = place_soc(soc), circuit.capacity_ah * block.arrhenius
-    fast_v = _coefficient(prior, family, block, point, up, SERIES) + _coefficient(
-        prior, family, block, point, up, QUICKEST
-    )
-    fast_v = to_volts * fast_v + _coefficient(prior, family, block, point, up, BEND) * block.arrhenius / BEND_RATE
-    quick_v = to_volts * _coefficient(prior, family, block, point, up, QUICK)
-    middle_v = to_volts * _coefficient(prior, family, block, point, up, MIDDLE)
-    slow_v = (
-        to_volts * _coefficient(prior, family, block, point, up, SLOW) * max(belief[SLOW_RESISTANCE], NOISY_RESISTANCE)
-    )
+    point, up = place_soc(soc)
+    fast_v = 0.0
+    for channel in (SERIES, BEND, QUICKEST):
+        fast_v += _drop_v(prior, family, block, point, up, channel, circuit)
+    quick_v = _drop_v(prior, family, block, point, up, QUICK, circuit)
+    middle_v = _drop_v(prior, family, block, point, up, MIDDLE, circuit)
+    slow_v = _drop_v(prior, family, block, point, up, SLOW, circuit) * max(belief[SLOW_RESISTANCE], NOISY_RESISTANCE)
 
     jacobian[SOC], jacobian[SCALE], jacobian[POLARISATION] = (rise_v + fall_v) / (2 * step), 0.0, slow_v
     steady_v = belief[FAST_RESISTANCE] * fast_v + belief[MIDDLE_RESISTANCE] * (quick_v + middle_v) + slow_v
     jacobian[OFFSET] = -steady_v if block.offset_h else 0.0
     jacobian[FAST_RESISTANCE], jacobian[MIDDLE_RESISTANCE] = centre.fast_v, centre.middle_v
     jacobian[SLOW_RESISTANCE] = centre.slow_v
-    for mode in range(MODES):
-        jacobian[MODE + mode] = _mode_v(prior, battery, family, point, up, mode)
-    bias_v, sag_v = _bias_v(gaussian, track, battery, block, prior, tuning, soc, centre)
-    fresh = math.exp(-battery.cycles / LEARNING_CYCLES)
-    unlearned = fresh + (1 - fresh) * tuning.learned_bias
-    bias_v *= unlearned
-    searching = gaussian.order < ORDER
-    jacobian[BIAS] = math.sqrt(bias_v**2 + _curve_variance(gaussian, track)) if searching else bias_v
+    bias_v, sag_v = _bias_v(gaussian, battery, block, circuit, prior, tuning, soc, centre)
+    curve_v = prior.curve_stds_v[family, point] * (1 - up) + prior.curve_stds_v[family, point + 1] * up
+    if family == block.family:
+        curve_v = min(
+            curve_v, math.hypot(_along(block.curve_stds_v, 0, prior.knots, soc), tuning.learned_curve * curve_v)
+        )
+        bias_v *= tuning.learned_bias
+    jacobian[BIAS], jacobian[CURVE] = bias_v, curve_v
 
     # The regressors already have the believed offset taken out.
     predicted_v = centre.rest_v + centre.load_v + bend_v + jacobian[OFFSET] * (belief[OFFSET] - battery.offset)
-    predicted_v += jacobian[BIAS] * belief[BIAS] + jacobian[POLARISATION] * belief[POLARISATION]
-    for row in range(gaussian.order):
+    predicted_v += bias_v * belief[BIAS] + curve_v * belief[CURVE] + jacobian[POLARISATION] * belief[POLARISATION]
+    for row in range(ORDER):
         predicted_v += jacobian[row] * (gaussian.mean[row] - belief[row])
     innovation_v = block.voltage_v - predicted_v
     left_v = min(max(innovation_v, 0.0), above.surface_v)  # any part of the surface charge may be left
@@ -160,8 +170,8 @@ def linearise(
     white_variance = (
         tuning.white_v**2
         + tuning.white_scatter**2 * battery.scatter_v2
-        + (tuning.white_load * unlearned * centre.load_v) ** 2
-        + (0.0 if searching else (tuning.white_bias * bias_v) ** 2)
+        + (tuning.white_load * centre.load_v) ** 2
+        + (0.0 if battery.searching else (tuning.white_bias * bias_v) ** 2)
         + (tuning.white_sag * sag_v) ** 2
         + (SURFACE_NOISE * left_v) ** 2
         + (BEND_NOISE * bend_v) ** 2
@@ -187,8 +197,8 @@ def _read_knee(gaussian: Record, load_v: float) -> float:
     std = KNEE_STD + KNEE_SOC_PER_V * load_v / 2
     soc = 1 - KNEE_SOC_PER_V * load_v
     known = gaussian.belief_variance[SOC] < std**2 and soc - KNEE_SPAN < gaussian.belief[SOC] < soc + 2 * std
-    for row in range(gaussian.order):
-        gaussian.jacobian[row] = gaussian.jacobian[row] if row == BIAS else 0.0
+    for row in range(ORDER):
+        gaussian.jacobian[row] = gaussian.jacobian[row] if row in (BIAS, CURVE) and not known else 0.0
     gaussian.jacobian[SOC] = 0.0 if known else KNEE_SLOPE_V
     gaussian.innovation = gaussian.jacobian[SOC] * (soc - gaussian.mean[SOC])
     return (KNEE_SLOPE_V * std) ** 2
@@ -196,7 +206,7 @@ def _read_knee(gaussian: Record, load_v: float) -> float:
 
 @internal
 def _bias_v(
-    gaussian: Record, track: Record, battery: Record, block: Block, prior: Prior, tuning: Tuning, soc: float,
+    gaussian: Record, battery: Record, block: Block, circuit: Circuit, prior: Prior, tuning: Tuning, soc: float,
     terms: Terms,
 ) -> tuple[float, float]:  # fmt: skip
     """The standard deviation of the voltage error that differs from run to run, and the sag."""
@@ -207,7 +217,7 @@ def _bias_v(
     # Near empty, a loaded cell's surface runs out before its bulk does, and a worn cell stops with charge left in it.
     wear = min(max(NEW_SOH - 1 / battery.scale, 0.0), MOST_WEAR)
     ahead = tuning.sag_span * max(-polarisation_v, 0.0) + wear * max(1 - soc, 0.0) ** STRANDED_POWER
-    lower = _terms(gaussian, track, battery, block, prior, soc - ahead)
+    lower = _terms(gaussian, battery, block, circuit, prior, soc - ahead)
     sag_v = terms.rest_v + terms.load_v - lower.rest_v - lower.load_v
     hysteresis_v = max(_coefficient(prior, family, block, point, up, HYSTERESIS), LEAST_HYSTERESIS_V)
     variance = (
@@ -220,30 +230,3 @@ def _bias_v(
         + (battery.hysteresis_std**2 + (tuning.bias_hysteresis * block.unusual) ** 2) * hysteresis_v**2
     )
     return math.sqrt(variance), sag_v
-
-
-@internal
-def _curve_variance(gaussian: Record, track: Record) -> float:
-    """gᵀ P g over the modes: as learned for the track's family, and the prior for any other."""
-    variance, own = 0.0, gaussian.family == track.family
-    for row in range(MODE, ORDER):
-        variance += (track.covariance[row, row] if own else 1.0) * gaussian.jacobian[row] ** 2
-        for column in range(MODE, row if own else MODE):
-            variance += 2 * gaussian.jacobian[row] * track.covariance[row, column] * gaussian.jacobian[column]
-    return max(variance, 0.0)
-
-
-@internal
-def fold_modes(track: Record, direction: float) -> None:
-    """Change the track's bias into a search's, which has the curve's error in it (`direction` 1), or back (−1).
-
-    That is at the SoC where it was last linearised. The curve's error is counted from the track's `belief`.
-    """
-    own_v = track.jacobian[BIAS]
-    share = own_v / math.sqrt(own_v**2 + _curve_variance(track, track))
-    multiply(track, BIAS, 1 / share if direction < 0 else 1.0)
-    for row in range(MODE, ORDER):
-        factor = direction * track.jacobian[row] / own_v
-        add(track, BIAS, row, factor)
-        track.mean[BIAS] -= factor * track.belief[row]
-    multiply(track, BIAS, share if direction > 0 else 1.0)

@@ -34,33 +34,6 @@ def _form_of(model: Model, settings: Settings | None = None) -> Form:
     return Form.of(model, settings or (PAPER if published else STREAM), published)
 
 
-class BareWindowLearner:
-    """A `WindowLearner` without a screen, for samples that have been through one."""
-
-    def __init__(self, model: Model, settings: Settings | None = None) -> None:
-        self._form = _form_of(model, settings)
-        self.state_size = window.state_size(self._form.settings)
-        self.version = STATE_VERSION + PAPER_STATE_VERSIONS * self._form.published
-        self.layout = f"bare/{self.version}/{self.state_size}/{model.fingerprint}"
-
-    def start(self, count: int = 1, initial_soc: float | None = None) -> Floats:
-        states = np.zeros((count, self.state_size))
-        states[:, window.SOC], states[:, window.STD] = IGNORANT_SOC, IGNORANT_STD
-        if initial_soc is not None:
-            states[:, window.SOC], states[:, window.HINTED] = initial_soc, 1.0
-        return states
-
-    def step(
-        self, states: Floats, bounds: Ints, steps: Steps, rows: Rows, labels: Floats, label_std: Floats
-    ) -> tuple[Floats, WindowEstimates]:
-        """`bounds`, `labels` and `label_std` are the samples'. Any further columns of `states` are kept."""
-        before, states = floats(states), np.array(states, np.float64, order="C")
-        found, estimates = WindowEstimates.blank(len(steps.rows)), WindowEstimates.blank(len(labels))
-        window.advance(self._form, states, steps, labels[steps.rows], label_std[steps.rows], found)
-        _fill(before, self._form.circuit.capacity_ah, bounds, steps.rows, rows, found, estimates)
-        return states, estimates
-
-
 class WindowLearner:
     """Retrains a machine for each cell and filters with it. Results do not depend on how samples are batched.
 
@@ -70,14 +43,22 @@ class WindowLearner:
     """
 
     def __init__(self, model: Model, settings: Settings | None = None) -> None:
-        self.bare, self._screen = BareWindowLearner(model, settings), Screen(model)
-        self.state_size = self.bare.state_size + Screen.state_size
-        self.layout = f"window/{self.bare.version}/{self.state_size}/{model.fingerprint}"
+        self._form, self._screen = _form_of(model, settings), Screen(model)
+        self._own_size = window.state_size(self._form.settings)
+        version = STATE_VERSION + PAPER_STATE_VERSIONS * self._form.published
+        self.state_size = self._own_size + Screen.state_size
+        self.layout = f"window/{version}/{self.state_size}/{model.fingerprint}"
         """Equal layouts mean that a saved state can be used whole; with any other, start afresh."""
+        self.bare_layout = f"bare/{version}/{self._own_size}/{model.fingerprint}"
+        """That of such a state without the screen's part at its end, as release 0.2.0 saved it."""
 
     def start(self, count: int = 1, initial_soc: float | None = None) -> Floats:
         """The states of `count` new cells. The filter starts from `initial_soc`, or else from its first label."""
-        return np.hstack((self.bare.start(count, initial_soc), np.zeros((count, Screen.state_size))))
+        states = np.zeros((count, self.state_size))
+        states[:, window.SOC], states[:, window.STD] = IGNORANT_SOC, IGNORANT_STD
+        if initial_soc is not None:
+            states[:, window.SOC], states[:, window.HINTED] = initial_soc, 1.0
+        return states
 
     def step(
         self, states: Floats, samples: Samples, labels: ArrayLike, label_std: ArrayLike = 0.0
@@ -92,9 +73,14 @@ class WindowLearner:
         labels, label_std = floats(labels), floats(label_std)
         if labels.shape != (size,) or label_std.shape not in ((), (size,)):
             raise DataError(f"{size} samples need as many labels, not {labels.shape} with {label_std.shape} deviations")
-        states = np.array(states, np.float64, order="C")
-        screened = self._screen.sort(states[:, self.bare.state_size :], samples)
-        return self.bare.step(states, samples.bounds, *screened, labels, np.broadcast_to(label_std, size))
+        before, states = floats(states), np.array(states, np.float64, order="C")
+        steps, rows = self._screen.sort(states[:, self._own_size :], samples)
+        found, estimates = WindowEstimates.blank(len(steps.rows)), WindowEstimates.blank(size)
+        window.advance(
+            self._form, states, steps, labels[steps.rows], np.broadcast_to(label_std, size)[steps.rows], found
+        )
+        _fill(before, self._form.circuit.capacity_ah, samples.bounds, steps.rows, rows, found, estimates)
+        return states, estimates
 
 
 @internal

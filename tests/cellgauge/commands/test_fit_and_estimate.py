@@ -46,7 +46,12 @@ def test_estimate_writes_what_the_api_gives_for_every_row(log, model, model_dir,
     np.testing.assert_allclose(column(rows, "soc"), expected.soc, atol=1e-9)
     np.testing.assert_allclose(column(rows, "soc_std"), expected.soc_std, atol=1e-9)
     assert column(rows, "time_s").tolist() == list(range(3000))
-    assert (rows[0]["flags"], rows[-1]["flags"], rows[-1]["soh"], rows[-1]["rul_cycles"]) == ("converging", "", "", "")
+    assert (rows[0]["flags"], rows[-1]["flags"], rows[1000]["soh"], rows[-1]["rul_cycles"]) == (
+        "converging",
+        "",
+        "",
+        "",
+    )
     assert "no evidence yet" in done.stdout
     assert (tmp_path / "out/drive.png").read_bytes().startswith(b"\x89PNG")
 
@@ -88,7 +93,7 @@ def test_a_fleets_file_keeps_its_order_and_its_ids_stay_text(model, model_dir, t
 
 def test_a_long_log_is_sketched_evenly_across_chunks(model, drive, monkeypatch):
     monkeypatch.setattr(Sketch, "MOST_ROWS", 500)
-    estimation, sketch = LogEstimation(cellgauge.Estimator(model), cellgauge.HealthEstimator(model), None), Sketch()
+    estimation, sketch = LogEstimation(cellgauge.BatteryEstimator(model)), Sketch()
     for first in range(0, len(drive), 333):
         part = drive[first : first + 333]
         chunk = Chunk(*part.samples[:4], part.soc, None, np.arange(len(part)))

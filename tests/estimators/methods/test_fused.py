@@ -9,7 +9,7 @@ from estimators import simulator, training
 from estimators.estimator import Estimator
 from estimators.flags import Flag
 from estimators.methods import circuit_filter
-from estimators.methods.fused.state import BATTERY, ORDER, STATE_SIZE
+from estimators.methods.fused.state import BATTERY, HELD, ORDER, STATE_SIZE
 from estimators.simulator import CAPACITY_AH, Cell
 from tests.estimators.runs import estimate, rmse
 
@@ -105,7 +105,7 @@ def covariances(name, state):
     if name != "fused":
         return [state[-(circuit_filter.ORDER**2) :].reshape(circuit_filter.ORDER, circuit_filter.ORDER)]
     lower, count = np.zeros((ORDER,) * 2), ORDER * (ORDER + 1) // 2
-    lower[np.tril_indices(ORDER)] = state[-STATE_SIZE:].view(BATTERY)["track"][0, -count:]
+    lower[np.tril_indices(ORDER)] = state[-STATE_SIZE:].view(BATTERY)["hypotheses"][0, HELD, -count:]
     return [lower + np.tril(lower, -1).T]
 
 
@@ -118,13 +118,14 @@ def test_millions_of_uneven_steps_leave_no_covariance_indefinite(model, name):
     run = replace(run, time_s=run.time_s + rng.uniform(0, 0.999, len(run)))
     assert len(run) > 1_900_000
     estimator = Estimator(model, name)
-    states = estimator.start()
+    states, errors = estimator.start(), []
     for first in range(0, len(run), 20_000):
         states, found = estimator.step(states, run[first : first + 20_000].samples)
+        errors.append(rmse(found, run[first : first + 20_000]))
         assert covariances(name, states[0])
         for covariance in covariances(name, states[0]):
             assert np.linalg.eigvalsh(covariance).min() >= -1e-14 * covariance.max()
-    assert rmse(found, run[first:]) < 0.01
+    assert np.mean(errors[-20:]) < 0.01
 
 
 def test_the_voltage_counts_for_little_below_the_soc_that_the_training_logs_reached():

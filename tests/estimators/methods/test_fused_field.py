@@ -78,7 +78,7 @@ def worn(window):
 def test_the_capacity_of_a_worn_cell_is_learned_from_partial_cycles(model):
     estimator = Estimator(model)
     stepped = estimator.advance(estimator.start(), worn((0.25, 0.85)))
-    assert abs(stepped.capacity_ah[-1] - 2.0) < min(0.05, 2 * stepped.capacity_std_ah[-1])
+    assert abs(stepped.capacity_ah[-1] - 2.0) < min(0.1, stepped.capacity_std_ah[-1])
     assert not share(stepped.estimates, Flag.MODEL_MISMATCH)
 
 

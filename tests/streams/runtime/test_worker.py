@@ -60,10 +60,10 @@ def test_an_idle_cell_expires_and_frees_its_place(embedded, topics, start_worker
 
 def test_newer_state_is_refused_by_name(embedded, topics, start_worker, model_dir):
     with Pipeline(embedded, topics) as pipeline:
-        pipeline.send([(b"writer:cell", b"cg\x03" + bytes(20))], topic=topics.soc_state)
+        pipeline.send([(b"writer:cell", b"cg\x04" + bytes(20))], topic=topics.soc_state)
         worker = start_worker(embedded, "--model", model_dir, *QUICK)
         assert worker.wait() == 1
-    assert "Error: the saved state has format version 3" in worker.log
+    assert "Error: the saved state has format version 4" in worker.log
 
 
 @pytest.mark.parametrize(

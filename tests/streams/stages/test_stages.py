@@ -178,7 +178,7 @@ def test_the_longest_frame_fits_both_ways_and_state_stays_small(model):
     ((cell_id, recording),) = fleet(1, MAX_FRAME_SAMPLES).items()
     stages = Stages({"m": model}).send([message(cell_id, recording, slice(None))])
     assert len(stages.topics[TOPICS.soc][0][1]) < 1_000_000
-    assert sum(len(encode_cell(shard.cells[cell_id])) for shard in stages.shards) < 8000
+    assert sum(len(encode_cell(shard.cells[cell_id])) for shard in stages.shards) < 16_000
 
 
 def test_state_from_beyond_the_end_of_the_samples_is_refused(model, drive):
@@ -193,7 +193,7 @@ def test_the_metrics_hear_of_a_restored_cells_health_with_its_next_sample(model,
     published = len(stages.topics[TOPICS.soh])
     stages.restart({"m": model})
     stages.send([message("a", drive, 2000)]).send([message("a", drive, 2001)])
-    assert [[each.time_s for each in report.soh] for report in stages.reports[3::2]] == [[2000], []]
+    assert [[each.time_s for each in report.soh] for report in stages.reports[2::2]] == [[2000], []]
     assert len(stages.topics[TOPICS.soh]) == published
 
 

@@ -15,8 +15,8 @@ def test_a_cell_survives_encoding():
 
 
 def test_a_newer_version_is_refused_by_name_and_stops_a_recovery():
-    with pytest.raises(StateError, match="format version 3"):
-        Shard(0).restore({b"w:a": b"cg\x03" + encode_cell(CELL)[3:]})
+    with pytest.raises(StateError, match="format version 4"):
+        Shard(0).restore({b"w:a": b"cg\x04" + encode_cell(CELL)[3:]})
 
 
 def test_every_flipped_bit_and_every_cut_is_noticed():
