@@ -23,7 +23,7 @@ ORDER = BIAS + SOURCES
 
 SECONDS_PER_CYCLE = 5 * 86_400.0  # five days age a cell about as much as a cycle does
 UNKNOWN_STD = 1.0  # the filter starts from nothing; `among_batteries` brings in what batteries in use are like
-USUAL_FADE, FADE_STD, FADE_WALK = -2e-4, 0.002, 1e-4  # a life of 1,000 cycles; the walk is for each root cycle
+USUAL_FADE, FADE_STD, FADE_WALK = -2e-4, 0.005, 1e-4  # a life of 1,000 cycles; the walk is for each root cycle
 WALK, TEST_WALK = 0.004, 0.006  # of the capacity; what a test delivers also rebounds after each rest
 MOST_CYCLES_AHEAD = 10.0  # the filter trusts its own fade no further, and then takes the usual one
 BIAS_CYCLES = 300.0  # in which ageing renews each source's error

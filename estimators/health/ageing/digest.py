@@ -34,9 +34,9 @@ VOLTAGE, RATE, BEND, QUICK, SLOW, HYSTERESIS, TEMPERATURE, OPENING, CHARGE, HOUR
 """A block's columns. Those before `CHARGE` are means. That, the logged hours and the count's
 standard deviation are since the block before."""
 COLUMNS = KIND + 1
-BROKEN, PARKED, STALE, FULL = 1, 2, 4, 8
+BROKEN, PARKED, STALE, FULL, TAPERED = 1, 2, 4, 8, 16
 """The bits of a kind. Before the block the count broke, or it survived a gap, or all earlier blocks became useless.
-A full block has no voltage to fit, and marks the end of a charge."""
+A full block has no voltage to fit, and marks the end of a charge. A tapered one has some of that charge's tail."""
 UNITS = np.array([2e-4, 1e-3, 1e-4, 1e-3, 1e-3, 1e-3, 0.01, 1e-3, 2e-5, 1e-3, 1e-5, 1])
 """Of the columns as a digest stores them, in 16 bits."""
 MOST_BLOCKS = 256
@@ -89,7 +89,7 @@ def thin(block: Record, steps: Steps, step: int, rated_ah: float, closed: Floats
         now[SLOW] += _gained(dt_s / SLOW_S) * (held - now[SLOW])
         now[OPENING] -= _gained(dt_s / OPENING_S) * now[OPENING]
         now[HYSTERESIS] += _gained(abs(charge) / HYSTERESIS_CHARGE) * (math.copysign(1.0, charge) - now[HYSTERESIS])
-        block.kind = int(block.kind) | kind
+        block.kind = int(block.kind) | kind | TAPERED * full
         block.charge, block.moved = block.charge + charge, block.moved + charge
         block.hours += 0.0 if kind else dt_s / SECONDS_PER_HOUR
         block.seconds += 0.0 if kind else dt_s

@@ -153,7 +153,7 @@ def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Reco
     gain, share = known.found[GAIN], known.found[IDLE_SHARE]
     known.gain = gain * (gain**2 > SENSOR_STDS**2 * found.covariance[GAIN, GAIN])
     clear = share > max(SENSOR_STDS * math.sqrt(found.covariance[IDLE_SHARE, IDLE_SHARE]), 1 / 2)
-    known.offset = clear * share * rows[0].idle_rate
+    known.offset = clear * min(share, 1.0) * rows[0].idle_rate
 
 
 @compiled

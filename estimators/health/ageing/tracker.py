@@ -122,7 +122,7 @@ class AgeingTracker:
 
         closing = np.flatnonzero(ends[steps.bounds[1:]] > ends[steps.bounds[:-1]])
         rows = memories[closing] if len(closing) else np.zeros((0, self.memory_size))
-        known = np.empty(len(states) + min(ends[-1] + np.count_nonzero(watched.evidence), count), KNOWN)
+        known = np.zeros(len(states) + min(ends[-1] + np.count_nonzero(watched.evidence), count), KNOWN)
         found = Followed(Aged(known, np.empty(count, np.int64)), np.empty(count), watched)
         work = np.zeros(1, _WORKSPACE)
         _learn(

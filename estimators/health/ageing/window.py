@@ -17,6 +17,7 @@ LEAST_RANGE = 0.08  # a stretch that covers less is spent on finding that SoC
 MOST_STRETCHES = 24  # bounds the cost
 COLD_STEP_K, DIFFUSION_PER_STEP = 10.0, 0.35  # the lead of the surface grows by this share for each such step
 STEADY_BEND = 0.001  # a block is idle if its mean of the bent current is this near to the bend of its mean
+TAIL_BLOCKS = 2  # of a taper, before it is known to be one
 WIDEST_DEAD_BAND = 1 / 40  # C; monitors show currents below C/50 or less as zero
 
 _MEANS = ("voltage_v", "rate", "bend", "quick", "slow", "hysteresis", "temperature_c", "opening", "idle_rate")
@@ -65,8 +66,11 @@ def _kind(memory: Record, age: int) -> int:
 
 @internal
 def _idle_rate(memory: Record, age: int, otherwise: float) -> float:
-    """A block's current, if that is small and steady."""
+    """A block's current, if that is small and steady, and not the tail of a charge at constant voltage."""
     rate = recall(memory, age, digest.RATE)
+    for newer in range(max(age - TAIL_BLOCKS, 0), age + 1):
+        if rate > STEADY_BEND and _kind(memory, newer) & digest.TAPERED:
+            return otherwise
     steady = abs(recall(memory, age, digest.BEND) - rate / (1 + abs(rate) / BEND_RATE)) < STEADY_BEND
     return rate if steady and abs(rate) < OFFSET_REST_RATE and not _kind(memory, age) & digest.FULL else otherwise
 

@@ -5,11 +5,11 @@ import math
 from estimators.circuit.equations import Circuit
 from estimators.filtering.compiled import Record, internal
 from estimators.methods.fused.anchors import contradicts_offset, pin_full, renew_offset
-from estimators.methods.fused.blocks import BLOCK_S, empty_block, take_block
+from estimators.methods.fused.blocks import BLOCK_S, SLOW, empty_block, take_block
 from estimators.methods.fused.breaks import NO_JUMP, at_leap, has_leapt, learn_from_break, when_astray
 from estimators.methods.fused.diagnosis import note_fit, note_use
 from estimators.methods.fused.equations import HUBER_STDS, IMPOSSIBLE_STDS, correct, innovation_stds, predict
-from estimators.methods.fused.faults import Spikes, note_idling, reweigh, spikes_of
+from estimators.methods.fused.faults import STILL_RATE, Spikes, note_idling, reweigh, spikes_of
 from estimators.methods.fused.hypotheses import HOLD_S, SETTLING_S, advance_search
 from estimators.methods.fused.prior import Prior
 from estimators.methods.fused.search import LEAP, SWAP, Jump, Workspace, close_search, open_search
@@ -19,6 +19,7 @@ from estimators.methods.fused.voltage import KNEE_SPAN, linearise
 
 IMPOSSIBLE_BIAS = 4.0  # a bias of so many standard deviations has taken up a voltage that the track cannot explain
 LONGEST_SEARCH = 0.7  # the span after which a search ends, sure or not, as it costs ten times the track
+TAIL_SOC = 0.9  # no charge tapers below this
 LEAST_FACTOR = 0.05  # keeps a believed scale or resistance positive
 
 
@@ -54,13 +55,20 @@ def _prepare(
     take_block(work.block, battery, circuit, prior, temperature_c, not jump.cause)
     battery.age_s = BLOCK_S if jump.cause else battery.age_s + work.block.seconds
     load(work.track, battery.hypotheses[HELD])
-    new_idle = not jump.cause and note_idling(battery)
+    # The tail of a charge at constant voltage is small and steady too, but is no reading at rest.
+    tail = battery.soc > TAIL_SOC and battery.last_rate > STILL_RATE and (battery.was_full or _tapers(battery, circuit))
+    new_idle = not (jump.cause or tail) and note_idling(battery)
     if new_idle and not battery.searching and contradicts_offset(battery, circuit.fitted_ah):
         renew_offset(work.track, battery, tuning)
     spikes = spikes_of(battery, tuning, work.block.scale_variance > 0)
     if jump.cause:
         _end_search(work, battery, spikes, prior)
     return spikes
+
+
+@internal
+def _tapers(battery: Record, circuit: Circuit) -> bool:
+    return battery.regressors[SLOW] / circuit.fitted_ah > battery.last_rate + STILL_RATE
 
 
 @internal

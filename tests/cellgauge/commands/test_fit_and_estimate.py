@@ -46,13 +46,9 @@ def test_estimate_writes_what_the_api_gives_for_every_row(log, model, model_dir,
     np.testing.assert_allclose(column(rows, "soc"), expected.soc, atol=1e-9)
     np.testing.assert_allclose(column(rows, "soc_std"), expected.soc_std, atol=1e-9)
     assert column(rows, "time_s").tolist() == list(range(3000))
-    assert (rows[0]["flags"], rows[-1]["flags"], rows[1000]["soh"], rows[-1]["rul_cycles"]) == (
-        "converging",
-        "",
-        "",
-        "",
-    )
-    assert "no evidence yet" in done.stdout
+    assert (rows[0]["flags"], rows[-1]["flags"], rows[-1]["rul_cycles"]) == ("converging", "", "")
+    assert (rows[1000]["soh"], float(rows[-1]["soh"])) == ("", pytest.approx(1, abs=float(rows[-1]["soh_std"])))
+    assert "SoH" in done.stdout
     assert (tmp_path / "out/drive.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import cellgauge
 from estimators.errors import DataError
 from estimators.health import HealthEstimator, evidence_names
 from estimators.health.ageing import algebra, digest
@@ -81,6 +82,16 @@ def test_a_sensor_that_reads_one_direction_wrongly_is_found_out(gain):
 def test_a_slow_discharge_is_not_taken_for_a_sensors_offset():
     log = bench.recording("slow", *bench.cycle(2.0), *bench.cycle(2.0), bench.rest(4.195), bench.run(2.0, 1, 0, -0.1))
     assert health(starter_model("nmc", 2.0), log).soh[-1] == pytest.approx(1.0, abs=0.03)
+
+
+def test_the_long_tail_of_a_charge_is_not_taken_for_a_reading_at_rest():
+    tail = (60.0, np.full(240, 4.2), np.geomspace(0.05, 0.02, 240))
+    log = bench.recording("tails", *[*bench.cycle(2.0), tail] * 8)
+    model = starter_model("nmc", 2.0)
+    known, places = AgeingTracker(model).follow_new(steps_of(model, log)).aged
+    assert known["fits"][places[-1]] > 5
+    assert not known["offset"][places].any()
+    assert not (cellgauge.estimate(log, model).flags & cellgauge.Flag.CURRENT_OFFSET).any()
 
 
 def test_a_figure_that_was_too_high_does_not_stay():
