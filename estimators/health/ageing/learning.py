@@ -7,6 +7,7 @@ import numpy as np
 from estimators.filtering.compiled import Record, Records, compiled, internal
 from estimators.health.ageing import capacity, digest
 from estimators.health.ageing.algebra import eliminate
+from estimators.health.ageing.equations import moved_soc
 from estimators.health.ageing.fit import FIXED_STD, OWN, TOP, Belief, Fit, fit, refit, search
 from estimators.health.ageing.prior import (
     CAPACITY,
@@ -150,10 +151,22 @@ def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Reco
     describe(prior, state)
     _publish(known, refit(prior, known.family, rows, found, known.capacity, SHAPE_NOISE_SHARE), passed)
     # The sensor's errors are passed on only where they are clear of their own, as they stand in for each other.
-    gain, share = known.found[GAIN], known.found[IDLE_SHARE]
+    gain, share = _net_gain(rows, found.found), known.found[IDLE_SHARE]
     known.gain = gain * (gain**2 > SENSOR_STDS**2 * found.covariance[GAIN, GAIN])
     clear = share > max(SENSOR_STDS * math.sqrt(found.covariance[IDLE_SHARE, IDLE_SHARE]), 1 / 2)
     known.offset = clear * min(share, 1.0) * rows[0].idle_rate
+
+
+@internal
+def _net_gain(rows: Records, found: Floats) -> float:
+    """The gain on charge, less as much of it as the sensor's other errors cancel."""
+    error = charged = 0.0
+    for index in range(1, len(rows)):
+        before, row = rows[index - 1], rows[index]
+        if row.stretch == before.stretch:
+            error += row.count - before.count - found[CAPACITY] * (moved_soc(row, found) - moved_soc(before, found))
+            charged += row.charged - before.charged
+    return found[GAIN] * min(max(error / (charged * found[GAIN]), 0.0), 1.0) if charged * found[GAIN] else 0.0
 
 
 @compiled

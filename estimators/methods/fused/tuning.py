@@ -202,12 +202,12 @@ STARTER = Tuning(
 )
 LEARNED = {
     "search_span": 0.12,
-    "learned_curve": 0.15,
-    "learned_bias": 0.4,
+    "learned_curve": 0.1,
+    "learned_bias": 0.35,
     "bias_polarisation": 0.04,
     "sag_span": 0.2,
     "white_v": 0.02,
-    "white_scatter": 5.0,
+    "white_scatter": 3.5,
     "white_bias": 0.54,
     "shape_trust": 0.4,
     "fast_std": 0.4,
@@ -216,6 +216,6 @@ LEARNED = {
     "common_walk": 0.05,
     "own_walk": 0.7,
     "slow_walk": 0.5,
-    "interval_factor": 1.5,
+    "interval_factor": 1.6,
 }
 """What changes in a starter's once the battery has been learned."""
