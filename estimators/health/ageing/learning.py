@@ -149,9 +149,10 @@ def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Reco
         reading -= memory.capacity if relative else 0.0
         known.readings += capacity.read(state.filter, work, capacity.FITTED, reading, std, lag, relative)
     describe(prior, state)
-    _publish(known, refit(prior, known.family, rows, found, known.capacity, SHAPE_NOISE_SHARE), passed)
+    shape = refit(prior, known.family, rows, found, known.capacity, SHAPE_NOISE_SHARE)
+    _publish(known, shape, passed)
     # The sensor's errors are passed on only where they are clear of their own, as they stand in for each other.
-    gain, share = _net_gain(rows, found.found), known.found[IDLE_SHARE]
+    gain, share = _net_gain(rows, shape.found), known.found[IDLE_SHARE]
     known.gain = gain * (gain**2 > SENSOR_STDS**2 * found.covariance[GAIN, GAIN])
     clear = share > max(SENSOR_STDS * math.sqrt(found.covariance[IDLE_SHARE, IDLE_SHARE]), 1 / 2)
     known.offset = clear * min(share, 1.0) * rows[0].idle_rate
