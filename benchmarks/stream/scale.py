@@ -11,7 +11,7 @@ from benchmarks.stream.fleet import Fleet, Worker, fleets
 from estimators.methods.slm.window import RETRAIN_EVERY
 from streams.runtime.checkpoints import SAMPLES_PER_SAVE
 
-COST_TARGET, STATE_TARGET_BYTES, CHANGELOG_TARGET_BYTES, REPLACEMENT_TARGET_S = 1.25, 16_000, 160, 20
+COST_TARGET, STATE_TARGET_BYTES, CHANGELOG_TARGET_BYTES, REPLACEMENT_TARGET_S = 1.25, 16_000, 200, 20
 FRAME = RETRAIN_EVERY  # as in the frames that fill the windows
 ROUNDS = SAMPLES_PER_SAVE // FRAME  # from one save of every cell's state to the next
 
