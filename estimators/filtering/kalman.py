@@ -53,6 +53,16 @@ def update_by_reciprocal(
 
 
 @inlined
+def renew_bias(mean: Floats, covariance: Floats, row: int, kept: float, order: int) -> None:
+    """The time update of a Gauss-Markov state of zero mean and unit variance, which keeps that share of itself."""
+    mean[row] *= kept
+    for other in range(order):
+        covariance[row * order + other] *= kept
+        covariance[other * order + row] *= kept
+    covariance[row * (order + 1)] += 1 - kept**2
+
+
+@inlined
 def update_scalar(mean: float, cross: float, innovation_variance: float, innovation: float) -> tuple[float, float]:
     """The updated x and the gain K, for a state of one number. Its variance becomes P − K C, which is (1 − K H) P."""
     gain = cross / innovation_variance

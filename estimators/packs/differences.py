@@ -12,7 +12,7 @@ curve is flat or not yet learned, and under load.
 import math
 
 from estimators.filtering.compiled import Record, Records, inlined, internal
-from estimators.filtering.kalman import project, update_by_reciprocal
+from estimators.filtering.kalman import project, renew_bias, update_by_reciprocal
 from estimators.interface import SECONDS_PER_HOUR, Floats
 from estimators.packs import curve
 from estimators.packs.algebra import MAD_TO_STD, load, median, store
@@ -131,7 +131,7 @@ def advance(
         cell, own = cells[number], work[number]
         load(gaussian, cell.root, CELL_ORDER)
         _predict_covariance(gaussian.covariance, days, cell.mean[LEAK])
-        _fade_bias(cell, gaussian.covariance, kept)
+        renew_bias(cell.mean, gaussian.covariance, BIAS, kept, CELL_ORDER)
         own.filtered = False
         if trusted(cell):
             error = min(slope_variance, MOST_SLOPE_ERROR**2) + (FLAT_SLOPE_V / own.slope_v) ** 2
@@ -157,15 +157,6 @@ def _predict_covariance(covariance: Floats, days: float, leak: float) -> None:
     covariance[SWING * (CELL_ORDER + 1)] += SWING_DRIFT**2 * days
     covariance[LEAK * (CELL_ORDER + 1)] += leak_drift**2 * days
     covariance[RESISTANCE * (CELL_ORDER + 1)] += RESISTANCE_DRIFT**2 * days
-
-
-@internal
-def _fade_bias(cell: Record, covariance: Floats, kept: float) -> None:
-    cell.mean[BIAS] *= kept
-    for other in range(CELL_ORDER):
-        covariance[BIAS * CELL_ORDER + other] *= kept
-        covariance[other * CELL_ORDER + BIAS] *= kept
-    covariance[BIAS * (CELL_ORDER + 1)] += 1 - kept**2
 
 
 @internal
@@ -219,7 +210,8 @@ def _correct(
             knee_v = KNEE_ERROR * (predicted_v + slope_v * MOST_BIAS_CHARGE)
             bias_std_v = max(bias_std_v, min(knee_v, MOST_KNEE_SHARE * abs(own.voltage_v)))
         # As far as the bias changes in size, it has another cause.
-        _fade_bias(cell, covariance, min(bias_std_v, cell.bias_std_v) / max(bias_std_v, cell.bias_std_v))
+        kept = min(bias_std_v, cell.bias_std_v) / max(bias_std_v, cell.bias_std_v)
+        renew_bias(mean, covariance, BIAS, kept, CELL_ORDER)
         jacobian[RESISTANCE], jacobian[OFFSET], jacobian[BIAS], cell.bias_std_v = load_v, 1.0, bias_std_v, bias_std_v
         innovation_v = own.innovation_v - bias_std_v * mean[BIAS]
         innovation_variance = project(covariance, jacobian, noise, cross, CELL_ORDER)

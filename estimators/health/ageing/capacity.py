@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from estimators.filtering.compiled import Record, inlined, internal
-from estimators.filtering.kalman import project, update
+from estimators.filtering.kalman import project, renew_bias, update
 
 COUNTED, FITTED, CURVE, PULSES, STATED = range(5)
 SOURCES = STATED + 1
@@ -96,12 +96,7 @@ def _predict(state: Record, walk_variance: float) -> None:
 
 @internal
 def _renew_bias(state: Record, source: int, kept: float) -> None:
-    row, covariance = BIAS + source, state.covariance
-    state.mean[row] *= kept
-    for other in range(ORDER):
-        covariance[row * ORDER + other] *= kept
-        covariance[other * ORDER + row] *= kept
-    covariance[row * (ORDER + 1)] += 1 - kept**2
+    renew_bias(state.mean, state.covariance, BIAS + source, kept, ORDER)
 
 
 @internal

@@ -51,9 +51,9 @@ class AgeingTracker:
 
     record_size, memory_size = AGEING.itemsize // 8, -(-MEMORY.itemsize // 8)
 
-    def __init__(self, model: Model, prior: Prior | None = None) -> None:
+    def __init__(self, model: Model) -> None:
         part, self._fits = model.parts.get("health"), "circuit" in model.parts
-        self.prior, self._ends = prior or Prior.of(model), Ends.of(model)
+        self.prior, self._ends = Prior.of(model), Ends.of(model)
         self._curves, self._pulses = curves.Curves.of(part, model.capacity_ah), pulses.Pulses.of(part)
         self._first_pulse = self.record_size + curves.SIZE * bool(len(self._curves.windows))
         self.state_size = self._first_pulse + (pulses.SIZE + 1) * bool(len(self._pulses.currents_a))
