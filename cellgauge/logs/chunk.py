@@ -31,6 +31,8 @@ class Chunk:
     cell_voltages_v: Floats | None = None
     min_cell_v: Floats | None = None
     max_cell_v: Floats | None = None
+    origin_s: float = np.nan
+    """The Unix time at which `time_s` is 0, if the log has dates."""
 
     def __len__(self) -> int:
         return len(self.time_s)

@@ -32,6 +32,8 @@ class Table(ABC):
     separator = ""
     joined_time: str | None = None
     """How time was read, in a table whose rows were joined from single readings."""
+    origin_s = np.nan
+    """In such a table, the Unix time at which its seconds are 0, if it has dates."""
     current_holds = False
     """Whether the layout implies that a reading lasts until the next."""
 

@@ -89,6 +89,20 @@ def _unit_by_clock(numbers: Floats, clock_s: Floats) -> str | None:
     return next(paced, None)
 
 
+def dates_of(column: Column, batch: Batch, options: ReadOptions, decimal: str) -> Floats:
+    """A column of dates or date-times as Unix times, NaN where it is empty. Raises `LogError` if it holds others."""
+    line = Timeline(column, batch, options, decimal, None)
+    if line.form == "empty":
+        return np.full(len(batch.rows), np.nan)
+    if line.form == "number":
+        usual = values.typical(values.numbers(batch.columns[column.position], batch.rows, column.name, decimal))
+        line.unit = unix_unit(usual)
+        line.form = "serial date" if _SERIAL_DAYS[0] < usual < _SERIAL_DAYS[1] else line.form
+    if not (line.form in (*CALENDAR_FORMS, "date") or (line.form == "number" and line.unit)):
+        raise LogError(f"column {column.name!r} holds no dates; write them as 2025-03-31", int(batch.rows[0]))
+    return line.unix_s(batch)
+
+
 def choose_timeline(
     found: dict[str, list[Column]],
     head: Batch,
@@ -133,7 +147,18 @@ def choose_timeline(
             line = clock
     if line.form == "number":
         _settle_unit(line, None if clock is line else clock, head, options, usual_unit, notes)
+    if clock and clock is not line:
+        line.witnessed_origin_s = _origin_s(line, clock, head)
     return line
+
+
+def _origin_s(line: Timeline, clock: Timeline, head: Batch) -> float:
+    """The Unix time at which `line` read 0 by the wall clock, or NaN."""
+    try:
+        origin_s = values.typical(clock.unix_s(head) - line.written(head))
+    except LogError:
+        return np.nan  # the clock is only a witness, and need not be readable
+    return origin_s if EARLIEST_UNIX_S < origin_s < LATEST_UNIX_S else np.nan
 
 
 def _settle_unit(

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -72,6 +73,8 @@ class Timeline:
         self.unset_s, self.usual_step_s = -np.inf, 0.0
         self.coarse: tuple[float, float] | None = None
         """The resolution of date-times that several rows share, and how many usually do."""
+        self.witnessed_origin_s = np.nan
+        """The Unix time at which the column read 0, by another one that has dates."""
 
     def __str__(self) -> str:
         name = " and ".join(repr(column.name) for column in (self.date, self.column) if column)
@@ -87,6 +90,11 @@ class Timeline:
     def written(self, head: Batch) -> Floats:
         """The head's times in seconds, unmended."""
         return _Written(self).seconds(head)
+
+    def unix_s(self, head: Batch) -> Floats:
+        """The head's times as Unix times, unmended."""
+        written = _Written(self)
+        return written.seconds(head) + written.unix_origin_s
 
     def study(self, head: Batch, groups: Groups) -> None:
         """Learn from the head which way time runs, and what there will be to mend."""
@@ -118,6 +126,13 @@ class _Written:
         self.calendar = dates.FormattedCalendar(name, line.format) if line.format else dates.Calendar(name, line.order)
         self._first = np.nan
         self.origin_s, self.is_local = 0.0, False
+
+    @property
+    def unix_origin_s(self) -> float:
+        """`origin_s` in UTC. A local time with no zone counts as that."""
+        if not (self.is_local and self._line.zone and EARLIEST_UNIX_S < self.origin_s < LATEST_UNIX_S):
+            return self.origin_s
+        return (dates.EPOCH + timedelta(seconds=self.origin_s)).replace(tzinfo=self._line.zone).timestamp()
 
     def _since_first(self, numbers: Floats, factor: float, zero_s: float, is_local: bool) -> Floats:
         """Ticks of `factor` seconds from the Unix time `zero_s`, as seconds since the first."""
@@ -171,6 +186,11 @@ class Clock:
         self.daylight_saving = DaylightSaving(zone)
         self._menders: dict[str, dict[Hashable, Callable[[Floats], Floats]]] = defaultdict(dict)
         self._zero_s = np.nan if line.form in CALENDAR_FORMS else 0.0
+
+    @property
+    def origin_s(self) -> float:
+        """The Unix time at which these seconds are 0, once there have been some; NaN if the table has no dates."""
+        return self._written.unix_origin_s + self._zero_s if self._line.is_dated else self._line.witnessed_origin_s
 
     def seconds(self, batch: Batch, groups: Groups) -> Floats:
         """The next batch's times, NaN where they are missing."""

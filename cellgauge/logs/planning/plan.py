@@ -207,6 +207,7 @@ class Plan:
                 cells_v if self.voltages.has_every_cell else None,
                 lowest_v,
                 highest_v,
+                self.table.origin_s if self.table.joined_time else clock.origin_s,
             )
             yield chunk, _directions(batch.columns[state.position]) if state else np.zeros(len(chunk), np.int64)
 

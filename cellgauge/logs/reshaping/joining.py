@@ -57,7 +57,7 @@ class Joined(Table):
             if clock.daylight_saving.zone is zone:
                 break
             zone = clock.daylight_saving.zone  # one series showed it, and it holds for those before it too
-        self._kept = set(columns)
+        self._kept, self.origin_s = set(columns), clock.origin_s
 
     def _seconds(self, clock: Clock, batch: Batch, groups: Groups) -> Floats:
         """Dates may come in any order, but sorting would shuffle the runs of a clock that restarts."""
