@@ -15,7 +15,7 @@ from estimators.interface import Floats
 from estimators.life import History
 from estimators.life.prior import SHIPPED, Prior, shipped_prior
 
-SIMULATED_EXAMPLES, EXAMPLES_PER_WEIGHT = 45_000, 3_000
+SIMULATED_EXAMPLES, EXAMPLES_PER_WEIGHT = 45_000, 6_000
 TARGET_SETS = ("hust", "tongji_nca", "baumhofer")
 TARGETS = {"alone": 15.0, "all peers": 7.0}
 LEAST_HELD, WIDTH_PER_ERROR = 80.0, 5.0

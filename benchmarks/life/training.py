@@ -9,7 +9,7 @@ from estimators.interface import Floats
 from estimators.life.prior import Prior, scaled
 
 NETWORKS, HIDDEN, COMPONENTS = 3, 32, 3
-STEPS, BATCH, WARM_UP = 3500, 256, 50
+STEPS, BATCH, WARM_UP = 7000, 256, 50
 LEARNING_RATE, WEIGHT_DECAY = 0.01, 0.02
 _MOMENTUM, _SQUARE_MOMENTUM = 0.9, 0.99
 _RANGE_PERCENTILES = (0.1, 99.9)

@@ -33,6 +33,8 @@ def last_row_lines(estimates: Estimates, health: HealthEstimates, pack: PackEsti
         if health.rul_days[0] > 0:
             left.append(f"{health.rul_days[0]:,.0f} days at the present rate of use")
         lines.append(f"life left: {', or '.join(left)}")
+    elif health.rul_cycles_high[0] > 0:
+        lines.append(f"life left: probably none, but the SoH's interval allows {health.rul_cycles_high[0]:,.0f} cycles")
     return lines
 
 

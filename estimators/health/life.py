@@ -29,6 +29,7 @@ _FORECAST_CYCLES, _ENDS = 0, slice(1, OUTLOOK_SIZE)
 _FORECAST_EVERY_CYCLES, _FORECAST_EVERY_SHARE = 0.3, 0.005  # a forecast is costly: it waits for both, the second of age
 _LEAST_FADE_STDS, _BEST_SOH_STD = 1.5, 0.01
 """Filtered capacities err alike for many cycles, so a fade must exceed their standard deviation, of at least 1 %."""
+_ENDED_STDS = (-1.645, 0.0, 1.645)  # the low bound, the best figure and the high bound are 0 from so far beyond the end
 _SMOOTH_DEGREE, _WANDERING_FACTOR = 3, 2.0
 """True fade is about a cubic. Estimates wander by so many times their scatter around one, which takes up the rest."""
 
@@ -68,7 +69,9 @@ class LifeTracker:
             for cell, row, stop in zip(cells, rows.tolist(), stops, strict=True):
                 self._update(outlooks[cell], histories[cell], ageing, row)
                 ends[:, row:stop] = outlooks[cell, _ENDS, None]
-        return life_columns(ends, ageing.cycles, ageing.soh <= self._forecaster.end_of_life, ageing.cycles_per_day)
+        beyond = self._forecaster.end_of_life - ageing.soh
+        ended = np.array([beyond >= stds * ageing.soh_std for stds in _ENDED_STDS])
+        return life_columns(ends, ageing.cycles, ended, ageing.cycles_per_day)
 
     def _update(self, outlook: Floats, history: Floats, ageing: Ageing, row: int) -> None:
         cycles, soh, std = float(ageing.cycles[row]), float(ageing.soh[row]), float(ageing.soh_std[row])
@@ -83,7 +86,7 @@ class LifeTracker:
             earlier = ages < cycles - _SAME_CYCLE * max(cycles, 1.0)
             points = History(np.append(ages[earlier], cycles), np.append(capacity_ah[earlier] / self._rated_ah, soh))
             low, best, high, _ = self._forecaster.forecast(
-                _straightened(points, std), _LEAST_FADE_STDS * max(std, _BEST_SOH_STD)
+                _straightened(points, std), _LEAST_FADE_STDS * max(std, _BEST_SOH_STD), std
             )
             outlook[_FORECAST_CYCLES] = cycles
             outlook[_ENDS] = (cycles + low, cycles + best, cycles + high) if best >= 0 else 0
@@ -101,10 +104,13 @@ def _straightened(points: History, std: float) -> History:
 
 
 def life_columns(ends: Floats, cycles: Floats, ended: NDArray[np.bool_], cycles_per_day: Floats) -> dict[str, Floats]:
-    """The columns of remaining life, from three rows of the cycle at which it ends: low, best and high, or zeros."""
-    left = np.maximum(ends - cycles, 0)
-    left[:, ends[1] == 0] = np.nan
-    left[:, ended] = 0
+    """The columns of remaining life, from three rows of the cycle at which it ends: low, best and high, or zeros.
+
+    `ended` says where none is left, for all three rows or for each.
+    """
+    left, ended = np.maximum(ends - cycles, 0), np.broadcast_to(ended, ends.shape)
+    left[:, ends[2] == 0] = np.nan
+    left[ended & (ended[1] | np.isfinite(left[1]))] = 0
     days = np.where(left == 0, 0, left / cycles_per_day)
     names = ("rul_cycles_low", "rul_cycles", "rul_cycles_high", "rul_days_low", "rul_days", "rul_days_high")
     return dict(zip(names, (*left, *days), strict=True))

@@ -13,6 +13,7 @@ LEFT = np.exp(LOG_LEFT)
 """Cycles left."""
 ONE_SIGMA = (0.16, 0.5, 0.84)
 STUDENT_PEAK = 3 / 8
+_FACTORS = np.exp(STEP * np.arange(-130, 131))  # from 1/50 to 50, on the grid's own steps
 _FLOOR = 1e-200  # so that a belief which lies wholly off the grid can still be normalised
 
 
@@ -30,3 +31,15 @@ def log_quantiles(density: Floats, shares: tuple[float, ...]) -> Floats:
     """The logarithms of the cycles left below which these shares of the belief lie."""
     below = density.cumsum()
     return np.interp(np.multiply(shares, below[-1]), below, LOG_LEFT + STEP / 2)
+
+
+def with_uncertain_headroom(density: Floats, likely: float, headroom: float, std: float) -> Floats:
+    """A belief that holds at a `likely` distance from the end of life, if that distance is normal and positive.
+
+    The life that is left is taken to be in proportion to it.
+    """
+    if std < STEP * likely:
+        return density
+    distances = likely * _FACTORS
+    weights = distances * np.exp(-(((distances - headroom) / std) ** 2) / 2)
+    return normalised(np.convolve(density, weights, "same"))

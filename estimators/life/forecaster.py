@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from enum import StrEnum
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.errors import DataError
-from estimators.life.density import LEFT, log_quantiles, normalised
+from estimators.interface import Floats
+from estimators.life.density import LEFT, LOG_LEFT, log_quantiles, normalised, with_uncertain_headroom
 from estimators.life.features import Features
 from estimators.life.history import LEAST_CYCLES, LEAST_FADE, History
 from estimators.life.peers import Peers, as_peer
@@ -17,6 +19,7 @@ from estimators.life.prior import Prior, shipped_prior, usual_lives
 BOUNDS = (0.05, 0.95)
 _REBOUND = 0.03  # SoH; a cell that has crossed the end of life and regained less than this has not come back
 _BREAK_IN_CYCLES, _BREAK_IN_FADE = 15.0, 0.05  # a new cell may lose this much SoH this soon, and then settle
+_USUAL_FADE = 0.2  # SoH that is lost in a usual life
 _YOUNG = 0.05  # of the peers' life; until then a history without fade says nothing that their lives do not
 
 
@@ -28,6 +31,8 @@ class Remark(StrEnum):
     NO_FADE = "no fade yet: the capacity is flat or rising, within its scatter"
     PEERS_ONLY = "no fade yet: the forecast rests on the peers"
     ENDED = "at or past the end of life"
+    MAY_HAVE_ENDED = "probably at the end of life, but the SoH is too uncertain to be sure"
+    STEP = "a step in the capacity was taken for a recalibration, and not for fade"
     BEGAN_ENDED = "below the end of life from the first capacity on; check the rated capacity"
 
 
@@ -60,17 +65,43 @@ class Forecaster:
         self.used_peers = [peer is not None for peer in found]
         self._peers = Peers([peer for peer in found if peer], end_of_life, self._prior) if any(found) else None
 
-    def forecast(self, history: History, least_fade: float = LEAST_FADE) -> Forecast:
-        """The life left after `history`. A fall in SoH of less than `least_fade` is not taken for fade."""
+    def forecast(self, history: History, least_fade: float = LEAST_FADE, soh_std: float = 0.0) -> Forecast:
+        """The life left after `history`. A fall in SoH of less than `least_fade` is not taken for fade.
+
+        `soh_std` is the standard deviation of an error that all its points share, as an estimator's do.
+        """
         if not len(history.soh):
             return _unknown(Remark.TOO_SHORT)
-        history, peers = history.despiked(), self._peers
-        headroom = history.latest_soh() - self.end_of_life
-        if headroom <= 0 or (headroom < _REBOUND and history.life(self.end_of_life) > 0):
-            return Forecast(0, 0, 0, Remark.ENDED if history.soh.max() > self.end_of_life else Remark.BEGAN_ENDED)
-        short, fades = history.span < LEAST_CYCLES, history.fades(least_fade)
+        measured = history.despiked()
+        history, headroom = measured.without_steps(), measured.latest_soh() - self.end_of_life
+        if headroom < _REBOUND and measured.life(self.end_of_life) > 0:
+            headroom = min(headroom, 0.0)
+        alive = NormalDist().cdf(headroom / soh_std) if soh_std else float(headroom > 0)
+        if alive <= BOUNDS[0]:
+            return Forecast(0, 0, 0, Remark.ENDED if measured.soh.max() > self.end_of_life else Remark.BEGAN_ENDED)
+        # If it is alive, its headroom is a normal distribution's positive part.
+        likely = headroom + soh_std * NormalDist().pdf(headroom / soh_std) / alive if soh_std else headroom
+        raised = History(history.cycles, history.soh + (likely - headroom)) if soh_std else history
+        density, remark = self._density(raised, least_fade)
+        if density is None and headroom > 0:
+            return _unknown(remark)
+        if density is None:
+            density = normalised(usual_lives(LOG_LEFT + math.log(_USUAL_FADE / likely)))
+        density = with_uncertain_headroom(density, likely, headroom, soh_std)
+        shares = [(share - (1 - alive)) / alive for share in (BOUNDS[0], 1 / 2, BOUNDS[1])]
+        low, _, high = (np.exp(log_quantiles(density, tuple(shares))) * (np.array(shares) > 0)).tolist()
+        # The median under weights of 1 / life has the least expected error as a share of the cell's life.
+        # They stop rising at the lower bound, or a remote chance of dying at once would outweigh all else.
+        weighted = density / (history.cycles[-1] + np.maximum(LEFT, low))
+        best = math.exp(log_quantiles(weighted, (shares[1],))[0]) * (shares[1] > 0)
+        remark = Remark.MAY_HAVE_ENDED if not best else remark if history is measured else remark or Remark.STEP
+        return Forecast(low, max(best, low), high, remark)
+
+    def _density(self, history: History, least_fade: float) -> tuple[Floats | None, Remark]:
+        """Of the cycles left, unless neither the history nor the peers tell."""
+        short, fades, peers = history.span < LEAST_CYCLES, history.fades(least_fade), self._peers
         if not fades and not (peers and peers.resemble(history)):
-            return _unknown(Remark.TOO_SHORT if short else Remark.NO_FADE)
+            return None, Remark.TOO_SHORT if short else Remark.NO_FADE
         life = history.cycles[-1] + LEFT
         lives = peers.lives(history, np.log(life)) if peers else usual_lives(np.log(life))
         density = normalised(lives * LEFT / life)  # from a density in log(life) to one in log(cycles left)
@@ -81,11 +112,7 @@ class Forecaster:
             density = settling * density + (1 - settling) * normalised(mixture.density(0) * lives)
             if peers and peers.correction:
                 density = peers.correction.applied(density, features, mixture.mean())
-        low, high = np.exp(log_quantiles(density, BOUNDS)).tolist()
-        # The median under weights of 1 / life has the least expected error as a share of the cell's life.
-        # They stop rising at the lower bound, or a remote chance of dying at once would outweigh all else.
-        best = math.exp(log_quantiles(density / np.maximum(life, history.cycles[-1] + low), (0.5,))[0])
-        return Forecast(low, max(best, low), high, Remark.NONE if fades else Remark.PEERS_ONLY)
+        return density, Remark.NONE if fades else Remark.PEERS_ONLY
 
 
 def _settling(features: Features) -> float:

@@ -21,7 +21,8 @@ UNSEEN_TYPE_STD = 0.12
 """Of log(cycles left). Added to each component, so that the bounds hold on types left out of training."""
 USUAL_LIFE_CYCLES = (150.0, 1500.0)
 """For a cell of unknown type, lives in this range are equally likely, and those outside it ever less so."""
-_UNUSUAL_SCALE = 1.0  # of the Student's t in log(life) on either side; a seventh of the belief lies above 3000 cycles
+_SHORT_SCALE, _LONG_SCALE = 1.0, 0.65
+"""Of the Student's t in log(life) on either side. A fifteenth of the belief lies above 3000 cycles."""
 _DENSE_SPACING = 1 / 12  # closer points say nothing of the plan of check-ups, and may be a stream's bins
 _SMOOTH = 0.01  # roughness over fade, below which a history counts as free of noise
 
@@ -100,5 +101,5 @@ def scaled(values: Floats, lowest: Floats, highest: Floats) -> Floats:
 def usual_lives(log_life: Floats) -> Floats:
     """The density of log(life) for a cell of unknown type."""
     shortest, longest = map(math.log, USUAL_LIFE_CYCLES)
-    tails = student(log_life - log_life.clip(shortest, longest), 0, _UNUSUAL_SCALE)
-    return tails / (1 + (longest - shortest) * STUDENT_PEAK / _UNUSUAL_SCALE)
+    beyond = (log_life - log_life.clip(shortest, longest)) / np.where(log_life < shortest, _SHORT_SCALE, _LONG_SCALE)
+    return student(beyond, 0, 1.0) / ((_SHORT_SCALE + _LONG_SCALE) / 2 + (longest - shortest) * STUDENT_PEAK)

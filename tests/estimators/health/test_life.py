@@ -9,6 +9,7 @@ import pytest
 
 import cellgauge
 from cellgauge.estimation import rows_of
+from estimators import simulator
 from estimators.health import HealthEstimates, HealthEstimator
 from estimators.interface import Samples
 from tests.estimators import bench_tests as bench
@@ -100,3 +101,16 @@ def test_the_estimates_unpack_into_eleven_and_carry_the_rest_along(recording):
     assert np.isnan(HealthEstimates(*found).rul_days).all()
     with pytest.raises(ValueError, match="rul_weeks"):
         found._replace(rul_weeks=found.soh)
+
+
+def test_an_uncertain_soh_just_past_the_end_writes_no_battery_off():
+    log = simulator.simulate(40_000, simulator.Cell(soh=0.8), initial_soc=0.8, step_s=10, soc_window=(0.35, 0.8))
+    model = cellgauge.starter_model("nmc", simulator.CAPACITY_AH)
+    soh = cellgauge.estimate_health(log.recording, model).soh[-1]
+    near, far = (
+        cellgauge.estimate_health(log.recording, model, soh + 0.01),
+        cellgauge.estimate_health(log.recording, model, 0.8, initial_soh=0.7),
+    )
+    assert (near.rul_cycles_low[-1], near.rul_cycles[-1]) == (0, 0)
+    assert near.rul_cycles_high[-1] > 100
+    assert far.rul_cycles_high[0] == 0

@@ -151,3 +151,43 @@ def test_a_model_keeps_its_peers_within_a_limit():
 def test_a_percentage_is_no_end_of_life():
     with pytest.raises(DataError, match=r"such as 0\.7"):
         Forecaster(80)
+
+
+def test_an_uncertain_soh_widens_the_bounds():
+    history = cell(800, "linear", 0.7)
+    sure, unsure = (Forecaster(END).forecast(history, soh_std=std) for std in (0.0, 0.03))
+    assert unsure.low < 0.6 * sure.low
+    assert unsure.high > 1.2 * sure.high
+    assert unsure.best == pytest.approx(sure.best, rel=0.25)
+
+
+@pytest.mark.parametrize("history", [cell(800, "linear", 1.05), History(np.array([5.0]), np.array([0.79]))])
+def test_a_cell_is_written_off_only_if_its_soh_is_surely_past_the_end(history):
+    assert Forecaster(END).forecast(history, soh_std=0.003)[:3] == (0, 0, 0)
+    low, best, high, remark = Forecaster(END).forecast(history, soh_std=0.1)
+    assert (low, best, remark) == (0, 0, Remark.MAY_HAVE_ENDED)
+    assert high > 400  # the life that 10 points more would leave it
+
+
+def test_a_cell_that_may_have_ended_has_a_low_bound_of_zero():
+    low, best, high, _ = Forecaster(END).forecast(cell(800, "linear", 0.85), soh_std=0.04)
+    assert low == 0 < best < high
+
+
+@pytest.mark.parametrize("step", [-0.05, 0.03])
+@pytest.mark.parametrize("points_after", [4, 25])
+def test_a_recalibration_is_not_taken_for_fade(step, points_after):
+    true = cell(1000, "square root", 0.5, 100, noise=0.002)
+    reported = History(true.cycles, true.soh - step * (np.arange(100) < 100 - points_after))
+    found = Forecaster(END).forecast(reported)
+    assert found.best == pytest.approx(Forecaster(END).forecast(true).best, rel=0.25)
+    assert found.remark == Remark.STEP
+
+
+@pytest.mark.parametrize("points", [15, 40, 200])
+def test_knees_and_rebounds_are_no_steps(points):
+    knee = cell(1000, "knee", 1.08, points)
+    since = np.arange(points) - (points - 5)
+    rebound = History(knee.cycles, 1 - 1e-4 * knee.cycles + 0.03 * np.exp(-np.abs(since) / 2) * (since >= 0))
+    assert knee.without_steps() is knee
+    assert rebound.without_steps() is rebound
