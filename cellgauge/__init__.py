@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cellgauge.forecasting import HistoryOptions as HistoryOptions
     from cellgauge.forecasting import add_peers as add_peers
     from cellgauge.forecasting import forecast as forecast
+    from cellgauge.inspection import inspect_model as inspect_model
     from cellgauge.logs import ReadOptions as ReadOptions
     from cellgauge.logs import read_cells as read_cells
     from cellgauge.logs import read_log as read_log
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from cellgauge.notebook import evaluate as evaluate
     from cellgauge.notebook import fit as fit
     from cellgauge.output.forecast_plot import plot_forecasts as plot_forecasts
+    from cellgauge.output.model_plot import plot_model as plot_model
     from cellgauge.output.pack_plot import plot_pack as plot_pack
     from cellgauge.output.plots import plot_estimates as plot_estimates
     from estimators.battery import BatteryEstimator as BatteryEstimator
@@ -49,6 +51,8 @@ _NAMES = {
     "cellgauge.estimation": ("estimate", "estimate_health", "estimate_pack"),
     "cellgauge.notebook": ("evaluate", "fit"),
     "cellgauge.forecasting": ("Forecasts", "HistoryOptions", "add_peers", "forecast"),
+    "cellgauge.inspection": ("inspect_model",),
+    "cellgauge.output.model_plot": ("plot_model",),
     "cellgauge.logs": ("ReadOptions", "read_cells", "read_log"),
     "cellgauge.output.forecast_plot": ("plot_forecasts",),
     "cellgauge.output.pack_plot": ("plot_pack",),

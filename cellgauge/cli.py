@@ -11,6 +11,7 @@ COMMANDS = (
     "sample",
     "demo",
     "fit",
+    "inspect",
     "estimate",
     "forecast",
     "evaluate",

@@ -1,10 +1,10 @@
 """`fit` and `evaluate` for logs in any form. The layers that do the work take recordings only."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cellgauge.logs import Logs, ReadOptions, as_recordings
-from cellgauge.logs.whole import warn_caller
+from cellgauge.logs.whole import as_list, warn_caller, warn_notes
 from estimators.interface import Report
 from estimators.methods.learning.forms import DEFAULT_FORM
 from estimators.model import Model
@@ -25,19 +25,25 @@ def fit(
     *,
     form: str = DEFAULT_FORM,
     read_options: ReadOptions | None = None,
+    initial_soh: float | None = None,
+    capacities: Any = None,
 ) -> Model:
     """Fit a model of one cell type: its circuit, the named estimators and, if the logs show ageing, its health.
 
     Args:
         recordings: A log or a list of logs, each a `Recording`, a path or a table. A pack counts as its mean cell.
-            Logs with no reference SoC label themselves.
+            Laboratory logs with no reference SoC label themselves. Field logs are streamed, and teach the type's curve,
+            resistances and ageing jointly.
         capacity_ah: The rated capacity, in Ah.
         estimators: Their names, such as `["fused"]`; by default all, which takes minutes.
         report: Takes lines of progress, the errors measured, and what the logs lack.
         options: Keyword arguments for each estimator's fit, by its name, as in `{"xgboost": {"form": "paper"}}`.
-        chemistry: The starter that labels field logs, in which the cell is seldom full or empty.
+        chemistry: The starter that a fleet's model begins from.
         form: "paper" fits each learned method in its published form, unless its `options` name another.
         read_options: Overrides of the reader's decisions, for paths and tables.
+        initial_soh: Each battery's SoH at its first sample: 1 if they were new. The logs are then field logs.
+        capacities: A table of capacity tests, with `cell`, `time_s` or `date`, and `capacity_ah`: a path, a data frame
+            or a dict of columns. The logs are then field logs.
 
     Returns:
         The model. The same arguments give the same one.
@@ -46,10 +52,19 @@ def fit(
         DataError: A log cannot be read, the capacity or an option is impossible, or the logs would give a wrong model.
         ModelError: An estimator's name is unknown.
     """
+    from cellgauge.forecasting.reading import read_tests
+    from cellgauge.logs.sources import as_sources
     from estimators import training
 
-    logs, names = as_recordings(recordings, read_options), [estimators] if isinstance(estimators, str) else estimators
-    return training.fit(logs, capacity_ah, names, report, options, chemistry, form=form)
+    logs = as_sources(as_list(recordings), read_options, warn_notes)
+    names, lone_name = (
+        [estimators] if isinstance(estimators, str) else estimators,
+        logs[0].name if len(logs) == 1 else None,
+    )
+    tests = [] if capacities is None else read_tests(capacities, capacity_ah, read_options, lone_name, warn_caller)
+    return training.fit(
+        logs, capacity_ah, names, report, options, chemistry, form=form, initial_soh=initial_soh, tests=tests
+    )
 
 
 def evaluate(

@@ -15,6 +15,7 @@ NOMINAL_AH = 100.0
 AGES = np.linspace(0, 1, 9) ** 2  # closer at first, where the fade is quickest
 VOLTAGE_NOISE_V, RATE_NOISE = 0.001, 0.001
 GAIN_STD, OFFSET_RATE = 0.005, 0.002  # of the current sensor; the offset has either sign
+FIRST_SOC = 0.6
 ASLEEP_ROWS = 3  # at no current, after which a car's logger sleeps
 
 
@@ -66,14 +67,20 @@ def laboratory(cell: Cell, random: Generator) -> list[Recording]:
 
 
 def in_service(
-    cell: Cell, chemistry: str, use: Callable[[Generator, int, str], Duty], days: int, random: Generator
+    cell: Cell,
+    chemistry: str,
+    use: Callable[[Generator, int, str], Duty],
+    days: int,
+    random: Generator,
+    span: tuple[float, float] = (0.0, 1.0),
 ) -> Recording:
-    """A log over which the cell goes from an age of 0 to 1."""
+    """A log over which the cell's age goes through `span`, with its true SoC."""
     duty = use(random, days, chemistry)
     time_s = duty.dt_s.cumsum()
-    ages = time_s / (days * DAY_S)
+    ages = np.interp(time_s, (0, days * DAY_S), span)
     empty, full = (np.interp(ages, AGES, ends) for ends in np.array([window(cell, age) for age in AGES]).T)
-    voltage_v, rate = run(cell, duty, ages, empty, full, 0.6)
+    voltage_v, rate = run(cell, duty, ages, empty, full, FIRST_SOC)
+    stored = empty[0] + FIRST_SOC * (full[0] - empty[0]) - np.cumsum(rate * duty.dt_s) / SECONDS_PER_HOUR
     awake = np.convolve(rate != 0, np.ones(ASLEEP_ROWS))[: len(rate)] > 0
     rows = duty.logged & (awake | (use is duties.solar))
     rate = rate[rows] * random.normal(1, GAIN_STD) + random.choice([-1, 1]) * OFFSET_RATE
@@ -83,5 +90,5 @@ def in_service(
         (voltage_v[rows] + random.normal(0, VOLTAGE_NOISE_V, len(rate))).round(3),
         (NOMINAL_AH * (rate + random.normal(0, RATE_NOISE, len(rate)))).round(1),
         duty.temperature_c[rows].round(),
-        np.full(len(rate), np.nan),
+        ((stored - empty) / (full - empty))[rows],
     )

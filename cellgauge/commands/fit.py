@@ -1,3 +1,5 @@
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -5,14 +7,15 @@ import click
 from click.core import ParameterSource
 
 from cellgauge.commands.log_options import log_options, read_whole
-from cellgauge.commands.model_options import CAPACITY
+from cellgauge.commands.model_options import CAPACITY, initial_soh_option
 from estimators.registry import CHEMISTRIES, DEFAULT, REGISTRY
 from streams.runtime.logs import printable
 
 if TYPE_CHECKING:
-    from cellgauge.logs import ReadOptions
+    from cellgauge.logs import LogFile, ReadOptions
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_FEW_LOGS = 20
 
 
 def _names(context: click.Context, option: click.Parameter, text: str | None) -> list[str] | None:
@@ -54,12 +57,17 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option(
     "--checkups", multiple=True, type=_FILE, help="A file of check-up pulses to learn health from; repeatable."
 )
-@click.option("--capacities", type=_FILE, help="A table of the capacity measured at each check-up.")
+@click.option(
+    "--capacities",
+    type=_FILE,
+    help="Capacity tests of some of the batteries: cell, time_s or date, capacity_ah. With --checkups, the check-ups'.",
+)
+@initial_soh_option
 @click.option("--peers", type=_FILE, help="A table of older cells' capacities over cycles, to forecast life by.")
 @click.option(
     "--chemistry",
     type=click.Choice(CHEMISTRIES, case_sensitive=False),
-    help="The starter that labels field logs [default: auto]; or, with no logs, the one that gives SoC.",
+    help="The starter that a fleet's model begins from [default: auto]; with no logs, the one to save.",
 )
 @click.option("--simulated", is_flag=True, help="Fit the demo's simulated cell, in place of logs and --capacity.")
 @log_options
@@ -74,6 +82,7 @@ def command(
     health_method: str,
     checkups: tuple[Path, ...],
     capacities: Path | None,
+    initial_soh: float | None,
     peers: Path | None,
     chemistry: str | None,
     simulated: bool,
@@ -81,28 +90,34 @@ def command(
 ) -> None:
     """Fit a model of one cell type from its logs.
 
-    Logs with no SoC column label themselves from their full and empty points, and field logs by a starter model.
-    Logs of cells as they age also train the health model.
+    Laboratory logs with no SoC column label themselves from their full and empty points, and those of cells as they
+    age also train the health model. Field logs of one or many batteries teach the type's curve, resistances and
+    ageing, and --capacities calibrates that. With no logs, it saves the starter of --chemistry.
     """
     from estimators.models.store import check_destination, save_model
 
     if simulated and (logs or capacity):
         raise click.UsageError("--simulated takes neither logs nor --capacity")
-    if not (simulated or logs or checkups or peers):
-        raise click.UsageError("give at least one log")
+    if not (simulated or logs or checkups or peers or chemistry):
+        raise click.UsageError("give at least one log, or --chemistry and --capacity to save a starter model")
     if not simulated and capacity is None:
         raise click.UsageError("Missing option '--capacity'.")
     if not (logs or simulated) and chemistry is None:
         given = "check-ups" if checkups else "peers"
         raise click.UsageError(f"{given} tell nothing of SoC: add logs, or --chemistry to use a starter model for it")
-    if capacities and not checkups:
-        raise click.UsageError("--capacities goes with --checkups")
+    if capacities and not (checkups or logs):
+        raise click.UsageError("--capacities goes with logs, or with --checkups")
+    if initial_soh and not logs:
+        raise click.UsageError("--initial-soh goes with logs")
     if health_method == "entropy" and not (logs or checkups):
         raise click.UsageError("--health-method entropy needs --checkups, or logs of cells as they age")
     check_destination(out)
 
     from cellgauge.forecasting import read_peers
+    from cellgauge.forecasting.reading import read_tests
     from cellgauge.logs.checkups import read_checkups
+    from cellgauge.logs.sources import as_sources
+    from cellgauge.output.progress import progress_bar
     from estimators import simulator, training
     from estimators.health import fit_checkups, with_entropy
     from estimators.life.stored import with_peers
@@ -115,8 +130,13 @@ def command(
     if chemistry and not (logs or simulated):
         model, recordings = with_window_form(starter_model(chemistry, capacity), form), []
     else:
-        recordings = (
-            simulator.laboratory() if simulated else [cell for log in logs for cell in read_whole(log, read_options)]
+        recordings = simulator.laboratory() if simulated else []
+        if health_method == "entropy":  # which reads them whole in any case
+            recordings += [cell for log in logs for cell in read_whole(log, read_options)]
+        sources = recordings or as_sources(logs, read_options, _log_reporter(len(logs)))
+        lone_name = sources[0].name if len(sources) == 1 else None
+        tests = (
+            read_tests(capacities, capacity, read_options, lone_name, _report) if capacities and not checkups else []
         )
         options: training.Options = {
             "gpr-recurrent": {"taps": gpr_taps},
@@ -124,7 +144,11 @@ def command(
             "xgboost": {} if _is_default("xgboost_form") else {"form": xgboost_form},
         }
         names = estimators or ([DEFAULT] if simulated else None)
-        model = training.fit(recordings, capacity, names, _report, options, chemistry or "auto", form=form)
+        with progress_bar("Fitting") as progress:
+            model = training.fit(
+                sources, capacity, names, _report, options, chemistry or "auto",
+                form=form, initial_soh=initial_soh, tests=tests, progress=progress,
+            )  # fmt: skip
     if pulses:
         model = model.with_part("health", fit_checkups(model, pulses, _report))
     if health_method == "entropy":
@@ -135,10 +159,27 @@ def command(
     save_model(model, out)
     if published := published_in(model):
         _report(f"in their published form: {', '.join(published)}")
-    error_mv = 1000 * model.part("circuit").number("voltage_rmse_v")
+    error = f"; voltage error {1000 * model.part('circuit').number('voltage_rmse_v'):.1f} mV RMS"
     click.echo(
-        f"{click.format_filename(out)}: saved" + (f"; voltage error {error_mv:.1f} mV RMS" if logs or simulated else "")
+        f"{click.format_filename(out)}: saved" + error * (bool(logs or simulated) and "fleet" not in model.parts)
     )
+
+
+def _log_reporter(count: int) -> "Callable[[LogFile], None]":
+    """Prints how each log was read. Of many, it leaves out the decisions that were printed already."""
+    from cellgauge.output.progress import report_log
+
+    printed: set[tuple[str, ...]] = set()
+
+    def report(log: "LogFile") -> None:
+        if count <= _FEW_LOGS or tuple(log.decisions) not in printed:
+            report_log(log)
+        else:
+            for note in log.notes:
+                _report(f"{log.path}: note: {note}")
+        printed.add(tuple(log.decisions))
+
+    return report
 
 
 def _is_default(option: str) -> bool:
@@ -146,4 +187,4 @@ def _is_default(option: str) -> bool:
 
 
 def _report(line: str) -> None:
-    click.echo(printable(line), err=True)
+    print(printable(line), file=sys.stderr, flush=True)  # a progress bar replaces sys.stderr, to stay below it

@@ -23,7 +23,9 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The CSV file to write.")
 @click.option("--plot", is_flag=True, help="Also draw each history with its forecast, as PNG beside --out.")
 @click.option("--cell-column", metavar="NAME", help="Column of the cells' names, by header or number, or 'none'.")
-@click.option("--cycles-column", metavar="NAME", help="Column of the cycle numbers.")
+@click.option("--cycles-column", metavar="NAME", help="Column of the cycle numbers, or 'none' to go by dates.")
+@click.option("--date-column", metavar="NAME", help="Column of the dates, or 'none'.")
+@click.option("--date-order", type=click.Choice(("dmy", "mdy", "ymd")), help="How to read dates such as 01/02/2024.")
 @click.option("--capacity-column", metavar="NAME", help="Column of the measured capacity.")
 @click.option("--capacity-unit", type=click.Choice(("Ah", "mAh", "%", "1")), help="Its unit; % and 1 are of the rated.")
 @click.option("--decimal", type=click.Choice((".", ",")), help="The table's decimal mark.")
@@ -35,8 +37,9 @@ def command(
 ) -> None:
     """Forecast remaining life from a table of capacities.
 
-    HISTORIES has the columns cell, cycle and capacity_ah, with check-ups at any spacing. Each cell gets the cycles
-    left after its last row, with 5 and 95 % bounds, or a reason why it has none.
+    HISTORIES has the columns cell, capacity_ah, and cycle or date or both, with check-ups at any spacing. Each cell
+    gets the cycles left after its last row and the date of its end of life, with 5 and 95 % bounds, or a reason why
+    it has none.
     """
     from cellgauge.forecasting import HistoryOptions, forecast
     from cellgauge.output.files import atomic_write, refuse_overwrite

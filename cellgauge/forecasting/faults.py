@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cellgauge.logs.errors import LogError
 from estimators.interface import Floats, Ints
-from estimators.life.history import MOST_CYCLES, History, running_median
+from estimators.life.history import MOST_CYCLES, running_median
 
 PLAUSIBLE_SOH = (0.3, 1.5)
 """For a cell's higher capacities. Outside this, the unit or the rated capacity is wrong."""
@@ -18,10 +18,10 @@ _STRAY_STEPS = 5  # usual steps
 _FEWEST_FOR_STRAYS = 5  # points
 _RESTART_CYCLES = 3  # so many cycles that come again later, with other capacities, are no slip of the hand
 
-_MISSING = "no cycle or no capacity, so left out"
+_MISSING = "no {axis} or no capacity, so left out"
 _IMPOSSIBLE = f"a capacity of zero or less, or above {PLAUSIBLE_SOH[1]:g} times the rated one, so left out"
-_UNORDERED = "cycles out of order, so sorted"
-_REPEATED = "a cycle given more than once, so its highest capacity was kept"
+_UNORDERED = "{axis}s out of order, so sorted"
+_REPEATED = "a {axis} given more than once, so its highest capacity was kept"
 _STRAYS = "a capacity far from its neighbours, as from an interrupted cycle, so left out"
 
 
@@ -30,7 +30,9 @@ class Measurements(NamedTuple):
 
     rows: Ints
     cycles: Floats
+    """Or, in a table of tests, seconds."""
     capacity: Floats
+    dates_s: Floats
 
     def only(self, chosen: NDArray[np.bool_] | Ints) -> "Measurements":
         return Measurements(*(column[chosen] for column in self))  # type: ignore[arg-type]
@@ -77,22 +79,23 @@ def named(cells: list[str]) -> str:
     return f"cell {cells[0]!r}" + (f" and {len(cells) - 1:,} more" if len(cells) > 1 else "")
 
 
-def mended(cells: dict[str, Measurements], notes: list[str]) -> dict[str, History]:
-    """Histories from cells whose capacity is an SoH, with a note for each kind of fault."""
+def mended(cells: dict[str, Measurements], notes: list[str], axis: str) -> dict[str, Measurements]:
+    """Cells whose capacity is an SoH, in order and without faults. A note for each kind calls their cycles `axis`."""
     faults: dict[str, list[tuple[int, str]]] = defaultdict(list)
     histories = {}
     for name, cell in cells.items():
-        histories[name], found = _mended(name, cell)
+        histories[name], found = _mended(name, cell, axis)
         for fault, rows in found.items():
             faults[fault] += [(row, name) for row in rows.tolist()]
     for fault, places in faults.items():
         if places:
             row, name = min(places)
-            notes.append(f"row {row} (cell {name!r}){f' and {len(places) - 1:,} more' * (len(places) > 1)}: {fault}")
+            more = f" and {len(places) - 1:,} more" * (len(places) > 1)
+            notes.append(f"row {row} (cell {name!r}){more}: {fault.format(axis=axis)}")
     return histories
 
 
-def _mended(name: str, cell: Measurements) -> tuple[History, dict[str, Ints]]:
+def _mended(name: str, cell: Measurements, axis: str) -> tuple[Measurements, dict[str, Ints]]:
     faults = {}
 
     def without(bad: NDArray[np.bool_], fault: str) -> Measurements:
@@ -104,13 +107,14 @@ def _mended(name: str, cell: Measurements) -> tuple[History, dict[str, Ints]]:
         cause = f"cell {name!r} has the cycle {cell.cycles[bad][0]:g}, where 0 to {MOST_CYCLES:,.0f} is possible"
         raise LogError(cause, int(cell.rows[bad][0]))
     cell = without((cell.capacity <= 0) | (cell.capacity > PLAUSIBLE_SOH[1]), _IMPOSSIBLE)
-    _refuse_restart(name, cell)
+    if axis == "cycle":
+        _refuse_restart(name, cell)
     if (np.diff(cell.cycles) > 0).any():  # newest first is an order too
         faults[_UNORDERED] = cell.rows[1:][np.diff(cell.cycles) < 0]
     cell = cell.only(np.lexsort((-cell.capacity, cell.cycles)))
     cell = without(np.diff(cell.cycles, prepend=-1) == 0, _REPEATED)
     cell = without(_strays(cell.cycles, cell.capacity), _STRAYS)
-    return History(cell.cycles, cell.capacity), faults
+    return cell, faults
 
 
 def _refuse_restart(name: str, cell: Measurements) -> None:

@@ -1,27 +1,27 @@
 """The forecasts for a table of cells, and peers for a model."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cellgauge.forecasting.calendar import Calendar
 from cellgauge.forecasting.faults import named
-from cellgauge.forecasting.reading import read_histories
+from cellgauge.forecasting.reading import Warn, read_histories
 from cellgauge.logs.options import HistoryOptions
 from cellgauge.logs.whole import warn_caller
 from estimators.errors import DataError
 from estimators.frames import counted, data_frame
 from estimators.interface import Floats
-from estimators.life import Forecaster, History
+from estimators.life import Forecaster, History, Remark
 from estimators.life.stored import with_peers
 from estimators.model import Model
 
 if TYPE_CHECKING:
     import pandas
 
-Warn = Callable[[str], None]
+_TOO_FEW_DAYS = "too short: a forecast needs two capacities at least 15 days apart"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,13 +43,21 @@ class Forecasts:
     reason: list[str]
     """Why there is no forecast, or no ordinary one; else empty."""
     histories: list[History]
-    """As they were used, after mending."""
+    """As they were used, after mending. Without cycles in the table, five days count as one."""
     end_of_life: float
+    calendar: "Calendar | None" = None
+    """The same forecasts as dates, if the table has any."""
 
     def columns(self) -> dict[str, Any]:
         """The columns of the command's CSV file, by name."""
         names = ("cell", "rul_cycles", "rul_cycles_low", "rul_cycles_high", "last_cycle", "soh", "reason")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | (self.calendar.columns() if self.calendar else {})
+
+    def in_history_cycles(self) -> Floats:
+        """The low, best and high forecasts as three rows, on the axis of `histories` even without cycles."""
+        if self.calendar and self.calendar.by_date:
+            return self.calendar.days() / self.calendar.days_per_cycle
+        return np.array([self.rul_cycles_low, self.rul_cycles, self.rul_cycles_high])
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Those columns as a data frame."""
@@ -59,7 +67,8 @@ class Forecasts:
         known = self.rul_cycles[np.isfinite(self.rul_cycles)]
         facts = [f"{counted(len(self.cell), 'cell')}, to SoH {self.end_of_life:g}"]
         facts += [f"{known.min():,.0f} to {known.max():,.0f} cycles left"] if len(known) else []
-        facts += [f"{len(self.cell) - len(known):,} with no forecast"] * (len(known) < len(self.cell))
+        lacking = int(np.isnan(self.in_history_cycles()[1]).sum())
+        facts += [f"{lacking:,} with no forecast"] * bool(lacking)
         return f"<Forecasts: {'; '.join(facts)}>"
 
 
@@ -75,7 +84,8 @@ def forecast(
 
     Args:
         histories: A table with the columns `cell`, `cycle` and `capacity_ah`, or others that mean the same: a file's
-            path, a pandas, Polars or Arrow table, or a dict of columns. Without `cell` it is one cell's.
+            path, a pandas, Polars or Arrow table, or a dict of columns. Without `cell` it is one cell's. A `date`
+            may stand beside `cycle` or in its place.
         capacity_ah: The rated capacity.
         end_of_life: The fraction of the rated capacity at which no life is left.
         peers: Such a table of older cells of the same type.
@@ -83,7 +93,7 @@ def forecast(
         warn: Takes a line for each kind of fault that was mended. By default that raises a `UserWarning`.
 
     Returns:
-        The cycles left, with 5 and 95 % bounds, or the reason why a history gives none.
+        The cycles left and the date of the end, with 5 and 95 % bounds, or the reason why a history gives none.
 
     Raises:
         DataError: A table cannot be read or does not suit the rated capacity, or no peer tells its life.
@@ -91,9 +101,12 @@ def forecast(
     if not 0 < capacity_ah < math.inf:
         raise DataError(f"the capacity must be a positive number of Ah, not {capacity_ah}")
     forecaster, options = Forecaster(end_of_life), options or HistoryOptions()
-    cells = read_histories(histories, capacity_ah, options, warn)
+    cells, dates_s, by_date = read_histories(histories, capacity_ah, options, warn)
     if peers is not None:
-        older = read_histories(peers, capacity_ah, options, warn)
+        told = replace(options, cycles_column="none") if by_date else options
+        older, _, peers_by_date = read_histories(peers, capacity_ah, told, warn)
+        if peers_by_date and not by_date:
+            raise DataError("the peers have no cycles; give them some, or forecast by date with --cycles-column none")
         own = [name for name in older if name in cells and _is_sequel(older[name], cells[name], end_of_life)]
         if own:
             warn(f"{named(own)}: left out of the peers, as a cell is no peer of itself")
@@ -105,7 +118,13 @@ def forecast(
         [(each.cycles[-1], each.latest_soh()) if len(each.soh) else (np.nan, np.nan) for each in cells.values()]
     ).T
     reasons = [each.remark.value for each in found]
-    return Forecasts(list(cells), best, low, high, last_cycle, soh, reasons, list(cells.values()), end_of_life)
+    calendar = Calendar.of(list(cells.values()), list(dates_s.values()), np.array([low, best, high]), by_date)
+    if by_date:
+        low, best, high, last_cycle = np.full((4, len(cells)), np.nan)
+        reasons = [_TOO_FEW_DAYS if each.remark == Remark.TOO_SHORT else each.remark.value for each in found]
+    return Forecasts(
+        list(cells), best, low, high, last_cycle, soh, reasons, list(cells.values()), end_of_life, calendar
+    )
 
 
 def add_peers(model: Model, peers: Any, options: HistoryOptions | None = None, warn: Warn = warn_caller) -> Model:
@@ -121,7 +140,9 @@ def add_peers(model: Model, peers: Any, options: HistoryOptions | None = None, w
 
 def read_peers(peers: Any, capacity_ah: float, options: HistoryOptions | None = None, *, warn: Warn) -> list[History]:
     """The histories that a model should keep: it does not know yet which end of life will be asked for."""
-    older = read_histories(peers, capacity_ah, options or HistoryOptions(), warn)
+    older, _, by_date = read_histories(peers, capacity_ah, options or HistoryOptions(), warn)
+    if by_date:
+        raise DataError("a model's peers need a column of cycles, as `estimate` counts life in those")
     fading = {name: history for name, history in older.items() if len(history.soh) and history.fades()}
     if not fading:
         raise DataError("no peer's capacity fades; peers are older cells, best followed to their end of life")

@@ -66,7 +66,7 @@ class ReadOptions:
 
 @dataclass(frozen=True, repr=False)
 class HistoryOptions(ReadOptions):
-    """For a table of capacities over cycles. Of a log's overrides, `cell_column` and those of the file's form apply."""
+    """For a table of capacities. Of a log's overrides, those of the cell, the dates and the file's form apply."""
 
     roles = ("cycles", "capacity")
 
@@ -74,3 +74,9 @@ class HistoryOptions(ReadOptions):
     capacity_column: str | None = None
     capacity_unit: str | None = None
     """One of "Ah", "mAh", and "%" or "1" for a share of the rated capacity."""
+    date_column: str | None = None
+
+    @property
+    def clock_column(self) -> str | None:
+        """`date_column`, by the name of its role in a log."""
+        return self.date_column

@@ -1,13 +1,14 @@
 """Whole logs in memory, from files, tables or recordings."""
 
+import contextlib
 import inspect
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import estimators
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.log_file import LogFile, open_log
 from cellgauge.logs.options import ReadOptions
@@ -18,7 +19,7 @@ Log = Any
 Logs = Any
 """A `Log`, or a list of them."""
 
-_PACKAGE = str(Path(__file__).parents[1])
+_OWN_FRAMES = (str(Path(__file__).parents[1]), str(Path(estimators.__file__).parent), contextlib.__file__)
 
 
 def read_cells(path: Log, options: ReadOptions | None = None, *, report: Report | None = None) -> list[Recording]:
@@ -38,14 +39,14 @@ def read_cells(path: Log, options: ReadOptions | None = None, *, report: Report 
         LogError: The log is defective or ambiguous. The text names the row, the cause and the flag that settles it.
         OSError: The file cannot be opened.
     """
-    with _flags_explained():
+    with flags_explained():
         log = open_log(path, options)
         recordings = log.recordings()
     if report:
         for line in (*log.decisions, *(f"note: {note}" for note in log.notes)):
             report(line)
     elif log.path is None:
-        _warn(log)
+        warn_notes(log)
     return recordings
 
 
@@ -54,18 +55,22 @@ def read_log(path: Log, options: ReadOptions | None = None, *, report: Report | 
     return _only(read_cells(path, options, report=report), path)
 
 
+def as_list(logs: Logs) -> list[Log]:
+    is_one = isinstance(logs, str | Recording | Mapping) or hasattr(logs, "shape") or not isinstance(logs, Iterable)
+    return [logs] if is_one or hasattr(logs, "__arrow_c_stream__") else list(logs)
+
+
 def as_recordings(logs: Logs, options: ReadOptions | None) -> list[Recording]:
     """The recording of each battery in the logs, fit to be estimated. The reader's notes are warnings."""
-    is_one = isinstance(logs, str | Recording | Mapping) or hasattr(logs, "shape") or not isinstance(logs, Iterable)
     recordings = []
-    for source in [logs] if is_one or hasattr(logs, "__arrow_c_stream__") else logs:
+    for source in as_list(logs):
         if isinstance(source, Recording):
             recordings.append(source)
             continue
-        with _flags_explained():
+        with flags_explained():
             log = open_log(source, options).for_estimation()
             recordings += log.recordings()
-        _warn(log)
+        warn_notes(log)
     return recordings
 
 
@@ -86,12 +91,12 @@ def _only(cells: list[Recording], source: Log) -> Recording:
 def warn_caller(message: str) -> None:
     """A `UserWarning` that points at the user's own line, however deep in cellgauge it arises."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_code.co_filename.startswith(_OWN_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
 
-def _warn(log: LogFile) -> None:
+def warn_notes(log: LogFile) -> None:
     for note in log.notes:
         warn_caller(f"{log.path or log.name}: {note}{_in_python(note)}")
 
@@ -103,8 +108,8 @@ def _in_python(message: str) -> str:
     return f" (in Python: ReadOptions({arguments}))" if arguments else ""
 
 
-@contextmanager
-def _flags_explained() -> Iterator[None]:
+@contextlib.contextmanager
+def flags_explained() -> Iterator[None]:
     try:
         yield
     except LogError as error:

@@ -19,6 +19,7 @@ from estimators.life.features import LAST_QUARTER, Features
 MOST_PANELS = 24
 _COLUMNS = 4
 _MEASURED, _FORECAST, _END = "#1c1c1c", "#1b7f4b", "#b3261e"
+_YEAR_DAYS = 365.2425
 _MOST_MARKERS = 30
 _LONGEST_NAME = 36  # characters
 _FAN = np.linspace(0, 1, 50)  # shares of the way from the present SoH to the end of life
@@ -50,7 +51,9 @@ def plot_forecasts(forecasts: Forecasts, cells: Sequence[str] | None = None) -> 
         _draw(panel, forecasts, rows[name])
         legend |= {label: handle for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend, loc="upper right", ncols=len(legend), frameon=False)
-    figure.supxlabel("Cycle", y=0.1 / height, fontsize=11)
+    figure.supxlabel(
+        "Year" if forecasts.calendar and forecasts.calendar.by_date else "Cycle", y=0.1 / height, fontsize=11
+    )
     figure.supylabel("Capacity, % of rated", x=0.1 / width, fontsize=11)
     return figure
 
@@ -58,18 +61,23 @@ def plot_forecasts(forecasts: Forecasts, cells: Sequence[str] | None = None) -> 
 def _draw(panel: Axes, forecasts: Forecasts, row: int) -> None:
     history, end, name = forecasts.histories[row], forecasts.end_of_life, drawable(forecasts.cell[row])
     name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
-    words = outlook(forecasts, row).split(":")[0].split(";")[0]
+    words = outlook(forecasts, row, brief=True).split(":")[0].split(";")[0]
     panel.set_title(f"{name}\n{words}", loc="left", fontsize=9, y=1, parse_math=False)
     marker = "o" if len(history.soh) <= _MOST_MARKERS else ""
-    panel.plot(history.cycles, 100 * history.soh, color=_MEASURED, linewidth=1, marker=marker, ms=3, label="Measured")
-    if forecasts.rul_cycles[row] > 0:
-        lefts = (forecasts.rul_cycles_low[row], forecasts.rul_cycles[row], forecasts.rul_cycles_high[row])
-        low, best, high = (history.cycles[-1] + _course(history, end, left) for left in lefts)
+    first, per_cycle = 0.0, 1.0
+    if (calendar := forecasts.calendar) and calendar.by_date and len(history.soh):
+        per_cycle = calendar.days_per_cycle[row] / _YEAR_DAYS
+        first = 1970 + calendar.last_date[row].astype(np.float64) / _YEAR_DAYS - per_cycle * history.cycles[-1]
+        panel.ticklabel_format(axis="x", useOffset=False)
+    moments = first + per_cycle * history.cycles
+    panel.plot(moments, 100 * history.soh, color=_MEASURED, linewidth=1, marker=marker, ms=3, label="Measured")
+    if (lefts := forecasts.in_history_cycles()[:, row])[1] > 0:
+        low, best, high = (moments[-1] + per_cycle * _course(history.without_steps(), end, left) for left in lefts)
         percent = 100 * (forecasts.soh[row] - _FAN * (forecasts.soh[row] - end))
         panel.plot(best, percent, color=_FORECAST, linestyle="--", linewidth=1.3, label="Forecast")
         panel.fill_betweenx(percent, low, high, color=_FORECAST, alpha=0.2, linewidth=0, label="5 to 95 %")
     panel.axhline(100 * end, color=_END, linewidth=0.9, label="End of life")
-    panel.set_xlim(left=0)
+    panel.set_xlim(left=first)
     panel.locator_params(nbins=5)
     panel.tick_params(labelsize=8)
     panel.grid(alpha=0.25)

@@ -63,4 +63,4 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 def report_log(log: "LogFile") -> None:
     """Print how a log was read. Call it after the last chunk, when the notes are complete."""
     lines = [f"{log.path}:", *(f"  {line}" for line in log.decisions), *(f"  note: {line}" for line in log.notes)]
-    click.echo("\n".join(map(printable, lines)), err=True)
+    print("\n".join(map(printable, lines)), file=sys.stderr, flush=True)

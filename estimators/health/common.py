@@ -51,8 +51,7 @@ class Common:
         states[:, _VERSION], states[:, _SIZE] = -STATE_VERSION, self.state_size
         states[hinted, SCREEN.start + slots.HINT_SOC] = soc[hinted]
         states[hinted, SCREEN.start + slots.HINT_STD] = HINT_STD
-        soh = checked_fractions("initial_soh", initial_soh, count, LEAST_CAPACITY, MOST_INITIAL_SOH)
-        states[:, AGEING] = self.ageing.start(count, soh)
+        states[:, AGEING] = self.ageing.start(count, checked_initial_soh(initial_soh, count))
         return states
 
     def adopt(self, state: Floats, memory: Floats) -> tuple[Floats, Floats]:
@@ -75,6 +74,10 @@ def checked_fractions(name: str, given: ArrayLike | None, count: int, least: flo
     if (wrong := values[(values < least) | (values > most)]).size:
         raise DataError(f"{name} is a fraction from {least:g} to {most:g}, not {wrong[0]:g}")
     return values
+
+
+def checked_initial_soh(given: ArrayLike | None, count: int) -> Floats:
+    return checked_fractions("initial_soh", given, count, LEAST_CAPACITY, MOST_INITIAL_SOH)
 
 
 def is_present(row: Floats) -> bool:

@@ -14,12 +14,12 @@ from estimators.health.ageing.discharges import TEST_CURRENT, TEST_TEMPERATURE, 
 from estimators.health.ageing.tracker import AgeingTracker
 from estimators.health.regression import ERROR, stacked
 from estimators.health.regression_fitting import Recipe, fit_regression
-from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Recording, Report, Steps
+from estimators.interface import Floats, Ints, Recording, Report, Steps
 from estimators.life import History
 from estimators.life.stored import as_fades
 from estimators.model import Model, Part
 from estimators.signals import steps_of
-from estimators.signals.cycles import Discharges, full_discharges, survey
+from estimators.signals.cycles import Discharges, full_discharges, survey, throughput_ah
 from estimators.signals.regimes import LEAST_LIFE_CYCLES
 
 LEAST_FADE = 0.03  # a share of the capacity; less is within a test's scatter
@@ -32,7 +32,6 @@ _LABEL_CYCLES = 1.2  # a curve is labelled by a discharge that ends within about
 _FEWEST_EXAMPLES = 2 * LEAST_LIFE_CYCLES  # of a window, to fit a regression and test it
 _USEFUL_ERROR_SHARE = 0.9  # of a constant's error, which a window's regression must beat
 _END_CYCLES = 3  # whose median is the capacity at each end of a life
-_LONGEST_ROW_S = 3600  # a longer interval is a gap, and adds no more to the throughput
 _MOST_CENTRES = 50  # rows tried as the centre of a group of like tests
 
 
@@ -49,7 +48,7 @@ class _Example(NamedTuple):
 @one_thread()
 def fit_health(model: Model, recordings: Sequence[Recording], report: Report) -> Part | None:
     """The "health" part, from raw logs of cells as they age. It keeps what `model` has learned from check-ups."""
-    long = [recording for recording in recordings if _throughput_ah(recording) > LEAST_LIFE_CYCLES * model.capacity_ah]
+    long = [recording for recording in recordings if throughput_ah(recording) > LEAST_LIFE_CYCLES * model.capacity_ah]
     lives: list[tuple[Recording, Discharges, Ints]] = []
     if long:
         found = survey(long, model.capacity_ah)
@@ -96,12 +95,6 @@ def fit_health(model: Model, recordings: Sequence[Recording], report: Report) ->
     earlier = model.parts.get("health", Part())
     kept = {name: values for name, values in earlier.arrays.items() if name.startswith("pulse_")}
     return Part({**earlier.settings, **settings}, kept | arrays)
-
-
-def _throughput_ah(recording: Recording) -> float:
-    finite = np.isfinite(recording.time_s) & np.isfinite(recording.current_a)
-    seconds = np.diff(recording.time_s[finite]).clip(0, _LONGEST_ROW_S)
-    return float(np.abs(recording.current_a[finite][1:]) @ seconds) / SECONDS_PER_HOUR
 
 
 def _fade(capacity_ah: Floats) -> float:

@@ -12,7 +12,7 @@ from estimators.flags import Flag
 from estimators.health.ageing.reading import Learned, LearningMethod
 from estimators.health.common import STATE_VERSION, Seen
 from estimators.interface import CARRIED, Estimates, Floats, Ints, Steps
-from estimators.model import Envelope, Model
+from estimators.model import Envelope, Model, Part
 from estimators.registry import DEFAULT, REGISTRY, method_class
 from estimators.signals import Rows
 from estimators.signals.counting import FULL_STD, HINT_STD, IGNORANT_SOC, IGNORANT_STD, LEAST_STD, MOST_STD
@@ -66,6 +66,10 @@ class ChargeTracker:
                 f"{name!r} needs one voltage curve: name the chemistry in place of 'auto', or use {DEFAULT!r}"
             )
         self._new_ah = Circuit.of(model).fitted_ah if "circuit" in model.parts else model.capacity_ah
+        circuit = model.parts.get("circuit", Part())  # a fit that found the capacity itself says how well
+        self._label_std = circuit.number("label_std") if "label_std" in circuit.settings else 0.0
+        taught = "fleet" in model.parts and name in model.parts and name not in ("ekf", DEFAULT)
+        self._place_std = model.part("fleet").number("place_std") if taught else 0.0  # its labels all erred alike
         self.state_size = SLOTS + self._method.state_size
         self.kind = f"{name}/{STATE_VERSION}.{self._method.state_version}"
         self.layout = f"{self.kind}/{self.state_size}/{model.fingerprint}"
@@ -102,6 +106,9 @@ class ChargeTracker:
         share = LEARNING_SHARE if learns else 1.0
         _finish(slots, self._model.envelope, rated_ah, share, seen.bounds, steps, seen.rows, found, estimates)
         states[:, :SLOTS] = slots
+        if self._label_std or self._place_std:
+            shared = self._label_std * (1 - estimates.soc) + self._place_std
+            estimates.soc_std[:] = np.hypot(estimates.soc_std, shared).clip(max=MOST_STD)
         return Stepped(states, estimates, steps, *learned)
 
 

@@ -19,7 +19,7 @@ _SHORTEST_ROW_S, _LONGEST_ROW_S, _LONGEST_SLOW_ROW_S = 0.05, 3.0, 1.0
 _LARGEST_COUNTED_SOC = 0.02  # a reference that moves further in one row was reset, not counted
 _TREND_ROWS = 101  # over which a restless load shows whether it discharges
 _LEAST_FALL_SOC = 0.2  # of discharge, to tell a capacity from
-_SAME_CAPACITY, _ABSURD_CAPACITY = 0.02, 0.7
+SAME_CAPACITY, _ABSURD_CAPACITY = 0.02, 0.7
 """Shares off the rated one: the first is counting error, the second no cell's."""
 
 BRANCH_GAP_V = 0.03  # how far a slow charge usually runs above a slow discharge, near full
@@ -76,7 +76,7 @@ def _held_ah(steps: Steps, soc: Floats, rated_ah: float) -> float:
     drawn = (np.abs(moved) < _LARGEST_COUNTED_SOC) & (ndimage.uniform_filter1d(moved, _TREND_ROWS, mode="constant") < 0)
     fall = moved[drawn].sum()
     held_ah = float(steps.charge_ah[1:][drawn].sum() / fall) if fall < -_LEAST_FALL_SOC else rated_ah
-    return held_ah if _SAME_CAPACITY < abs(held_ah / rated_ah - 1) < _ABSURD_CAPACITY else rated_ah
+    return held_ah if SAME_CAPACITY < abs(held_ah / rated_ah - 1) < _ABSURD_CAPACITY else rated_ah
 
 
 def _close_charge_branch(steps: Steps, soc: Floats) -> Floats:

@@ -116,12 +116,14 @@ def _without_full(trace: Trace, found: Survey, curve: _RestCurve, capacity_ah: f
             best = width.argmin()
             return _count(trace, rested[best : best + 1], middle[best], capacity_ah), "a rested voltage"
     lowest = np.argmin(steps.voltage_v, keepdims=True)
-    cut_off_v = (
-        _OXIDE_EMPTY_V if found.top_v > LFP_HIGHEST_TOP_V else _LFP_EMPTY_V if found.top_v > _LFP_LOWEST_TOP_V else 0.0
-    )
     drawn_ah = trace.charge_ah[: lowest[0] + 1].max() - trace.charge_ah[lowest[0]]
-    empty = steps.voltage_v[lowest[0]] < cut_off_v and drawn_ah > _LEAST_DRAWN_SOC * capacity_ah
+    empty = steps.voltage_v[lowest[0]] < cut_off_v(found.top_v) and drawn_ah > _LEAST_DRAWN_SOC * capacity_ah
     return _count(trace, lowest[: int(empty)], 0.0, capacity_ah), "its cut-off, taken as empty"
+
+
+def cut_off_v(top_v: float) -> float:
+    """The voltage below which a cell that is charged to `top_v` has little left, or 0 for an unknown kind of cell."""
+    return _OXIDE_EMPTY_V if top_v > LFP_HIGHEST_TOP_V else _LFP_EMPTY_V if top_v > _LFP_LOWEST_TOP_V else 0.0
 
 
 def _count(trace: Trace, anchors: Ints, anchor_soc: float, capacity_ah: Floats | float) -> Floats:

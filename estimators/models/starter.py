@@ -51,6 +51,12 @@ def starter_model(chemistry: str, capacity_ah: float, *, without: Collection[str
     return _starter_of(families, capacity_ah, library.usual_drops_v(without), chemistry != "auto")
 
 
+def family_starter(chemistry: str, family: str, capacity_ah: float) -> Model:
+    """The starter on one of the families that `chemistry` stands for."""
+    chosen = [each._replace(share=1.0) for each in library.families(chemistry.lower()) if each.name == family]
+    return _starter_of(chosen, capacity_ah, library.usual_drops_v())
+
+
 def curve_starter(soc: ArrayLike, voltage_v: ArrayLike, capacity_ah: float, *, at_rest: bool = False) -> Model:
     """A starter on a cell's own voltage curve, such as a data sheet's.
 

@@ -5,6 +5,7 @@ so they can compile side by side; the longest come first.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,6 +58,8 @@ def reserve_and_fit() -> None:
     battery = BatteryEstimator(_MODEL)
     battery.packs.estimates(battery.advance(battery.start(), _SAMPLES).described, 1)
     training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT])
+    field = [replace(log, soc=np.nan * log.soc) for log in simulator.laboratory()]
+    training.fit(field, simulator.CAPACITY_AH, [DEFAULT], chemistry="nmc", initial_soh=1.0)
 
 
 APART: tuple[Callable[[], None], ...] = (method, health, pack, simulators)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from estimators.errors import DataError
 from estimators.flags import Flag
-from estimators.interface import ROOM_TEMPERATURE_C, Floats, Ints, Recording, Steps
+from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR, Floats, Ints, Recording, Steps
 from estimators.model import Envelope, Model
 from estimators.signals.regimes import (
     FULL_BELOW_TOP_V,
@@ -34,6 +34,7 @@ _HELD_ROWS, _HELD_RANGE_V = 100, 0.02  # a taper is a hold if it has this many r
 _QUARTILES = (25, 75)
 _HEADROOM_V = 0.03  # of the rough envelope over the top voltage, for a charger's overshoot
 _ROUGH_DISCHARGE_RATE = 10  # the rough envelope's largest C-rate: generous, since the true one is not yet known
+_LONGEST_ROW_S = 600  # a longer interval is a gap, and adds no more to the throughput
 _LOST_SOC = 0.02  # a gap breaks the count if it leaves this standard deviation of SoC
 
 _LFP_LOWEST_MEDIAN_V = 2.9  # logs of iron phosphate spend most of their time between this and its full voltage
@@ -77,6 +78,13 @@ class Survey(NamedTuple):
     full_v: float
     """A cell that rests above this is full. Infinite if the recordings never show a full cell."""
     empty_v: float
+
+
+def throughput_ah(recording: Recording) -> float:
+    """The charge that a raw log moved, either way."""
+    finite = np.isfinite(recording.time_s) & np.isfinite(recording.current_a)
+    seconds = np.diff(recording.time_s[finite]).clip(0, _LONGEST_ROW_S)
+    return float(np.abs(recording.current_a[finite][1:]) @ seconds) / SECONDS_PER_HOUR
 
 
 def survey(recordings: Sequence[Recording], capacity_ah: float) -> Survey:

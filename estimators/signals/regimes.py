@@ -7,7 +7,7 @@ the current. Where one word has several thresholds, each says why it differs.
 from typing import Any
 
 from estimators.filtering.compiled import inlined, jitable
-from estimators.interface import Floats
+from estimators.interface import ROOM_TEMPERATURE_C, Floats
 from estimators.signals import slots
 from estimators.signals.slots import Limits
 
@@ -131,6 +131,15 @@ KNEE_SHARE = 2.7 / 4.2
 taken down to different cut-offs can be compared."""
 HIGHEST_CUT_OFF_SHARE = 0.8  # of the top voltage: a discharge that ends higher was only partial
 COLDEST_TEST_C = 12.0  # a colder cell delivers less than it holds, and takes hours to settle
+DOUBLING_C = 12  # polarisation trips the cut-off early; it grows with the rate, and doubles with this much cold
+
+
+@jitable
+def polarisation_of(rate: float, temperature_c: float) -> float:
+    """The rate, in C, that would polarise a cell as much at room temperature."""
+    return float(rate * 2 ** ((ROOM_TEMPERATURE_C - temperature_c) / DOUBLING_C))
+
+
 SHORTEST_DISCHARGE_S = 300.0  # under load; anything shorter is a pulse that tripped the cut-off
 LEAST_LIFE_CYCLES = 8  # full discharges that make a log one of ageing, in which each cycle has its own capacity
 

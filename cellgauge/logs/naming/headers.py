@@ -107,6 +107,8 @@ def lacking(names: Sequence[str], options: ReadOptions, exact: bool = False) -> 
             return told or (not exact and bool(cell_families(names))) or (has("min_cell") and has("max_cell"))
         if role == "current":
             return has("charge_current") and has("discharge_current")
+        if role == "cycles":
+            return has("clock")
         return role == "time" and options.time_column is None and has("clock")
 
     return [role for role in options.roles if not has(role) and not has_stand_in(role)]

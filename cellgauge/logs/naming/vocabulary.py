@@ -17,7 +17,7 @@ NAMES = {
         "date(and)?time(isostring|utc|local)?|(unix|epoch)(time|timestamp)?|timestamp(utc|local)?|zeitstempel|绝对时间",
         "dpttime|(real|abs(olute)?|sys(tem)?|local|utc)time|timeutc|ts|last(changed|updated|reported)(ts)?"
         "|(created|recorded|measured|logged|received)at",
-        "date|datum|fecha|日期",
+        "(test|checkup|measurement)?date|datum|fecha|日期",
     ),
     "voltage": (
         "(pack|(hv|highvoltage|traction)(battery|batt?|pack)?)(voltage|volts?)",

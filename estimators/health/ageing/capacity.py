@@ -21,7 +21,6 @@ CAPACITY, FADE, REFERENCE, BIAS = range(4)
 """The states. `FADE` is the change in a cycle, and `REFERENCE` the true capacity when the reference was taken."""
 ORDER = BIAS + SOURCES
 
-SECONDS_PER_CYCLE = 5 * 86_400.0  # five days age a cell about as much as a cycle does
 UNKNOWN_STD = 1.0  # the filter starts from nothing; `among_batteries` brings in what batteries in use are like
 USUAL_FADE, FADE_STD, FADE_WALK = -2e-4, 0.005, 1e-4  # a life of 1,000 cycles; the walk is for each root cycle
 WALK, TEST_WALK = 0.004, 0.006  # of the capacity; what a test delivers also rebounds after each rest
@@ -69,6 +68,15 @@ def reopen(state: Record, capacity: float) -> None:
     state.cycles, state.least_variance, state.suspect, state.surprise = 0.0, UNKNOWN_STD**2, 0.0, 0.0
     for source in range(SOURCES):
         state.weights[source] = 0.0
+
+
+@internal
+def narrow_fade(state: Record, std: float) -> None:
+    """Make the fade at least as well known as this."""
+    factor = min(std / math.sqrt(state.covariance[FADE * (ORDER + 1)]), 1.0)
+    for other in range(ORDER):
+        state.covariance[FADE * ORDER + other] *= factor
+        state.covariance[other * ORDER + FADE] *= factor
 
 
 @inlined

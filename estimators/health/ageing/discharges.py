@@ -8,7 +8,7 @@ import numpy as np
 from estimators.circuit.equations import OCV, SOC_GRID, Circuit
 from estimators.filtering.compiled import Record, inlined, internal
 from estimators.flags import Flag
-from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR, Floats, Steps
+from estimators.interface import SECONDS_PER_HOUR, Floats, Steps
 from estimators.model import Model
 from estimators.signals import regimes
 from estimators.signals.regimes import at_rest, ends_test_charge, parked_by_current
@@ -33,7 +33,6 @@ MOST_LEFT, MOST_SHORT_V, STEEPENING = 0.04, 0.6, 0.7
 HELD_BACK_SHARE, USUAL_HELD_BACK, MOST_HELD_BACK = 0.45, 0.012, 0.04
 """The voltage recovers by the load's drop, so the charge across that drop is still in the cell. The first figure is its
 share of a straight line's. Any test leaves the second behind. With more than the third, the cell is not empty."""
-DOUBLING_C = 12  # polarisation trips the cut-off early; it grows with the rate, and doubles with this much cold
 MOST_POLARISATION = 1.4  # beyond that of 1.4C at room temperature, a cut-off is not empty
 EMPTY_STD, EMPTY_STD_PER_RATE = 0.005, 0.012  # at no load, and for each C of polarisation
 MOST_KNEE_SOC = 0.1  # a curve that holds more than this below the knee's voltage has no knee there
@@ -193,7 +192,7 @@ def _cut_off(state: Record, ends: Ends, voltage_v: float, charge_ah: float, stea
             state.steady_a, state.steady_c, ends.tests[test, TEST_CURRENT], ends.tests[test, TEST_TEMPERATURE]
         )
     if not as_tested:
-        polarisation = -state.steady_a / rated_ah * 2 ** ((ROOM_TEMPERATURE_C - state.steady_c) / DOUBLING_C)
+        polarisation = regimes.polarisation_of(-state.steady_a / rated_ah, state.steady_c)
         held_back = -HELD_BACK_SHARE * state.steady_a * step_ohm(state) / fall_v / rated_ah
         gentle = polarisation < MOST_POLARISATION and state.steady_c >= regimes.COLDEST_TEST_C
         steady_ah = -state.steady_a * state.steady_s / SECONDS_PER_HOUR

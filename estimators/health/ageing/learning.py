@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from estimators.filtering.compiled import Record, Records, compiled, internal
-from estimators.health.ageing import capacity, digest
+from estimators.health.ageing import calibration, capacity, digest
 from estimators.health.ageing.algebra import eliminate
 from estimators.health.ageing.equations import moved_soc
 from estimators.health.ageing.fit import FIXED_STD, OWN, TOP, Belief, Fit, fit, refit, search
@@ -108,7 +108,8 @@ def take_reading(state: Record, work: Record, source: int, reading: float, std: 
 
 @compiled
 def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Records) -> None:
-    known, sure = state.known, state.until_unsure > 0
+    known, calibrated = state.known, len(prior.calibration.points) > 0
+    sure = state.until_unsure > 0 and not calibrated
     guess, variance = capacity.present(state.filter)
     relative = state.referenced > 0 and not sure
     if relative:
@@ -119,7 +120,7 @@ def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Reco
             apart = guess / prior.new - USUAL_CAPACITY
             guess = prior.new * (USUAL_CAPACITY + math.copysign(FREE_STD, apart) * (abs(apart) > FREE_STD))
         found = _fit_generic(prior, state, rows, guess)
-    (reading, std), (passed, span, covered) = _reading(found, guess), _extent(rows)
+    (reading, std), (passed, span, covered) = reading_of(found, guess), extent(rows)
     lag = passed / 4  # the mean age of the rows, in cycles
     most_strain = USUAL_STRAIN if known.reason == _UNEXPLAINED else WORST_STRAIN
     most_capacity = MOST_CAPACITY * max(prior.new, guess if sure or relative else 0.0)
@@ -130,13 +131,18 @@ def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Reco
         known.reason, known.passed = _UNEXPLAINED, 0.0
         return
     known.reason = _NO_KNOWN_SOC
+    if calibrated:
+        point = calibration.point_of(prior.calibration, rows, found.found, found.found[CAPACITY])
+        reading, std = calibration.corrected(prior.calibration, point, std)
+        std = math.hypot(std, calibration.shared_std(prior.calibration, reading))
     likely, likely_std = capacity.among_batteries(reading, std**2, prior.new, state.cycles, False)
     refuted = (likely - guess) ** 2 > REFUTING_STDS**2 * (likely_std**2 + variance)
     evident = _is_evidence(prior, known.family, max(span, covered / 2) * min(found.found[CAPACITY] / prior.new, 1), std)
     if sure and refuted and evident and passed > LEARNED_PASSED and state.filter.weights[capacity.STATED] > 1 / 2:
         capacity.reopen(state.filter, reading)
         sure, state.until_unsure, state.referenced = False, 0.0, 0.0
-    known.pivot_soc, known.place_std = _place(found)
+    known.pivot_soc, place_std = _place(found)
+    known.place_std = math.hypot(place_std, prior.calibration.place_std)
     if sure:
         memory.capacity, state.referenced, state.reference_cycles = capacity.take_reference(state.filter, lag), 1.0, 0.0
         belief, fade = _generic(prior, known.family), abs(1 - guess / prior.new)
@@ -147,11 +153,18 @@ def _learn(prior: Prior, state: Record, memory: Record, work: Record, rows: Reco
             capacity.reopen(state.filter, reading)
         state.provisional = memory.count < digest.MOST_BLOCKS and state.filter.least_variance >= capacity.UNKNOWN_STD**2
         reading -= memory.capacity if relative else 0.0
+        if calibrated and not state.filter.weights[capacity.FITTED]:
+            capacity.narrow_fade(state.filter, prior.calibration.fade_std)
         known.readings += capacity.read(state.filter, work, capacity.FITTED, reading, std, lag, relative)
     describe(prior, state)
     shape = refit(prior, known.family, rows, found, known.capacity, SHAPE_NOISE_SHARE)
     _publish(known, shape, passed)
-    # The sensor's errors are passed on only where they are clear of their own, as they stand in for each other.
+    _publish_sensor(known, rows, found, shape)
+
+
+@internal
+def _publish_sensor(known: Record, rows: Records, found: Fit, shape: Fit) -> None:
+    """The sensor's errors are passed on only where they are clear of their own, as they stand in for each other."""
     gain, share = _net_gain(rows, shape.found), known.found[IDLE_SHARE]
     known.gain = gain * (gain**2 > SENSOR_STDS**2 * found.covariance[GAIN, GAIN])
     clear = share > max(SENSOR_STDS * math.sqrt(found.covariance[IDLE_SHARE, IDLE_SHARE]), 1 / 2)
@@ -198,11 +211,11 @@ def _fit_generic(prior: Prior, state: Record, rows: Records, guess: float) -> Fi
 def _is_evidence(prior: Prior, family: int, span: float, std: float) -> bool:
     """The `span` is a share of a new cell's capacity, or a reading that is far too small would vouch for itself."""
     strictness = 1 + prior.flat[family] / 2
-    return span > strictness * LEAST_RANGE and strictness * std < WORST_STD
+    return span > min(strictness * LEAST_RANGE, prior.calibration.least_span) and strictness * std < WORST_STD
 
 
 @internal
-def _reading(found: Fit, guess: float) -> tuple[float, float]:
+def reading_of(found: Fit, guess: float) -> tuple[float, float]:
     """What the rows alone say of the capacity, and its standard deviation."""
     precision = 1 / found.covariance[CAPACITY, CAPACITY]
     own = max(precision - FREE_STD**-2, 1.0)
@@ -225,7 +238,7 @@ def _place(found: Fit) -> tuple[float, float]:
 
 
 @internal
-def _extent(rows: Records) -> tuple[float, float, float]:
+def extent(rows: Records) -> tuple[float, float, float]:
     """The charge that passed in fitted rows, and the range of SoC that is warm: in the widest stretch, and in all."""
     passed, span, low, high, lowest, highest = 0.0, 0.0, math.inf, -math.inf, math.inf, -math.inf
     for index in range(len(rows)):
@@ -268,6 +281,20 @@ def describe(prior: Prior, state: Record) -> None:
         known.counted = prior.new
         known.counted_std = learned * math.hypot(capacity.AS_FITTED_STD, known.capacity - prior.new)
     known.age_cycles = state.age_cycles
+    if prior.generic and len(prior.calibration.points):  # the type's shape is known before the battery's
+        known.shaped = 1
+        if not known.passed:
+            _publish_type(prior, known)
+
+
+@internal
+def _publish_type(prior: Prior, known: Record) -> None:
+    fade = 1 - (known.capacity if known.evidence else prior.calibration.usual_capacity) / prior.new
+    for row in range(ORDER):
+        known.found[row] = prior.mean[0, row] + fade * prior.path[0, row] if row < SHAPE else 0.0
+    for knot in range(len(KNOTS)):
+        known.curve_stds_v[knot] = math.sqrt(prior.covariances[0, 0, CURVE + knot, CURVE + knot])
+    known.found[CAPACITY], known.pivot_soc, known.place_std = known.capacity, 1.0, prior.calibration.place_std
 
 
 @internal
@@ -324,8 +351,8 @@ def _test_for_change(prior: Prior, state: Record, memory: Record, work: Record) 
         return
     guess = _scaled(known, best, tried)[CAPACITY]
     belief = Belief(tried, LEARNED_SHARE * prior.covariances[known.family, 0], guess)
-    reading, std = _reading(fit(prior, known.family, rows, belief, LEAST_FADE, guess, FREE_STD), guess)
-    apart, (_, span, _) = abs(reading - known.capacity), _extent(rows)
+    reading, std = reading_of(fit(prior, known.family, rows, belief, LEAST_FADE, guess, FREE_STD), guess)
+    apart, (_, span, _) = abs(reading - known.capacity), extent(rows)
     if span < CHANGE_RANGE or not apart > max(CHANGE_STDS * std, LEAST_CHANGE * min(reading, known.capacity)):
         return
     if suspected * (reading - known.capacity) <= 0:  # a second test must agree, and comes soon

@@ -14,6 +14,8 @@ import numpy as np
 
 from estimators.circuit import equations
 from estimators.circuit.equations import BEND, BEND_RATE, BRANCH, OCV, SERIES, SIGN, SOC_GRID, SOC_POINTS, Circuit
+from estimators.errors import ModelError
+from estimators.health.ageing.calibration import Calibration
 from estimators.interface import Floats, floats
 from estimators.model import Model
 
@@ -107,6 +109,7 @@ SETTINGS = {
     "noise_shift": 0.011,  # along SoC
     "noise_rough": 7.3,  # times the mean change of the residual from block to block
 }
+FLEET_NOISE = 1.35  # times those, for a model of a fleet: its narrow prior must not make the rows count for more
 
 
 class Prior(NamedTuple):
@@ -132,12 +135,13 @@ class Prior(NamedTuple):
     """The capacity of the model's own cell, over the rated one."""
     generic: bool
     """Whether the model allows for another make of cell."""
+    calibration: Calibration
 
     @classmethod
     def of(
         cls, model: Model, spreads: Mapping[str, Spread] = SPREADS, settings: Mapping[str, float] = SETTINGS
     ) -> Self:
-        """Raises `ModelError` if the model's circuit is damaged."""
+        """Raises `ModelError` if the model's circuit or fleet is damaged."""
         table, first_c, step_c, new = _table(model)
         part, deviations_v, shares = model.parts.get("fused"), np.zeros((1, 1, SOC_POINTS)), np.ones(1)
         if part and "family_shares" in part.arrays:
@@ -151,7 +155,21 @@ class Prior(NamedTuple):
         families = [_family(*each, generic, spreads, settings) for each in zip(tables, deviations_v, strict=True)]
         mean, path, covariances, noise, flat = (floats(np.array(each)) for each in zip(*families, strict=True))
         arrays = floats(KNOT_PLACES), floats(LOAD_PLACES), floats(tables), mean, path, covariances, noise, flat
-        return cls(*arrays, floats(shares), first_c, step_c, new, generic)
+        prior = cls(*arrays, floats(shares), first_c, step_c, new, generic, Calibration.of(None, SHAPE))
+        if not (fleet := model.parts.get("fleet")):
+            return prior
+        learned = fleet.array("covariances", len(Spread._fields), SHAPE, SHAPE)
+        if len(shares) > 1 or np.linalg.eigvalsh(learned[2]).min() <= 0:
+            raise ModelError("the model's fleet has parameters that no fit gives; fit it again")
+        return prior.of_fleet(
+            fleet.array("mean", SHAPE), fleet.array("path", SHAPE), learned, Calibration.of(fleet, SHAPE)
+        )
+
+    def of_fleet(self, mean: Floats, path: Floats, covariances: Floats, calibration: Calibration) -> Self:
+        """With what a fleet has shown of the one family in place of the generic belief."""
+        mean, path, covariances = (floats(each[None].copy()) for each in (mean, path, covariances))
+        noise = FLEET_NOISE * self.noise
+        return self._replace(mean=mean, path=path, covariances=covariances, noise=noise, calibration=calibration)
 
 
 def _table(model: Model) -> tuple[Floats, float, float, float]:

@@ -30,10 +30,10 @@ from estimators.circuit.equations import (
 from estimators.filtering.compiled import Record, inlined, internal
 from estimators.filtering.kalman import project, update
 from estimators.flags import Flag
-from estimators.health.ageing.capacity import SECONDS_PER_CYCLE
 from estimators.health.ageing.prior import OPEN_V, Prior
 from estimators.health.ageing.window import COLD_STEP_K
 from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR, Floats, Steps, floats
+from estimators.life.history import SECONDS_PER_CYCLE
 from estimators.model import Model
 from estimators.signals.conventions import LONGEST_LIGHT_STEP_S
 from estimators.signals.regimes import SMALL_STEP_H, equivalent_cycles

@@ -16,6 +16,7 @@ from estimators.health.ageing.reading import Aged
 from estimators.health.ageing.state import AGEING, KNOWN, MEMORY
 from estimators.health.evidence import Evidence, Reason
 from estimators.interface import SECONDS_PER_HOUR, Floats, Ints, Steps
+from estimators.life.history import SECONDS_PER_CYCLE
 from estimators.model import Model
 from estimators.signals.regimes import REST_RATE, at_rest, equivalent_cycles
 
@@ -188,7 +189,7 @@ def _learn(
                 0.0 if at_rest(steps.current_a[step], rated_ah) else equivalent_cycles(steps.charge_ah[step], rated_ah)
             )
             state.cycles += moved / state.known.capacity
-            aged = moved + steps.dt_s[step] * (1 / capacity.SECONDS_PER_CYCLE)
+            aged = moved + steps.dt_s[step] * (1 / SECONDS_PER_CYCLE)
             state.filter.cycles, state.age_cycles = state.filter.cycles + aged, state.age_cycles + aged
             if closed[step + 1] > closed[step] or watched.evidence[step]:
                 if steps.flags[step] & _RESTARTED and not state.filter.weights[capacity.STATED]:
@@ -196,7 +197,7 @@ def _learn(
                 if steps.flags[step] & _GAP and int(state.block.kind) & digest.BROKEN:
                     state.filter.cycles += min(UNSEEN_CYCLES_PER_S * steps.dt_s[step], MOST_UNSEEN_CYCLES)
                 if watched.evidence[step]:
-                    _take_reading(state, works[0], rated_ah, watched, step)
+                    _take_reading(prior, state, works[0], rated_ah, watched, step)
                 for block in range(closed[step], closed[step + 1]):
                     learning.take_block(prior, state, memories[memory], works[0], blocks[block])
                 learning.describe(prior, state)
@@ -205,8 +206,9 @@ def _learn(
 
 
 @internal
-def _take_reading(state: Record, work: Record, rated_ah: float, watched: Watched, step: int) -> None:
+def _take_reading(prior: Prior, state: Record, work: Record, rated_ah: float, watched: Watched, step: int) -> None:
     evidence = int(watched.evidence[step])
     source = capacity.COUNTED if evidence == _FULL_CYCLE else capacity.PULSES if evidence == _PULSES else capacity.CURVE
     reading = watched.reading_ah[step] / rated_ah + state.known.offset * watched.reading_hours[step]
-    learning.take_reading(state, work, source, reading, watched.reading_std_ah[step] / rated_ah, evidence)
+    std = math.hypot(watched.reading_std_ah[step] / rated_ah, prior.calibration.count_std * (evidence == _FULL_CYCLE))
+    learning.take_reading(state, work, source, reading, std, evidence)

@@ -240,3 +240,51 @@ def test_the_example_in_the_manual_runs(tmp_path, monkeypatch, capsys):
     best, low, high = map(float, capsys.readouterr().out.split())
     assert 0 < low < best < high
     assert (tmp_path / "life.png").exists()
+
+
+def dated(days_per_cycle=2, **columns):
+    return table() | {"date": [str(np.datetime64("2022-01-01") + days_per_cycle * cycle) for cycle in CYCLES]} | columns
+
+
+def test_dates_beside_cycles_give_the_date_of_the_end(clean):
+    found, lines = forecast(dated())
+    columns = found.columns()
+    assert (found.rul_cycles[0], lines) == (clean, [])
+    assert columns["rul_days"][0] == pytest.approx(2 * clean)
+    assert columns["end_date_low"][0] < np.datetime64("2022-01-01") + 2 * 800 < columns["end_date_high"][0]
+    assert columns["end_date"][0] == columns["last_date"][0] + round(2 * clean)
+    assert "end_date" not in forecast(table())[0].columns()
+
+
+def test_the_date_follows_the_recent_rate_of_use(clean):
+    days = np.where(CYCLES < 300, CYCLES, 300 + 4 * (CYCLES - 300))
+    found, _ = forecast(dated(date=[str(np.datetime64("2022-01-01") + day) for day in days]))
+    assert found.calendar.rul_days[0] == pytest.approx(4 * clean)
+
+
+def test_dates_alone_give_a_date_and_a_plot(tmp_path):
+    columns = {name: values for name, values in dated(5).items() if name != "cycle"}
+    columns = joined(columns, {"cell": ["new"], "date": ["2024-05-01"], "capacity_ah": [2.0]})
+    path = write(tmp_path / "cars.csv", columns)
+    done = run(path, "--capacity", 2, "--end-of-life", 0.8, "--out", tmp_path / "life.csv", "--plot")
+    assert done.exit_code == 0, done.output
+    old, new = csv.DictReader((tmp_path / "life.csv").read_text().splitlines())
+    assert old["end_date_low"] < str(np.datetime64("2022-01-01") + 5 * 800) < old["end_date_high"]
+    assert (old["rul_cycles"], old["last_date"], new["end_date"]) == ("", "2028-07-28", "")
+    assert "15 days" in new["reason"]
+    assert f"a: ends {old['end_date'][:7]}" in done.output
+    assert (tmp_path / "life.png").exists()
+
+
+def test_unreadable_dates_cost_only_the_dates(clean):
+    found, lines = forecast(dated(date=["spring"] * len(CYCLES)))
+    assert (found.rul_cycles[0], found.calendar) == (clean, None)
+    assert "the dates are not used" in lines[0]
+
+
+def test_peers_by_date_serve_only_histories_by_date():
+    by_date = {name: values for name, values in dated(cell=["old"] * len(CYCLES)).items() if name != "cycle"}
+    with pytest.raises(DataError, match="the peers have no cycles"):
+        forecast(table(), peers=by_date)
+    with pytest.raises(DataError, match="need a column of cycles"):
+        cellgauge.add_peers(cellgauge.starter_model("nmc", 2.0), by_date)

@@ -264,7 +264,7 @@ def commuting():
 def test_a_field_log_fits_a_model_that_owns_to_its_labels_error(commuting):
     lines = []
     model = training.fit([replace(commuting, soc=np.nan * commuting.soc)], CAPACITY_AH, ["fused"], lines.append)
-    assert any("by the nmc starter" in line for line in lines)
+    assert any("most like that of nmc" in line for line in lines)
     log = simulator.simulate(2500, Cell(soh=0.92), seed=5, initial_soc=0.75).recording[100:]
     for name in ("fused", "cdkf"):
         found = estimate(Estimator(model, name), log)
