@@ -18,6 +18,7 @@ nav:
   - Logs and results:
       - Reading logs: docs/logs.md
       - Models: docs/models.md
+      - A model from your fleet: docs/fleet.md
       - State of charge: docs/estimators.md
       - Packs: docs/packs.md
       - Health: docs/health.md
