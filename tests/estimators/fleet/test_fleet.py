@@ -127,7 +127,7 @@ def test_a_lost_parallel_string_is_not_taken_for_the_types_ageing(fleet):
 
 
 def test_a_long_log_that_never_reaches_the_cut_off_is_a_field_log():
-    log = simulator.simulate(40_000, simulator.Cell(soh=0.85), step_s=5, soc_window=(0.3, 1)).recording
+    log = simulator.simulate(80_000, simulator.Cell(soh=0.85), step_s=5, soc_window=(0.3, 1)).recording
     assert "fleet" in fit([replace(log, soc=None)])[0].parts
 
 
