@@ -79,6 +79,7 @@ def _draw(panel: Axes, forecasts: Forecasts, row: int) -> None:
     panel.axhline(100 * end, color=_END, linewidth=0.9, label="End of life")
     panel.set_xlim(left=first)
     panel.locator_params(nbins=5)
+    panel.locator_params(axis="x", integer=True)
     panel.tick_params(labelsize=8)
     panel.grid(alpha=0.25)
 
