@@ -9,7 +9,7 @@ from cellgauge.logs import Chunk, Log, ReadOptions, as_recording
 from cellgauge.packs import PackLog
 from estimators.battery import Advanced, BatteryEstimator
 from estimators.errors import ModelError
-from estimators.frames import RowLabels
+from estimators.frames import RowLabels, Widened
 from estimators.health import HealthEstimates
 from estimators.interface import Estimates, Ints, Recording, Samples
 from estimators.model import Model
@@ -127,7 +127,7 @@ def estimate_pack(
         initial_soh: The SoH at the first row: 1 for a new battery. It is strong evidence, which the log may refute.
 
     Returns:
-        The mean cell's estimates and the pack's, for every row; and the pack's `cells`, `events` and `findings`.
+        The mean cell's estimates and the pack's, for every row; and the pack's `cells`, `events` and `diagnoses`.
 
     Raises:
         DataError: As for `estimate`.
@@ -138,7 +138,7 @@ def estimate_pack(
     pack = PackLog(battery.packs, keep_history=True)
     pack.add(recording, described)
     pack.labels = recording.labels
-    reserve = _LabelledPackEstimates(*battery.packs.estimates(described, recording.cells_in_series))
+    reserve = _LabelledPackEstimates.of(battery.packs.estimates(described, recording.cells_in_series).columns())
     return _labelled(_LabelledEstimates(*stepped.estimates), recording), _labelled(reserve, recording), pack
 
 
@@ -204,6 +204,6 @@ class LogEstimation:
 
 def rows_of(columns: Columns, rows: Ints | slice) -> Columns:
     """Some rows of every column."""
-    if isinstance(columns, HealthEstimates):
-        return HealthEstimates.of({name: column[rows] for name, column in columns.columns().items()})
+    if isinstance(columns, Widened):
+        return type(columns).of({name: column[rows] for name, column in columns.columns().items()})
     return type(columns)._make(column[rows] for column in columns)

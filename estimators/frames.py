@@ -6,7 +6,8 @@ pandas is imported only when a data frame is asked for.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -96,3 +97,35 @@ def data_frame(columns: Mapping[str, Any], labels: RowLabels | None = None) -> "
 def counted(count: int, noun: str) -> str:
     """The likes of "1 row" and "3,000 rows"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def beside() -> "cached_property[NDArray[np.float64]]":
+    """A column of a `Widened` tuple that stands beside it. It is NaN where nobody gave it."""
+    return cached_property(lambda columns: np.full(len(columns[0]), np.nan))
+
+
+class Widened:
+    """For a named tuple of columns that programs unpack. Later columns stand beside it, as in `os.stat_result`."""
+
+    added: ClassVar[tuple[str, ...]] = ()
+    """The names of those, in the order that result files have them."""
+    _fields: ClassVar[Any]
+
+    def __init_subclass__(cls) -> None:
+        cls.added += tuple(name for name, value in vars(cls).items() if isinstance(value, cached_property))
+
+    @classmethod
+    def of(cls, columns: Mapping[str, NDArray[Any]]) -> Self:
+        """From columns by name. Other names are passed over."""
+        made = cls(*(columns[name] for name in cls._fields))
+        vars(made).update({name: columns[name] for name in cls.added if name in columns})
+        return made
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Every column by name, as for a data frame."""
+        return {name: getattr(self, name) for name in (*self._fields, *self.added)}
+
+    def _replace(self, **columns: NDArray[Any]) -> Self:
+        if unknown := columns.keys() - {*self._fields, *self.added}:
+            raise ValueError(f"there are no columns named {sorted(unknown)}")
+        return self.of(self.columns() | columns)

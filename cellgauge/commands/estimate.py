@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     required=True,
     metavar="DIR",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Gets NAME.csv for each log, and for a pack NAME.cells.csv and NAME.events.csv.",
+    help="Gets NAME.csv for each log, and for a pack NAME.cells.csv, NAME.findings.csv and NAME.events.csv.",
 )
 @estimator_option
 @initial_soc_option
@@ -113,13 +113,15 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
 
 def _write_pack(log: "LogFile", estimation: "LogEstimation", paths: "PackPaths") -> None:
     from cellgauge.output.files import atomic_write
-    from cellgauge.output.pack_files import findings_summary, write_cells, write_events
+    from cellgauge.output.pack_files import findings_summary, write_cells, write_events, write_findings
 
-    for path, write in ((paths.cells, write_cells), (paths.events, write_events)):
+    with atomic_write(paths.cells) as file:
+        write_cells(file, estimation.packs, log.has_cell_ids, log.cell_columns)
+    for path, write in ((paths.findings, write_findings), (paths.events, write_events)):
         with atomic_write(path) as file:
             write(file, estimation.packs, log.has_cell_ids)
-    names = f"{click.format_filename(paths.cells)}, {click.format_filename(paths.events)}"
-    click.echo("\n  ".join([names, *findings_summary(estimation.packs)]))
+    names = ", ".join(map(click.format_filename, (paths.cells, paths.findings, paths.events)))
+    click.echo("\n  ".join([names, *findings_summary(estimation.packs, log.cell_columns)]))
     if (pack := estimation.packs.get(None)) and pack.history:
         from cellgauge.output.pack_plot import plot_pack
 

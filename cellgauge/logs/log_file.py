@@ -75,6 +75,7 @@ class LogFile:
         self.has_reference = "soc" in plan.columns
         self.temperature_name = plan.temperatures[0].name if plan.temperatures else None
         self.cells_in_series = plan.voltages.series
+        self.cell_columns = [column.name for column in plan.voltages.cells] if plan.voltages.has_every_cell else []
         self.share_read = 0.0
         if plan.voltages.problem:
             self._table.notes["mean cell"] = plan.voltages.problem

@@ -48,12 +48,15 @@ class PackPaths(NamedTuple):
 
     cells: Path
     events: Path
+    findings: Path
     picture: Path
 
 
 def pack_paths(table: Path, logs: Sequence[Path], tables: Sequence[Path]) -> PackPaths:
     """The paths beside `table`. Raises `OutputError` if one is an input, or the table of another log."""
-    paths = PackPaths(*(table.with_suffix(suffix) for suffix in (".cells.csv", ".events.csv", ".cells.png")))
+    paths = PackPaths(
+        *(table.with_suffix(suffix) for suffix in (".cells.csv", ".events.csv", ".findings.csv", ".cells.png"))
+    )
     for path in paths:
         refuse_overwrite(path, logs)
         if any(path.name.casefold() == other.name.casefold() for other in tables):

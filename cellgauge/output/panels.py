@@ -39,7 +39,7 @@ def dress(panel: Axes, label: str) -> None:
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def clock_of(time_s: Floats) -> Clock:
+def clock_of(time_s: Floats, gap_steps: int = _GAP_STEPS) -> Clock:
     """Time since the start, in a unit that suits. It stands still where the log's is missing, stray or set back."""
     steps_s, timed = np.zeros(len(time_s)), np.flatnonzero(np.abs(time_s) < _LARGEST_TIME_S)
     steps_s[timed[1:]] = np.diff(median_filter(time_s[timed], 3, mode="nearest")).clip(0)
@@ -47,7 +47,7 @@ def clock_of(time_s: Floats) -> Clock:
     unit, seconds = (
         ("days", _DAY_S) if span_s > _DAYS_FROM_S else ("h", _HOUR_S) if span_s > _HOURS_FROM_S else ("min", 60)
     )
-    gaps = steps_s > max(span_s / _GAPS_PER_WIDTH, _GAP_STEPS * np.median(steps_s) if span_s else 0)
+    gaps = steps_s > max(span_s / _GAPS_PER_WIDTH, gap_steps * np.median(steps_s) if span_s else 0)
     return Clock(steps_s.cumsum() / seconds, f"Time, {unit}", gaps.cumsum())
 
 

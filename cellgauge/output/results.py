@@ -40,10 +40,10 @@ class ResultFile:
         self.flagged: Counter[str] = Counter()
         self.last: tuple[Estimates, HealthEstimates, PackEstimates] | None = None
         header = [*["cell_id"] * has_cell_ids, "time_s", "soc", "soc_std", "flags", *_HEALTH_COLUMNS, "evidence"]
-        file.write(",".join([*header, *ADDED_COLUMNS, *PackEstimates._fields]).encode() + b"\n")
+        file.write(",".join([*header, *ADDED_COLUMNS, *PackEstimates._fields, *PackEstimates.added]).encode() + b"\n")
 
     def add(self, chunk: Chunk, estimates: Estimates, health: HealthEstimates, pack: PackEstimates) -> None:
-        weakest_cell, *reserve = pack.rounded()
+        weakest_cell, *reserve = pack.rounded().columns().values()
         columns = [
             _numbers(chunk.time_s),
             _numbers(estimates.soc.round(_SOC_DECIMALS)),

@@ -3,18 +3,20 @@
 import numpy as np
 
 from cellgauge.output.intervals import Z_95_POINTS
+from estimators.flags import Flag
 from estimators.health import HealthEstimates, reason_text
 from estimators.interface import SECONDS_PER_HOUR, Estimates
 from estimators.packs import PackEstimates
 
 _MILLIOHMS = 1000
-_WHOLE_WH = 100  # from here up, a summary gives no decimals
+_KILO, _WHOLE = 1000, 100  # from here up, a summary gives no decimals
 
 
 def last_row_lines(estimates: Estimates, health: HealthEstimates, pack: PackEstimates) -> list[str]:
     """Charge, reserve, health and life, as far as they are known. Each argument has one row."""
     lines = [f"last SoC {estimates.soc[0]:.1%} ± {Z_95_POINTS * estimates.soc_std[0]:.1f} points (95 % interval)"]
-    lines += _reserve_lines(pack)
+    misfit = estimates.flags[0] & Flag.MODEL_MISMATCH
+    lines += ["left to the cut-off: cannot tell, as the model does not fit"] if misfit else _reserve_lines(pack)
     reason = reason_text(int(health.reason[0]))
     lines.append(
         f"SoH: {reason}" if reason else f"last SoH {health.soh[0]:.1%} ± {Z_95_POINTS * health.soh_std[0]:.1f} points"
@@ -38,12 +40,25 @@ def last_row_lines(estimates: Estimates, health: HealthEstimates, pack: PackEsti
     return lines
 
 
+def amount(value: float, unit: str) -> str:
+    """An energy or a power, with three digits."""
+    value, unit = (value / _KILO, f"k{unit}") if value >= _KILO else (value, unit)
+    return f"{value:,.0f} {unit}" if value >= _WHOLE else f"{value:.3g} {unit}"
+
+
 def _reserve_lines(pack: PackEstimates) -> list[str]:
-    weakest_cell, soc_min, soc_max, usable_ah, energy_wh, time_to_empty_s = (column[0] for column in pack)
-    lines = [f"left to the cut-off: {usable_ah:,.4g} Ah, {energy_wh:,.{0 if energy_wh >= _WHOLE_WH else 2}f} Wh"]
-    if np.isfinite(time_to_empty_s):
-        lines[0] += f", {time_to_empty_s / SECONDS_PER_HOUR:.1f} h at the present load"
-    if np.isfinite(soc_min):
-        weakest = f"; cell {weakest_cell} is the weakest" if weakest_cell else ""
-        lines.append(f"cells from {soc_min:.1%} to {soc_max:.1%}{weakest}")
+    last = {name: column[0] for name, column in pack.columns().items()}
+    energy, low, high = (amount(last[f"energy_wh{end}"], "Wh") for end in ("", "_low", "_high"))
+    lines = [f"left to the cut-off: {last['usable_ah']:,.4g} Ah, {energy} ({low} to {high})"]
+    if np.isfinite(last["time_to_empty_s"]):
+        lines[0] += f", {last['time_to_empty_s'] / SECONDS_PER_HOUR:.1f} h at the present load"
+    if np.isfinite(last["max_charge_w"]):
+        give, take = amount(last["max_discharge_w"], "W"), amount(last["max_charge_w"], "W")
+        lines.append(f"for 10 s, its voltage limits let it give {give} and take {take}")
+    if np.isfinite(last["soc_min"]):
+        weakest = f"; cell {last['weakest_cell']} is the weakest" if last["weakest_cell"] else ""
+        lines.append(f"cells from {last['soc_min']:.1%} to {last['soc_max']:.1%}{weakest}")
+    if np.isfinite(last["balancing_gain_wh"]):
+        balancing, replacement = amount(last["balancing_gain_wh"], "Wh"), amount(last["replacement_gain_wh"], "Wh")
+        lines.append(f"balancing would give back {balancing}, and replacing the weakest cell {replacement}")
     return lines

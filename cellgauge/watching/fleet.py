@@ -4,14 +4,14 @@ import math
 import time
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import msgspec
 from aiokafka import ConsumerRecord
 
 from streams.kafka.topics import Topics
-from streams.messages.types import Finding, Pack, Soc, Soh
+from streams.messages.types import Diagnosis, Finding, Pack, Soc, Soh
 from streams.metrics.fleet import FAULTS, SILENT_S
 from streams.metrics.packs import GRAVEST_FIRST, concern
 
@@ -72,6 +72,12 @@ class Cell:
     def held(self) -> tuple[str, ...]:
         """The names of the findings that hold now."""
         return self.pack.findings if self.pack else ()
+
+    @property
+    def holding(self) -> Sequence[Diagnosis | Finding]:
+        """Those findings with today's evidence; from workers of release 0.2.0, with that of their start."""
+        today = [each for each in self.pack.diagnoses if each.until is None] if self.pack else []
+        return today or [made for made in reversed(self.findings) if made.finding in self.held]
 
     def whole_pack(self) -> Pack | None:
         """With its cells."""

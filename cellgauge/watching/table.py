@@ -47,7 +47,7 @@ COLUMNS: Columns = {
 
 def fleet_table(fleet: Fleet, cells: Sequence[Cell], columns: Columns, height: int | None = None) -> Group:
     """As many of `cells` as fit a screen of `height` lines, with a line of totals and the packs' findings below."""
-    findings = [(cell, made) for cell in cells for made in reversed(cell.findings) if made.finding in cell.held]
+    findings = [(cell, each) for cell in cells for each in cell.holding]
     findings = findings if height is None else findings[:_FINDING_LINES]
     shown, now_s = cells if height is None else cells[: max(height - _OTHER_LINES - len(findings), 1)], time.time()
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)

@@ -1,13 +1,11 @@
 """What `HealthEstimator` gives for each sample."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.frames import counted, data_frame, names_of
+from estimators.frames import Widened, beside, counted, data_frame, names_of
 from estimators.health.evidence import evidence_names, reason_text
 from estimators.interface import Floats, Ints
 
@@ -31,11 +29,7 @@ class _Unpacked(NamedTuple):
     updated: NDArray[np.bool_]
 
 
-def _beside() -> "cached_property[Floats]":
-    return cached_property(lambda estimates: np.full(len(estimates.soh), np.nan))
-
-
-class HealthEstimates(_Unpacked):
+class HealthEstimates(Widened, _Unpacked):
     """One row for each sample, NaN where unknown. A cycle is the present capacity, once out and once in.
 
     It unpacks into the attributes down to `updated`. The others stand beside the tuple, as in `os.stat_result`:
@@ -64,26 +58,15 @@ class HealthEstimates(_Unpacked):
         resistance_growth_std: Its standard deviation.
     """
 
-    rul_days = _beside()
-    rul_days_low = _beside()
-    rul_days_high = _beside()
-    soh_energy = _beside()
-    soh_energy_std = _beside()
-    reference_resistance_ohm = _beside()
-    reference_resistance_ohm_std = _beside()
-    resistance_growth = _beside()
-    resistance_growth_std = _beside()
-
-    @classmethod
-    def of(cls, columns: Mapping[str, NDArray[Any]]) -> Self:
-        """From columns by name. Other names are passed over."""
-        estimates = cls._make(columns[name] for name in cls._fields)
-        vars(estimates).update({name: columns[name] for name in ADDED_COLUMNS if name in columns})
-        return estimates
-
-    def columns(self) -> dict[str, NDArray[Any]]:
-        """Every column by name, as for a data frame."""
-        return {name: getattr(self, name) for name in (*self._fields, *ADDED_COLUMNS)}
+    rul_days = beside()
+    rul_days_low = beside()
+    rul_days_high = beside()
+    soh_energy = beside()
+    soh_energy_std = beside()
+    reference_resistance_ohm = beside()
+    reference_resistance_ohm_std = beside()
+    resistance_growth = beside()
+    resistance_growth_std = beside()
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Every column, with evidence and reason in words. From `estimate_health`, they are on the index of its log."""
@@ -99,11 +82,5 @@ class HealthEstimates(_Unpacked):
         last = f"last soh {self.soh[-1]:.3f}, soh_std {self.soh_std[-1]:.3f}, rul_cycles {self.rul_cycles[-1]:.0f}"
         return f"<HealthEstimates: {counted(len(self.soh), 'row')}; {reason_text(int(self.reason[-1])) or last}>"
 
-    def _replace(self, **columns: NDArray[Any]) -> Self:  # type: ignore[override,unused-ignore]
-        if unknown := columns.keys() - {*self._fields, *ADDED_COLUMNS}:
-            raise ValueError(f"health has no columns named {sorted(unknown)}")
-        return self.of(self.columns() | columns)
 
-
-ADDED_COLUMNS = tuple(name for name, value in vars(HealthEstimates).items() if isinstance(value, cached_property))
-"""Those beside the tuple, in the order that result files have them."""
+ADDED_COLUMNS = HealthEstimates.added

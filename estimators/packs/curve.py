@@ -13,7 +13,7 @@ from estimators.packs.prior import KNEE_SLOPE_V, Prior
 from estimators.packs.state import HYSTERESIS, OHMIC, QUICK, SLOW
 
 SLOPE_STD, SLOPE_SPAN = 0.5, 0.15  # a model's slope is off by that share; a learned one by the curve's error over this
-BLUR_V = 0.012  # an open-circuit voltage is found under load to about this, which blurs the curve's features
+BLUR_V = 0.007  # an open-circuit voltage is found under load to about this; more would flatten a plateau's steps
 LEAST_SLOPE_V, MOST_SLOPE_V = 0.02, 30.0  # for each capacity
 LEAST_END_SLOPES_V = (10.0, 0.5)  # below empty, where every cell plunges, and above full
 LEAST_OHMIC_SHARE = 0.05  # of the model's: no cell is without resistance
@@ -92,6 +92,16 @@ def slope_v(pack: Record, first_v: float, second_v: float) -> float:
     low, high = _soc_at(pack, low_v), _soc_at(pack, high_v)
     slope = (high_v - low_v) / (high - low) / pack.capacity
     return min(slope**2 / KNEE_SLOPE_V if slope > KNEE_SLOPE_V and low > 1 / 2 else slope, MOST_SLOPE_V)
+
+
+@internal
+def charges_between(pack: Record, rest_v: float, difference_v: float, error_v: float) -> tuple[float, float]:
+    """The least and the most charge between a voltage and one so far from it, if both may be off by `error_v` alike."""
+    least, most = math.inf, 0.0
+    for shift_v in (-error_v, 0.0, error_v):
+        charge = abs(_soc_at(pack, rest_v + shift_v + difference_v) - _soc_at(pack, rest_v + shift_v))
+        least, most = min(least, charge), max(most, charge)
+    return least * pack.capacity, most * pack.capacity
 
 
 @internal

@@ -1,43 +1,49 @@
 """The calls that files and streams both make for packs, and for what any battery can still deliver."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.errors import DataError, StateError
-from estimators.filtering.compiled import Records
-from estimators.frames import counted, data_frame
+from estimators.filtering.compiled import Record, Records
+from estimators.frames import Widened, beside, counted, data_frame
 from estimators.health.ageing.reading import Aged
 from estimators.health.ageing.tracker import Followed
 from estimators.interface import MAX_CELLS_IN_SERIES, Floats, Ints, Samples, floats
 from estimators.methods.tracker import Stepped
 from estimators.model import Model
-from estimators.packs import loop, reserve
+from estimators.packs import diagnoses, load, loop, reserve
+from estimators.packs.diagnoses import Diagnosis
 from estimators.packs.findings import Finding
 from estimators.packs.prior import Prior
-from estimators.packs.state import BATTERY, CELL, HIGHEST, PACK, ROW, STATE_VERSION, cells_of, pack_of, upgraded
-from estimators.packs.table import CellTable, cell_table, detail
+from estimators.packs.state import (
+    BATTERY,
+    CELL,
+    FINDINGS,
+    HIGHEST,
+    ROW,
+    STATE_VERSION,
+    beliefs_of,
+    blank,
+    cells_of,
+    pack_of,
+    upgraded,
+)
+from estimators.packs.table import CellTable, cell_table
 
 if TYPE_CHECKING:
     import pandas
 
-_FLOAT_BYTES = 8
+_FLOAT_BYTES, _EMPTY_BYTES = 8, blank(0).nbytes
+_OF_CELLS = ("weakest_cell", "soc_min", "soc_max", "balancing_gain_wh", "replacement_gain_wh")
 _DECIMALS = 6  # far below any error
 
 
-class PackEstimates(NamedTuple):
-    """One row for each sample of a cell or a pack. What the log cannot show is NaN.
-
-    Attributes:
-        weakest_cell: The cell that would end a discharge first, from 1; 0 if that is not known.
-        soc_min: The lowest SoC among the cells, as a fraction.
-        soc_max: The highest.
-        usable_ah: The charge until the weakest cell meets the cut-off, in Ah: under the present discharge, or at C/5.
-        energy_wh: The energy that the whole battery delivers until then, in Wh.
-        time_to_empty_s: How long that takes, in s; NaN while no discharge is running.
-    """
+class _Unpacked(NamedTuple):
+    """Programs unpack these, so no field may be added here."""
 
     weakest_cell: Ints
     soc_min: Floats
@@ -46,9 +52,37 @@ class PackEstimates(NamedTuple):
     energy_wh: Floats
     time_to_empty_s: Floats
 
+
+class PackEstimates(Widened, _Unpacked):
+    """One row for each sample of a cell or a pack. What the log cannot show is NaN.
+
+    It unpacks into the attributes down to `time_to_empty_s`. The others stand beside the tuple.
+
+    Attributes:
+        weakest_cell: The cell that would end a discharge first, from 1; 0 if that is not known.
+        soc_min: The lowest SoC among the cells, as a fraction.
+        soc_max: The highest.
+        usable_ah: The charge until the weakest cell meets the cut-off, in Ah: under the present discharge, or at C/5.
+        energy_wh: The energy that the whole battery delivers until then, in Wh.
+        time_to_empty_s: How long that takes, in s; NaN while no discharge is running.
+        energy_wh_low: The lower end of the energy's 95 % interval.
+        energy_wh_high: Its upper end.
+        max_charge_w: The power that the battery could take for 10 s before a cell meets its highest voltage, in W.
+        max_discharge_w: The power that it could give for 10 s before a cell meets the cut-off, in W.
+        balancing_gain_wh: The energy that a full discharge would gain if all cells were full together, in Wh.
+        replacement_gain_wh: What it would gain if the weakest cell were like the median one, in Wh.
+    """
+
+    energy_wh_low = beside()
+    energy_wh_high = beside()
+    max_charge_w = beside()
+    max_discharge_w = beside()
+    balancing_gain_wh = beside()
+    replacement_gain_wh = beside()
+
     def to_pandas(self) -> "pandas.DataFrame":
         """The columns, with an unknown `weakest_cell` missing. From `estimate_pack`, they are on its log's index."""
-        frame = data_frame(self._asdict(), getattr(self, "labels", None))
+        frame = data_frame(self.columns(), getattr(self, "labels", None))
         return frame.assign(weakest_cell=frame["weakest_cell"].astype("Int64").replace(0, None))
 
     def __repr__(self) -> str:
@@ -58,8 +92,8 @@ class PackEstimates(NamedTuple):
     def rounded(self) -> "PackEstimates":
         """With the digits that files and messages carry. The range of SoC is rounded outward."""
         scale = 10.0**_DECIMALS
-        outward = np.floor(scale * self.soc_min) / scale, np.ceil(scale * self.soc_max) / scale
-        return PackEstimates(self.weakest_cell, *outward, *(column.round(_DECIMALS) for column in self[3:]))
+        outward = {"soc_min": np.floor(scale * self.soc_min) / scale, "soc_max": np.ceil(scale * self.soc_max) / scale}
+        return PackEstimates.of({name: column.round(_DECIMALS) for name, column in self.columns().items()} | outward)
 
 
 class Event(NamedTuple):
@@ -67,7 +101,7 @@ class Event(NamedTuple):
 
     Attributes:
         row: The sample that made it.
-        cell: The cell's number, from 1; None where only the lowest and highest voltages are logged.
+        cell: The cell's number, from 1; None for a `pack_fault`, and where only the extreme voltages are logged.
         finding: A `Finding`'s name, in lower case.
         detail: The evidence, in words.
     """
@@ -128,7 +162,7 @@ class PackEstimator:
         aged = followed.aged if followed else Aged.none(len(stepped.family), len(states))
         step_ohm = followed.watched.step_ohm if followed else np.zeros(len(stepped.family))
         states, rows = np.array(states, np.float64, order="C"), np.empty(len(samples.time_s), ROW)
-        reserve.follow(
+        load.follow(
             self._prior, states.reshape(-1).view(BATTERY), samples.time_s, samples.voltage_v, samples.bounds,
             stepped.steps, stepped.capacity_ah, stepped.capacity_std_ah, stepped.family, aged, step_ohm,
             stepped.estimates, rows,
@@ -147,15 +181,20 @@ class PackEstimator:
         """
         if cells is not None and not 2 <= cells <= MAX_CELLS_IN_SERIES:
             raise DataError(f"cells are compared in packs of 2 to {MAX_CELLS_IN_SERIES:,}, not {cells}")
-        state = np.zeros((PACK.itemsize + CELL.itemsize * (cells or HIGHEST + 1)) // _FLOAT_BYTES)
+        state = blank(cells or HIGHEST + 1)
         pack_of(state)["extremes"] = cells is None
         return state
 
     @staticmethod
     def cell_count(state: Floats) -> int | None:
         """What a pack's state was started with. Raises `StateError` if it is no such state."""
-        count, left = divmod(state.nbytes - PACK.itemsize, CELL.itemsize)
-        if state.ndim != 1 or left or count < 2 or (pack_of(state)["extremes"][0] and count != HIGHEST + 1):
+        count, left = divmod(state.nbytes - _EMPTY_BYTES, CELL.itemsize)
+        if (
+            state.ndim != 1
+            or left >= _FLOAT_BYTES
+            or count < 2
+            or (pack_of(state)["extremes"][0] and count != HIGHEST + 1)
+        ):
             raise StateError(f"no pack has a state of shape {state.shape}")
         return None if pack_of(state)["extremes"][0] else count
 
@@ -176,7 +215,7 @@ class PackEstimator:
     def step(
         self, state: Floats, rows: Records, readings_v: ArrayLike, on_table: Callable[[int], None] | None = None
     ) -> tuple[list[Event], bool]:
-        """Advance one pack. Faulty readings are set aside, and raise nothing.
+        """Advance one pack. Faulty readings are set aside, and raise nothing. `advance` gives endings too.
 
         Args:
             state: From `start_pack` or an earlier step. It is advanced in place.
@@ -191,23 +230,49 @@ class PackEstimator:
             DataError: `readings_v` is not rows by cells.
             StateError: `state` is not a pack's.
         """
-        readings_v, count = floats(readings_v), self.cell_count(state)
-        if readings_v.shape != (shape := (len(rows), count or 2)):
-            raise DataError(f"this pack needs cell voltages of shape {shape}, not {readings_v.shape}")
-        pack, cells, events, done, any_due = pack_of(state), cells_of(state), [], 0, False
+        changes, due = self.advance(state, rows, readings_v, on_table)
+        return [Event(row, *each[:2], each.detail) for row, each in changes if each.until is None], due
+
+    def advance(
+        self,
+        state: Floats | None,
+        rows: Records,
+        readings_v: ArrayLike | None,
+        on_table: Callable[[int], None] | None = None,
+    ) -> tuple[list[tuple[int, Diagnosis]], bool]:
+        """As `step`, for any battery: `state` and `readings_v` are None if no voltages of cells are logged.
+
+        Returns:
+            Each finding that was made or ended, after its row; and whether a table fell due.
+        """
+        readings_v = None if readings_v is None else floats(readings_v)
+        given = () if readings_v is None else readings_v.shape
+        if state is not None and given != (shape := (len(rows), self.cell_count(state) or 2)):
+            raise DataError(f"this pack needs cell voltages of shape {shape}, not {given}")
+        changes = [(row, diagnoses.of_battery(rows[row])) for row in np.flatnonzero(rows["turned"]).tolist()]
+        if state is None or readings_v is None:
+            return changes, bool(changes)
+        pack, cells, beliefs, done, any_due = pack_of(state), cells_of(state), beliefs_of(state), 0, bool(changes)
         while done < len(rows):
-            done, due = loop.run(self._prior, pack, cells, rows, readings_v, done, on_table is not None)
+            done, due = loop.run(self._prior, pack, cells, beliefs, rows, readings_v, done, on_table is not None)
             if not due:
                 continue
             any_due = True
-            for number in np.flatnonzero(cells["fresh"]).tolist():
-                for finding in Finding(int(cells["fresh"][number])):
-                    words = detail(state, self._prior.rated_ah, number, finding.bit_length() - 1)
-                    events.append(Event(done - 1, count and number + 1, str(finding.name).lower(), words))
-            cells["fresh"] = 0
+            for number, finding in _each(cells["findings"] ^ cells["reported"]):
+                changes.append((done - 1, diagnoses.of_change(state, self._prior.rated_ah, number, finding)))
+            cells["fresh"], cells["reported"] = 0, cells["findings"]
             if on_table:
                 on_table(done - 1)
-        return events, any_due
+        return sorted(changes, key=itemgetter(0)), any_due
+
+    def holding(self, state: Floats | None, row: Record) -> list[Diagnosis]:
+        """The findings that hold at a battery's newest row, gravest first, each with today's evidence."""
+        of_cells = []
+        if state is not None:
+            of_cells = [
+                diagnoses.of_cell(state, self._prior.rated_ah, *each) for each in _each(cells_of(state)["findings"])
+            ]
+        return diagnoses.gravest_first(of_cells + ([diagnoses.of_battery(row)] if row["faulty"] else []))
 
     def estimates(self, rows: Records, cells_in_series: ArrayLike, chosen: Ints | None = None) -> PackEstimates:
         """The results for records from `follow` and `step`.
@@ -219,8 +284,8 @@ class PackEstimator:
         """
         chosen = np.arange(len(rows)) if chosen is None else chosen
         series = np.full(len(chosen), cells_in_series, np.int64)
-        shown = rows["weakest_cell"][chosen], rows["soc_min"][chosen], rows["soc_max"][chosen]
-        return PackEstimates(*shown, *reserve.deliverable(self._prior, rows, chosen, series))
+        figures = dict(zip(reserve.FIGURES, reserve.deliverable(self._prior, rows, chosen, series), strict=True))
+        return PackEstimates.of(figures | {name: rows[name][chosen] for name in _OF_CELLS})
 
     def cells(self, state: Floats) -> CellTable:
         """A pack's cells as of its newest sample; none before its first readings, or if it logs only extremes."""
@@ -230,3 +295,9 @@ class PackEstimator:
     def findings(state: Floats) -> Finding:
         """The findings that hold now, of any cell of a pack."""
         return Finding(int(np.bitwise_or.reduce(cells_of(state)["findings"])))
+
+
+def _each(bits: Ints) -> list[tuple[int, int]]:
+    """Each cell's place with each of its findings."""
+    numbers = np.flatnonzero(bits).tolist()
+    return [(number, finding) for number in numbers for finding in range(FINDINGS) if bits[number] & 1 << finding]

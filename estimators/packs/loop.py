@@ -1,6 +1,7 @@
 """One pack through its samples. Each is watched as it comes; the filters take them in blocks of up to five minutes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,22 +9,22 @@ from estimators.filtering.compiled import Record, Records, compiled, internal
 from estimators.health.ageing.digest import HYSTERESIS_CHARGE, QUICK_S, SLOW_S
 from estimators.health.ageing.prior import ORDER
 from estimators.interface import SECONDS_PER_HOUR, Floats
-from estimators.packs import curve, differences, findings, watch
+from estimators.packs import curve, differences, findings, trials, watch, worth
 from estimators.packs.algebra import median
 from estimators.packs.differences import SECONDS_PER_DAY, charge_at, load_of
 from estimators.packs.prior import Prior
-from estimators.packs.reserve import empty_soc, place_temperature
+from estimators.packs.reserve import place_temperature
 from estimators.packs.state import (
     ABRUPT_CHANGE,
+    BLOCK,
     CHARGE,
     GAUSSIAN,
     HYSTERESIS,
-    LOWEST,
     MEAN,
+    OFFSET,
     OHMIC,
     QUICK,
     RESISTANCE,
-    SENSOR_FAULT,
     SLOW,
     SWING,
     TERMS,
@@ -36,27 +37,43 @@ BLOCK_CHARGE, BLOCK_V = 0.02, 0.03  # the curve is near straight over this much 
 LEAST_BLOCK_CHARGE = 0.003
 STEP_STDS, FEWEST_BEFORE_STEP = 5.0, 3  # a steady block ends at a change of load this far beyond its own variation
 ROW_NOISE_V = 0.001  # a monitor's noise; a row weighs less as far as its cells scatter beyond that
-WEAKEST_RATE = 0.5  # the discharge, in C, under which cells are compared for which would end it
 REPORT_S = 300.0  # between tables of cells, unless a finding is made or ends
 _NOTHING = np.zeros(ORDER, np.float32)  # found of the curve
 
 
+class Room(NamedTuple):
+    """The arrays that a run works in."""
+
+    work: Records
+    values: Floats
+    gaussians: Records
+    blocks: Records
+
+
 @compiled
 def run(
-    prior: Prior, packs: Records, cells: Records, rows: Records, readings: Floats, first: int, pause: bool
+    prior: Prior,
+    packs: Records,
+    cells: Records,
+    beliefs: Records,
+    rows: Records,
+    readings: Floats,
+    first: int,
+    pause: bool,
 ) -> tuple[int, bool]:
     """Advance a pack from row `first`, until the last row, a new finding or, if `pause`, a table that is due.
 
     Gives the row to go on from, and whether a table fell due. Adds what the cells show to `rows`.
     """
     pack, work, values = packs[0], np.zeros(len(cells), WORK), np.empty(len(cells))
-    gaussians, due = np.empty(1, GAUSSIAN), False
+    room, due = Room(work, values, np.empty(1, GAUSSIAN), np.empty(1, BLOCK)), False
     for index in range(first, len(rows)):
         row = rows[index]
         if not math.isnan(row.dt_s):
-            _advance(prior, pack, cells, work, values, gaussians[0], row, readings[index])
+            _advance(prior, pack, cells, beliefs, room, row, readings[index])
         if pack.blocks:
             _describe(pack, cells, row)
+            _limit(prior, pack, cells, row)
             if pack.news or pack.elapsed_s - pack.reported_s >= REPORT_S:
                 due, pack.reported_s = True, pack.elapsed_s
         if pack.news or (due and pause):
@@ -67,19 +84,13 @@ def run(
 
 @internal
 def _advance(
-    prior: Prior,
-    pack: Record,
-    cells: Records,
-    work: Records,
-    values: Floats,
-    gaussian: Record,
-    row: Record,
-    readings: Floats,
+    prior: Prior, pack: Record, cells: Records, beliefs: Records, room: Room, row: Record, readings: Floats
 ) -> None:
+    work, values = room.work, room.values
     rate = row.current_a / prior.rated_ah
     unseen = row.gap or row.dt_s > LONGEST_BLOCK_S
     if pack.block_rows and (unseen or _load_stepped(pack, rate * pack.warmth)):
-        _close_block(prior, pack, cells, work, values, gaussian)
+        _close_block(prior, pack, cells, beliefs, room)
     _follow_mean(prior, pack, row, rate)
     if row.fits:
         pack.fits = row.fits
@@ -97,6 +108,8 @@ def _advance(
         pack.begun, pack.block_limit_s, pack.filtered_s = 1, 0.0, pack.elapsed_s
         pack.reported_s = pack.elapsed_s - REPORT_S
     scatter_v = watch.watch(prior, pack, cells, work, values, row.dt_s)
+    if math.isnan(scatter_v):
+        return
 
     abrupt = False
     for number in range(len(cells) if pack.news else 0):
@@ -109,17 +122,17 @@ def _advance(
         pack.elapsed_s - pack.block_began_s >= pack.block_limit_s
         or abs(pack.count - pack.block_began_count) >= pack.block_limit_charge
     ):
-        _close_block(prior, pack, cells, work, values, gaussian)
+        _close_block(prior, pack, cells, beliefs, room)
 
 
 @internal
 def _follow_mean(prior: Prior, pack: Record, row: Record, rate: float) -> None:
     layer, warm = place_temperature(prior, row.temperature_c)
     pack.warmth = max(prior.warmth[layer] * (1 - warm) + prior.warmth[layer + 1] * warm, curve.LEAST_OHMIC_SHARE)
-    pack.soc, pack.soc_std, pack.family = row.soc, row.soc_std, row.family
+    pack.soc, pack.soc_std, pack.family, pack.misfit = row.soc, row.soc_std, row.family, row.misfit
     pack.capacity, pack.capacity_std = row.capacity_ah / prior.rated_ah, row.capacity_std_ah / prior.rated_ah
     charge, rates = row.charge_ah / prior.rated_ah, pack.rates
-    pack.elapsed_s += row.dt_s
+    pack.elapsed_s, pack.time_s = pack.elapsed_s + row.dt_s, row.time_s
     pack.count += charge
     rates[OHMIC] = pack.warmth * rate
     held_rate = pack.warmth * charge * SECONDS_PER_HOUR / row.dt_s if row.gap and row.dt_s else rates[OHMIC]
@@ -161,13 +174,15 @@ def _add_to_block(pack: Record, cells: Records, work: Records, weight: float) ->
 
 
 @internal
-def _close_block(prior: Prior, pack: Record, cells: Records, work: Records, values: Floats, gaussian: Record) -> None:
+def _close_block(prior: Prior, pack: Record, cells: Records, beliefs: Records, room: Room) -> None:
+    work, values = room.work, room.values
     _scale_block(pack, 1 / pack.block_weight)
     _centre_block(pack, cells, values)
     days = max(pack.block_s - pack.filtered_s, 0.0) / SECONDS_PER_DAY
-    differences.advance(prior, pack, cells, work, values, gaussian, days)
-    findings.judge(prior, pack, cells, work, values, days)
-    _find_weakest(prior, pack, cells)
+    differences.describe_block(pack, cells, work, values, room.blocks[0], days)
+    trials.advance(pack, cells, beliefs, work, values, room.blocks[0], room.gaussians[0])
+    findings.judge(prior, pack, cells, beliefs, work, values, days)
+    worth.appraise(prior, pack, cells)
 
     count, pack.block_limit_charge = 0, BLOCK_CHARGE
     for number in range(len(cells)):
@@ -219,23 +234,6 @@ def _scale_block(pack: Record, factor: float) -> None:
 
 
 @internal
-def _find_weakest(prior: Prior, pack: Record, cells: Records) -> None:
-    """The cell that meets the cut-off at the highest SoC of the pack. One whose sensor is at fault is passed over."""
-    room_c = prior.first_temperature_c + prior.temperature_step_c * (len(prior.warmth) - 1)
-    # The model's drop, scaled to the one that the pack shows; the cut-off moves about in proportion to it.
-    rate = WEAKEST_RATE * curve.drop_v(pack) / (prior.warmth[-1] * prior.terms_v[0, :HYSTERESIS].sum())
-    usual = empty_soc(prior, pack.family, room_c, rate, rate)
-    per_resistance = empty_soc(prior, pack.family, room_c, 2 * rate, 2 * rate) - usual
-    pack.weakest, highest = LOWEST, -math.inf
-    for number in range(0 if pack.extremes else len(cells)):
-        cell = cells[number]
-        own = usual + per_resistance * cell.mean[RESISTANCE]
-        end = (own - cell.mean[CHARGE] / pack.capacity + cell.mean[SWING]) / (1 + cell.mean[SWING])
-        if end > highest and not cell.findings & 1 << SENSOR_FAULT:
-            pack.weakest, highest = number, end
-
-
-@internal
 def _describe(pack: Record, cells: Records, row: Record) -> None:
     """The filters measure from the median cell, and a pack's SoC is that of the mean cell."""
     lowest, highest, charge, swing = math.inf, -math.inf, 0.0, 0.0
@@ -253,3 +251,20 @@ def _describe(pack: Record, cells: Records, row: Record) -> None:
     row.weakest_charge = (weakest.mean[CHARGE] - charge) / pack.capacity
     row.weakest_swing = (1 + weakest.mean[SWING]) / (1 + swing) - 1
     row.weakest_resistance = max(weakest.mean[RESISTANCE], 0.0) if pack.extremes else weakest.mean[RESISTANCE]
+
+
+@internal
+def _limit(prior: Prior, pack: Record, cells: Records, row: Record) -> None:
+    """Add the gains, and the room that the limiting cells leave. A cell of more resistance uses its room sooner."""
+    if not row.misfit:
+        row.balancing_gain_wh = prior.rated_ah * pack.balancing_gain_v
+        row.replacement_gain_wh = prior.rated_ah * pack.replacement_gain_v
+    below_v = above_v = math.inf
+    for number in range(len(cells)):
+        cell = cells[number]
+        if cell.seen and worth.is_believed(cell):
+            voltage_v, factor = cell.last_v - cell.mean[OFFSET], 1 / (1 + max(cell.mean[RESISTANCE], 0.0))
+            below_v = min(below_v, factor * (voltage_v - prior.cut_off_v))
+            above_v = min(above_v, factor * (prior.tops_v[row.family] - voltage_v))
+    if below_v < math.inf:
+        row.room_below_v, row.room_above_v = below_v, above_v

@@ -6,12 +6,15 @@ import numpy as np
 
 from estimators.circuit.equations import SOC_GRID, SOC_STEP
 from estimators.health.ageing import prior as ageing
+from estimators.health.ageing.resistance import pulse_drops_v
 from estimators.interface import ROOM_TEMPERATURE_C, Floats, floats
 from estimators.model import Model
 from estimators.packs.state import HYSTERESIS, OHMIC, QUICK, SLOW, TERMS
 
 KNEE_SLOPE_V = 2.0  # a steeper curve is at one of its ends, where the resistance rises too
 TYPICAL_SOC = 0.5  # the SoC at which resistance and hysteresis are typical
+MOST_CHARGING_V = 0.25  # above a full cell's at rest; iron phosphate is charged furthest beyond it
+_FULL = round((1 - SOC_GRID[0]) / SOC_STEP)
 
 
 class Prior(NamedTuple):
@@ -32,10 +35,14 @@ class Prior(NamedTuple):
     """By temperature and SoC: the drop that follows the current within seconds."""
     lagging_v: Floats
     """The rest of the drop."""
+    pulse_v: Floats
+    """The drop after 10 s from rest."""
     loss_areas_v: Floats
     """The integral of the whole drop over SoC."""
     warmth: Floats
     """By temperature: the drop at half charge, over that at room temperature."""
+    tops_v: Floats
+    """By family: the highest voltage that a cell may have."""
     first_temperature_c: float
     temperature_step_c: float
     rated_ah: float
@@ -69,8 +76,10 @@ class Prior(NamedTuple):
             terms_v,
             floats(drops_v[..., 0]),
             floats(drops_v[..., 1]),
+            floats(pulse_drops_v(model) if "circuit" in model.parts else drops_v[..., 0]),
             _areas(whole_v),
             floats(whole_v[:, half] / max(terms_v[0, :HYSTERESIS].sum(), np.finfo(float).tiny)),
+            floats(np.minimum(model.envelope.max_voltage_v, usual[:, _FULL, ageing.OPEN_V] + MOST_CHARGING_V)),
             own.first_temperature_c,
             own.temperature_step_c,
             model.capacity_ah,

@@ -1,4 +1,4 @@
-"""What a battery can still deliver, if its present discharge goes on until its weakest cell meets the cut-off."""
+"""What a battery can still deliver until its weakest cell meets the cut-off, and its power for 10 s."""
 
 import math
 
@@ -6,123 +6,27 @@ import numpy as np
 
 from estimators.circuit.equations import SOC_POINTS, place_soc
 from estimators.filtering.compiled import Record, Records, compiled, inlined, internal
-from estimators.flags import Flag
-from estimators.health.ageing.prior import COLD, KNOTS, LAGGING, OHMIC, ORDER
-from estimators.health.ageing.reading import Aged
-from estimators.health.ageing.window import COLD_STEP_K
-from estimators.interface import ROOM_TEMPERATURE_C, SECONDS_PER_HOUR, Estimates, Floats, Ints, Steps
-from estimators.packs.prior import TYPICAL_SOC, Prior
-from estimators.signals.clock import seconds
-from estimators.signals.regimes import LEAST_CHARGE_H, SHORTEST_REST_S
+from estimators.health.ageing.resistance import PULSE_S
+from estimators.interface import SECONDS_PER_HOUR, Floats, Ints
+from estimators.packs.prior import Prior
 
-LOAD_MEMORY_S = 900.0  # about one drive cycle, so that its stops and climbs average out
-PEAK_MEMORY_S = 3600.0  # the hardest moment of a drive comes back, and it is the one that trips the cut-off
-RATING_H = 5  # with no discharge running, the reserve is that at C/5, as data sheets rate it
+FIGURES = (
+    "usable_ah",
+    "energy_wh",
+    "time_to_empty_s",
+    "energy_wh_low",
+    "energy_wh_high",
+    "max_charge_w",
+    "max_discharge_w",
+)
 _HALVINGS = 10  # of the range of SoC, which finds the cut-off to 0.1 points
 
-_OUT_OF_ORDER, _CLOCK_RESET, _GAP = int(Flag.LATE | Flag.BAD_TIME), int(Flag.CLOCK_RESET), int(Flag.GAP)
-
-
-@internal
-def follow(
-    prior: Prior,
-    batteries: Records,
-    time_s: Floats,
-    voltage_v: Floats,
-    bounds: Ints,
-    steps: Steps,
-    capacity_ah: Floats,
-    capacity_std_ah: Floats,
-    family: Ints,
-    aged: Aged,
-    step_ohm: Floats,
-    estimates: Estimates,
-    rows: Records,
-) -> None:
-    """Advance each battery by its samples, and describe each sample in `rows`."""
-    for number in range(len(bounds) - 1):
-        battery, step, known = batteries[number], steps.bounds[number], aged.known[number]
-        if not battery.capacity_ah:
-            battery.capacity_ah = battery.capacity_std_ah = prior.rated_ah
-            battery.temperature_c = ROOM_TEMPERATURE_C
-        for index in range(bounds[number], bounds[number + 1]):
-            row, flags = rows[index], estimates.flags[index]
-            row.dt_s, row.gap = math.nan, flags & (_GAP | _CLOCK_RESET) != 0
-            if not flags & _OUT_OF_ORDER:
-                now_s = seconds(time_s[index])[0]
-                row.dt_s = max(now_s - battery.time_s, 0.0) if battery.timed and not flags & _CLOCK_RESET else 0.0
-                battery.timed, battery.time_s = 1.0, now_s
-            row.soc, row.soc_std = estimates.soc[index], estimates.soc_std[index]
-            row.voltage_v, row.charge_ah = voltage_v[index], 0.0
-            row.screened = step < steps.bounds[number + 1] and steps.rows[step] == index
-            if row.screened:
-                row.voltage_v, row.charge_ah = steps.voltage_v[step], steps.charge_ah[step]
-                battery.current_a, battery.temperature_c = steps.current_a[step], steps.temperature_c[step]
-                known = aged.known[aged.places[step]]
-                battery.capacity_ah, battery.capacity_std_ah = capacity_ah[step], capacity_std_ah[step]
-                _follow_load(battery, steps.dt_s[step], row.charge_ah, row.gap, prior.rated_ah)
-                battery.step_ohm = step_ohm[step] if step_ohm[step] > 0 else 0.0
-                battery.family = min(max(family[step], 0), len(prior.curves_v) - 1)
-                step += 1
-            _describe(battery, row, prior.rated_ah)
-            _add_known(prior, battery, row, known)
-
-
-@inlined
-def _add_known(prior: Prior, battery: Record, row: Record, known: Record) -> None:
-    """Wherever there is an SoH, its capacity counts. Until the first fit, load steps scale a generic model's drops."""
-    rated_ah = prior.rated_ah
-    if known.evidence:
-        row.capacity_ah, row.capacity_std_ah = rated_ah * known.capacity, rated_ah * known.capacity_std
-        counted_ah = rated_ah * known.counted if known.counted_std else row.counted_ah
-        row.counted_ah = min(counted_ah, row.capacity_ah / row.soc)
-    row.ohmic = row.lagging = 0.0
-    row.fits = known.fits if known.fits != battery.fits and known.passed and not math.isnan(row.dt_s) else 0
-    if known.passed:
-        cold = known.found[COLD] * (ROOM_TEMPERATURE_C - row.temperature_c) / COLD_STEP_K
-        row.ohmic, row.lagging = known.found[OHMIC] + cold, known.found[LAGGING] + cold
-    elif prior.generic and battery.step_ohm:
-        layer, warm = place_temperature(prior, row.temperature_c)
-        row.ohmic = math.log(battery.step_ohm * rated_ah / _between(prior.ohmic_v, layer, warm, TYPICAL_SOC))
-        row.lagging = row.ohmic / 2  # diffusion differs less among cells than their contacts and electrolytes do
-    if row.fits:
-        battery.fits, row.family = known.fits, known.family
-        for place in range(ORDER):
-            row.found[place] = known.found[place]
-        for knot in range(len(KNOTS)):
-            row.curve_stds_v[knot] = known.curve_stds_v[knot]
-
-
-@inlined
-def _follow_load(battery: Record, dt_s: float, charge_ah: float, gap: bool, rated_ah: float) -> None:
-    """Average the current over the present discharge, with its stops and its braking. A rest or a charge ends it."""
-    drawn_a = -battery.current_a if gap or dt_s == 0 else -charge_ah * SECONDS_PER_HOUR / dt_s
-    drawing = drawn_a > rated_ah / LEAST_CHARGE_H
-    battery.idle_s = 0.0 if drawing else battery.idle_s + dt_s
-    if battery.idle_s > SHORTEST_REST_S or (gap and dt_s > SHORTEST_REST_S):
-        battery.load_weight = battery.load_a = battery.load_square = battery.peak_a = 0.0
-    elif drawing or battery.load_weight:
-        share = dt_s / (dt_s + LOAD_MEMORY_S)
-        battery.load_weight += share * (1 - battery.load_weight)
-        battery.load_a += share * (drawn_a - battery.load_a)
-        battery.load_square += share * (drawn_a**2 - battery.load_square)
-        battery.peak_a = max(battery.peak_a * PEAK_MEMORY_S / (dt_s + PEAK_MEMORY_S), -battery.current_a)
-
-
-@inlined
-def _describe(battery: Record, row: Record, rated_ah: float) -> None:
-    row.current_a, row.temperature_c, row.family = battery.current_a, battery.temperature_c, int(battery.family)
-    row.capacity_ah, row.capacity_std_ah = battery.capacity_ah, battery.capacity_std_ah
-    row.counted_ah = battery.capacity_ah
-    row.discharging = battery.load_a > battery.load_weight * rated_ah / LEAST_CHARGE_H
-    if row.discharging:
-        row.load_a, row.load_square = battery.load_a / battery.load_weight, battery.load_square / battery.load_weight
-        row.peak_a = max(battery.peak_a, row.load_a)
-    else:
-        row.load_a = row.peak_a = rated_ah / RATING_H
-        row.load_square = row.load_a**2
-    row.weakest_cell, row.soc_min, row.soc_max = 0, math.nan, math.nan
-    row.weakest_charge = row.weakest_swing = row.weakest_resistance = 0.0
+# The interval of the energy. A hard pulse ends a discharge, so most of its error is in the drop at that moment.
+INTERVAL_STDS = 1.96
+DROP_SPREADS = (0.5, 0.8)  # the logarithm of the factor by which that may be off, on a fitted and on a generic model
+COLD_SPREADS, COLD_FROM_C, COLD_STEP_K = (0.15, 0.3), 15.0, 10.0  # and more for each step of cold below this
+END_ERROR = 0.05  # where along SoC the curve meets the cut-off
+VOLTAGE_ERROR = 0.02  # of the mean voltage until then, as a share
 
 
 @inlined
@@ -135,14 +39,14 @@ def place_temperature(prior: Prior, temperature_c: float) -> tuple[int, float]:
 
 
 @inlined
-def _along(table: Floats, line: int, soc: float) -> float:
+def along(table: Floats, line: int, soc: float) -> float:
     point, up = place_soc(soc)
     return table[line, point] * (1 - up) + table[line, min(point + 1, SOC_POINTS - 1)] * up
 
 
 @inlined
-def _between(table: Floats, layer: int, warm: float, soc: float) -> float:
-    return _along(table, layer, soc) * (1 - warm) + _along(table, layer + 1, soc) * warm
+def at_temperature(table: Floats, layer: int, warm: float, soc: float) -> float:
+    return along(table, layer, soc) * (1 - warm) + along(table, layer + 1, soc) * warm
 
 
 @internal
@@ -153,8 +57,10 @@ def empty_soc(prior: Prior, family: int, temperature_c: float, peak_rate: float,
     low, high = 0.0, 1.0
     for _ in range(_HALVINGS):
         soc = (low + high) / 2
-        drop_v = peak_rate * _between(ohmic_v, layer, warm, soc) + mean_rate * _between(lagging_v, layer, warm, soc)
-        if _along(curves_v, family, soc) - drop_v > prior.cut_off_v:
+        drop_v = peak_rate * at_temperature(ohmic_v, layer, warm, soc) + mean_rate * at_temperature(
+            lagging_v, layer, warm, soc
+        )
+        if along(curves_v, family, soc) - drop_v > prior.cut_off_v:
             high = soc
         else:
             low = soc
@@ -162,23 +68,58 @@ def empty_soc(prior: Prior, family: int, temperature_c: float, peak_rate: float,
 
 
 @compiled
-def deliverable(prior: Prior, rows: Records, chosen: Ints, series: Ints) -> tuple[Floats, Floats, Floats]:
-    """The charge in Ah, energy in Wh and time in s that are left at the chosen rows, of batteries of `series` cells."""
-    usable_ah, energy_wh, time_s = np.empty(len(chosen)), np.empty(len(chosen)), np.empty(len(chosen))
+def deliverable(prior: Prior, rows: Records, chosen: Ints, series: Ints) -> Floats:
+    """The `FIGURES` by the chosen rows, of batteries of `series` cells."""
+    figures, kind = np.empty((len(FIGURES), len(chosen))), int(prior.generic)
     for index in range(len(chosen)):
         row = rows[chosen[index]]
-        per_a = (1 + row.weakest_resistance) / prior.rated_ah
-        ohmic, lagging = math.exp(row.ohmic), math.exp(row.lagging)
-        own_soc = empty_soc(
-            prior, row.family, row.temperature_c, ohmic * per_a * row.peak_a, lagging * per_a * row.load_a
+        end, energy_v = _discharge(prior, row, 1.0)
+        spread = DROP_SPREADS[kind] + COLD_SPREADS[kind] * max(COLD_FROM_C - row.temperature_c, 0.0) / COLD_STEP_K
+        less_v, more_v = _discharge(prior, row, math.exp(spread))[1], _discharge(prior, row, math.exp(-spread))[1]
+        place_v = along(prior.curves_v, row.family, row.soc) * math.hypot(INTERVAL_STDS * row.soc_std, END_ERROR)
+        share = math.hypot(INTERVAL_STDS * row.capacity_std_ah / row.capacity_ah, VOLTAGE_ERROR)
+        either_v, size_ah = math.hypot(place_v, share * energy_v), series[index] * row.counted_ah
+        usable_ah = figures[0, index] = row.counted_ah * (row.soc - end)
+        figures[1, index] = size_ah * energy_v
+        figures[2, index] = SECONDS_PER_HOUR * usable_ah / row.load_a if row.discharging else math.nan
+        figures[3, index] = (
+            0.0 if row.misfit else size_ah * max(energy_v - math.hypot(either_v, energy_v - less_v), 0.0)
         )
-        # The weakest cell's SoC is z + charge + swing (z − 1), where z is the mean cell's.
-        end = min(max((own_soc - row.weakest_charge + row.weakest_swing) / (1 + row.weakest_swing), 0.0), row.soc)
-        layer, warm = place_temperature(prior, row.temperature_c)
-        stored_v = _along(prior.areas_v, row.family, row.soc) - _along(prior.areas_v, row.family, end)
-        lost_v = _between(prior.loss_areas_v, layer, warm, row.soc) - _between(prior.loss_areas_v, layer, warm, end)
-        lost_v *= (ohmic + lagging) / 2 * row.load_square / row.load_a / prior.rated_ah  # heat goes with i²
-        usable_ah[index] = row.counted_ah * (row.soc - end)
-        energy_wh[index] = series[index] * row.counted_ah * max(stored_v - lost_v, 0.0)
-        time_s[index] = SECONDS_PER_HOUR * usable_ah[index] / row.load_a if row.discharging else math.nan
-    return usable_ah, energy_wh, time_s
+        figures[4, index] = size_ah * (energy_v + math.hypot(either_v, more_v - energy_v))
+        figures[5, index] = series[index] * _pulse_w(prior, row, row.room_above_v, 1.0)
+        figures[6, index] = series[index] * _pulse_w(prior, row, row.room_below_v, -1.0)
+    return figures
+
+
+@internal
+def _discharge(prior: Prior, row: Record, factor: float) -> tuple[float, float]:
+    """The mean cell's SoC at the cut-off, and its energy until then over its capacity, with a factor on the drops."""
+    per_a = (1 + row.weakest_resistance) / prior.rated_ah
+    ohmic, lagging = factor * math.exp(row.ohmic), factor * math.exp(row.lagging)
+    own_soc = empty_soc(prior, row.family, row.temperature_c, ohmic * per_a * row.peak_a, lagging * per_a * row.load_a)
+    # The weakest cell's SoC is z + charge + swing (z − 1), where z is the mean cell's.
+    end = min(max((own_soc - row.weakest_charge + row.weakest_swing) / (1 + row.weakest_swing), 0.0), row.soc)
+    layer, warm = place_temperature(prior, row.temperature_c)
+    stored_v = along(prior.areas_v, row.family, row.soc) - along(prior.areas_v, row.family, end)
+    lost_v = at_temperature(prior.loss_areas_v, layer, warm, row.soc) - at_temperature(
+        prior.loss_areas_v, layer, warm, end
+    )
+    lost_v *= (ohmic + lagging) / 2 * row.load_square / row.load_a / prior.rated_ah  # heat goes with i²
+    return end, max(stored_v - lost_v, 0.0)
+
+
+@internal
+def _pulse_w(prior: Prior, row: Record, room_v: float, side: float) -> float:
+    """The mean cell's power at the end of a pulse that moves its measured voltage by `room_v`, up or down."""
+    if row.misfit or math.isnan(room_v):
+        return math.nan
+    layer, warm = place_temperature(prior, row.temperature_c)
+    drop_v = math.exp(row.ohmic) * at_temperature(prior.pulse_v, layer, warm, row.soc)
+    # The pulse's own charge moves the open-circuit voltage too.
+    per_rate = PULSE_S / SECONDS_PER_HOUR * prior.rated_ah / row.counted_ah
+    rate = max(room_v / drop_v, 1.0)
+    moved_v = along(prior.curves_v, row.family, row.soc + side * per_rate * rate) - along(
+        prior.curves_v, row.family, row.soc
+    )
+    current_a = side * row.current_a + prior.rated_ah * room_v / (drop_v + abs(moved_v) / rate)
+    return max(current_a, 0.0) * max(row.good_v + side * room_v, 0.0)

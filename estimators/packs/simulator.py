@@ -71,6 +71,10 @@ class Fault:
         resistance: A factor on its resistance.
         charge: What is added to its first SoC.
         from_s: When the leak begins, in s from the start.
+        reading_v: What its voltmeter reads too high, in V.
+        at_s: When the changes of capacity, resistance, charge and reading happen, in s from the start. Later than 0,
+            the cell keeps its SoC through the first. Each begins with the first period from then on.
+        matched: Whether it is then given the median cell's SoC, as a new cell is.
     """
 
     cell: int
@@ -79,6 +83,9 @@ class Fault:
     resistance: float = 1.0
     charge: float = 0.0
     from_s: float = 0.0
+    reading_v: float = 0.0
+    at_s: float = 0.0
+    matched: bool = False
 
 
 @dataclass(frozen=True)
@@ -146,20 +153,28 @@ def simulate_pack(pack: Pack, seed: int = 0, initial_soc: float = 0.8, name: str
     random, size = np.random.default_rng([seed, pack.cells]), pack.cells
     capacity, resistance = random.normal(1, _CAPACITY_STD, size), random.normal(1, _RESISTANCE_STD, size)
     charge, leak = random.normal(0, _CHARGE_STD, size), _USUAL_LEAK * random.lognormal(0, _LEAK_STD, size)
-    for fault in pack.faults:
-        capacity[fault.cell - 1] *= fault.capacity
-        resistance[fault.cell - 1] *= fault.resistance
-        charge[fault.cell - 1] += fault.charge
     place, warmer_c = np.arange(size), _WARM_END_C * np.linspace(-0.5, 0.5, size)
     busbar = _BUSBAR_SHARE * (place % _MODULE_CELLS == _MODULE_CELLS - 1)
     offset_v = random.normal(0, _OFFSET_STD_V, size) + _ENTROPIC_V_PER_C * warmer_c
     turn = place // _MODULE_CELLS / math.ceil(size / _MODULE_CELLS)
+    waiting = sorted(pack.faults, key=lambda fault: -fault.at_s)
+
+    def apply_faults(until_s: float, charges: Floats) -> None:
+        while waiting and waiting[-1].at_s <= until_s:
+            fault = waiting.pop()
+            capacity[fault.cell - 1] *= fault.capacity
+            resistance[fault.cell - 1] *= fault.resistance
+            charges[fault.cell - 1] = fault.charge + (np.median(charges) if fault.matched else charges[fault.cell - 1])
+            offset_v[fault.cell - 1] += fault.reading_v
+
+    apply_faults(0.0, charge)
     soc, (quick_v, slow_v, hysteresis) = 1 + charge + (initial_soc - 1) / capacity, np.zeros((3, size))
     chemistry = _CHEMISTRIES[pack.chemistry]
     if not pack.balancing:
         chemistry = chemistry._replace(balancing_v=math.inf)
     start_s, last_s, offset_rate = 0.0, 0.0, random.normal(0, _CURRENT_OFFSET_RATE)
     for number in count():
+        apply_faults(start_s, soc)
         offsets_s, wanted, length_s = _duty(pack, random, float(soc.mean()))
         ambient_c = ROOM_TEMPERATURE_C
         if pack.duty != "bench":
@@ -188,6 +203,14 @@ def simulate_pack(pack: Pack, seed: int = 0, initial_soc: float = 0.8, name: str
         )
         yield Period(recording, soc.copy(), pack.capacity_ah * capacity, factors + busbar)
         start_s, last_s = start_s + length_s, time_s[-1]
+
+
+def full_energy_wh(pack: Pack, missing_ah: Floats, capacity_ah: Floats) -> float:
+    """What cells that lack so much charge give in a slow discharge, from where the first is full until one is empty."""
+    chemistry, missing_ah = _CHEMISTRIES[pack.chemistry], missing_ah - missing_ah.min()
+    drawn_ah = np.linspace(0, (capacity_ah - missing_ah).min(), 500)
+    soc = 1 - (missing_ah + drawn_ah[:, None]) / capacity_ah
+    return float(np.interp(soc, chemistry.socs, chemistry.curve_v).sum(axis=1).mean() * drawn_ah[-1])
 
 
 def _duty(pack: Pack, random: np.random.Generator, soc: float) -> tuple[Floats, Floats, float]:

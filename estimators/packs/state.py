@@ -1,15 +1,18 @@
-"""What is kept of a pack and of each cell. A pack's row of float64 is read as one `PACK` and a `CELL` for each cell.
+"""What is kept of a pack and of each cell.
 
+A pack's row of float64 is read as one `PACK`, the `BELIEF`s of its trials, and a `CELL` for each cell.
 Charge is in rated capacities, and a *difference* is one from the pack's median cell.
 """
 
 import numpy as np
 
+from estimators.errors import StateError
 from estimators.filtering.compiled import Records
 from estimators.health.ageing.prior import KNOTS, ORDER
 
 STATE_VERSION = 2  # raise it when `PACK` or `CELL` changes, and add a migration to `upgraded`
-_FIRST_PACK_BYTES = 3440  # of version 1, which had a filter on the curve in place of all from `curve_family` on
+_FIRST_PACK_BYTES, _FIRST_CELL_BYTES = 3440, 192
+"""Version 1 had a filter on the curve from `curve_family` on, no trials, and cells that ended at `cause`."""
 
 # A cell's filtered differences:
 (
@@ -27,10 +30,17 @@ OHMIC, QUICK, SLOW, HYSTERESIS = range(4)
 TERMS = HYSTERESIS + 1
 
 # The findings, each by the place of its bit. The first five are judged from the filtered differences.
-SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE, LOW_CHARGE, HIGH_CHARGE, ABRUPT_CHANGE, SENSOR_FAULT = range(7)
+SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE, LOW_CHARGE, HIGH_CHARGE, ABRUPT_CHANGE, SENSOR_FAULT, OUTLIER = range(8)
+FINDINGS = OUTLIER + 1
 SLOW_FINDINGS = HIGH_CHARGE + 1
 # What showed a sensor's fault.
-OPEN_WIRE, NO_READING, STUCK, ERRATIC = range(4)
+OPEN_WIRE, NO_READING, STUCK, ERRATIC, MISREADS = range(5)
+
+EXPLANATIONS, TRIALS = 7, 6
+"""Of each trial; and how many cells can be on trial at once, and one more."""
+
+MOST_DATED = 128
+"""Findings that hold at once in one pack, and keep the time when they were made."""
 
 LOWEST, MEAN, HIGHEST = range(3)
 """The three cells that stand for a pack of which only the extreme voltages are logged."""
@@ -47,8 +57,8 @@ CELL = np.dtype(
         ("block_sum_v", "<f4"),  # weighted, of its difference in voltage less the part that its resistance explains
         ("block_square", "<f4"),
         ("block_weight", "<f4"),
-        ("fitted_load_v", "<f4"),  # the overpotential in the last block that its filter took in
-        ("bias_std_v", "<f4"),  # and the size of its bias there
+        ("wired_s", "<f4"),  # how long its neighbours have lately made up for a leap of its reading
+        ("bias_std_v", "<f4"),  # the size of its bias in the last block
         ("surprise_load_v", "<f4"),  # the overpotential in the last block beyond the gate
         ("last_v", "<f4"),
         ("baseline_v", "<f4"),  # its voltage over the last minutes
@@ -60,8 +70,8 @@ CELL = np.dtype(
         ("before_v", "<f4"),  # the size of its difference before that
         ("calm_s", "<f4"),  # how long it has been back
         ("leak_days", "<f4"),  # since it was last known not to leak
-        ("steady_days", "<f4"),  # since its charge last jumped, or the start
-        ("fell", "<f4"),  # 1 unless that jump was upward
+        ("steady_days", "<f4"),  # since it last changed, or the start
+        ("apart_s", "<f4"),  # how long it has stood apart with no finding
         ("votes", "u1", (SLOW_FINDINGS,)),  # blocks in a row that speak for making or ending each finding
         ("surprises", "i1"),  # such blocks that no other has refuted, with the last one's sign
         ("suspect_rows", "i1"),  # rows in that leap, with its sign
@@ -70,9 +80,33 @@ CELL = np.dtype(
         ("findings", "u1"),
         ("fresh", "u1"),  # findings that are not yet reported
         ("cause", "u1"),
+        ("trial", "u1"),  # which one it has, from 1, or 0
+        ("tried", "u1"),  # 1 once it has had one
+        ("misreads", "u1"),  # 1 if its offset may be larger than a sound voltmeter's
+        ("reported", "u1"),  # the findings that held when they were last reported
     ],
     align=True,
 )
+BELIEF = np.dtype(
+    [
+        *((name, CELL[name]) for name in ("mean", "root", "bias_std_v")),
+        ("log_weight", "<f4"),
+        ("misreads", "u1"),
+        ("used", "u1"),
+        # A trial's first explanation also keeps what the trial has seen.
+        ("blocks", "<u2"),
+        ("days", "<f4"),
+        ("least_slope_v", "<f4"),  # of the pack's curve
+        ("most_slope_v", "<f4"),
+        ("least_apart_v", "<f4"),  # the cell's difference, away from the curve's ends
+        ("most_apart_v", "<f4"),
+        ("least_soc", "<f4"),
+        ("most_soc", "<f4"),
+    ],
+    align=True,
+)
+"""One explanation in a trial."""
+TRIALS_BYTES = TRIALS * EXPLANATIONS * BELIEF.itemsize
 
 PACK = np.dtype(
     [
@@ -130,6 +164,14 @@ PACK = np.dtype(
         ("curve_stds_v", "<f8", (len(KNOTS),)),  # 0 while the curve is the model's
         ("terms_v", "<f8", (TERMS,)),
         ("fits", "<i8"),  # as `KNOWN` counts them, of the one that those come from
+        ("misfit", "<i8"),
+        ("time_s", "<f8"),  # of the newest sample, on the battery's clock
+        # What a full discharge would gain, in V times rated capacities. Both are NaN while the cells are not known.
+        ("balancing_gain_v", "<f8"),
+        ("replacement_gain_v", "<f8"),
+        # When the findings that hold were made. A key counts cells by findings from 1, and is 0 where a place is free.
+        ("since_s", "<f8", (MOST_DATED,)),
+        ("since_keys", "<u2", (MOST_DATED,)),
     ],
     align=True,
 )
@@ -151,6 +193,13 @@ BATTERY = np.dtype(
         ("family", "<f8"),
         ("fits", "<f8"),  # as `KNOWN` counts them, of the last one that a row was given
         ("step_ohm", "<f8"),  # by the newest load steps, or 0
+        ("voltage_v", "<f8"),
+        ("misfit", "<f8"),  # the share of the last hours in which the model did not fit
+        # A sudden loss of capacity.
+        ("changes", "<f8"),  # as `KNOWN` counts them
+        ("usual_ah", "<f8"),  # the capacity before it
+        ("faulty", "<f8"),  # 1 while it lasts
+        ("faulty_since_s", "<f8"),
     ]
 )
 """What is kept of every battery, single cells too."""
@@ -158,6 +207,8 @@ BATTERY = np.dtype(
 ROW = np.dtype(
     [
         ("dt_s", "f8"),  # NaN for a sample that is out of order
+        ("time_s", "f8"),  # of the newest sample that was in order
+        ("misfit", "?"),  # whether the model does not fit, now or lately
         ("screened", "?"),  # whether the screen let it pass
         ("gap", "?"),
         ("family", "i8"),
@@ -176,7 +227,18 @@ ROW = np.dtype(
         ("load_square", "f8"),
         ("peak_a", "f8"),
         ("discharging", "?"),
+        # A sudden loss of capacity: whether it holds, and whether that is news.
+        ("faulty", "?"),
+        ("turned", "?"),
+        ("faulty_since_s", "f8"),
+        ("usual_ah", "f8"),
+        # The last good voltage, and how far it may fall or rise before the limiting cell meets its limit.
+        ("good_v", "f8"),
+        ("room_below_v", "f8"),
+        ("room_above_v", "f8"),
         # From the cells, where they are known.
+        ("balancing_gain_wh", "f8"),
+        ("replacement_gain_wh", "f8"),
         ("soc_min", "f8"),
         ("soc_max", "f8"),
         ("weakest_charge", "f8"),  # as a share of the capacity in use
@@ -185,6 +247,7 @@ ROW = np.dtype(
         # From the estimator of ageing: the logarithms of the factors on the drops, and a fit on the first row after it.
         ("ohmic", "f8"),
         ("lagging", "f8"),
+        ("learned", "?"),  # whether those are from a fit
         ("fits", "i8"),  # 0 on the other rows
         ("found", "f4", (ORDER,)),
         ("curve_stds_v", "f4", (len(KNOTS),)),
@@ -199,12 +262,20 @@ GAUSSIAN = np.dtype(
         ("root", "f8", (CELL_ORDER**2,)),
         ("jacobian", "f8", (CELL_ORDER,)),
         ("cross", "f8", (CELL_ORDER,)),
+        ("mixed", "f8", (CELL_ORDER**2,)),
     ]
 )
 """The working copy of a filter."""
 
-WORK = np.dtype([(name, "f8") for name in ("voltage_v", "excess_v", "slope_v", "innovation_v", "filtered", "value")])
+_OF_ROW = ("voltage_v", "excess_v", "moved_v")
+_OF_BLOCK = ("load_v", "noise", "slope_v", "innovation_v", "surprise_v", "std_v", "filtered", "value")
+WORK = np.dtype([(name, "f8") for name in (*_OF_ROW, *_OF_BLOCK)])
 """What is worked out for a cell within one row or block."""
+
+_STEP = ("days", "travel", "kept", "load_change_v")  # since the block before; `kept` is the share of the bias
+_ERRORS = ("slope_variance", "bias_variance", "white_variance", "shared_v")
+BLOCK = np.dtype([(name, "f8") for name in ("rest_v", "slope_v", *_STEP, *_ERRORS)])
+"""What is worked out for all cells within one block."""
 
 
 def pack_of(state: np.ndarray) -> Records:
@@ -212,13 +283,34 @@ def pack_of(state: np.ndarray) -> Records:
     return state[: PACK.itemsize // state.itemsize].view(PACK)
 
 
+def beliefs_of(state: np.ndarray) -> Records:
+    """Likewise the explanations of its trials."""
+    return state[PACK.itemsize // state.itemsize : (PACK.itemsize + TRIALS_BYTES) // state.itemsize].view(BELIEF)
+
+
 def cells_of(state: np.ndarray) -> Records:
     """Likewise its cells."""
-    return state[PACK.itemsize // state.itemsize :].view(CELL)
+    own = state.view(np.uint8)[PACK.itemsize + TRIALS_BYTES :]
+    return own[: len(own) - len(own) % CELL.itemsize].view(CELL)
+
+
+def blank(cells: int) -> np.ndarray:
+    """The row of a pack that has not been seen."""
+    return np.zeros(-(-(PACK.itemsize + TRIALS_BYTES + cells * CELL.itemsize) // np.float64().itemsize))
 
 
 def upgraded(state: np.ndarray) -> np.ndarray:
-    """A pack's row from one of version 1. It has the model's curve until the battery's own is fitted."""
-    kept = PACK.fields["curve_family"][1] // state.itemsize  # type: ignore[index]
-    curve = np.zeros(PACK.itemsize // state.itemsize - kept)
-    return np.concatenate((state[:kept], curve, state[_FIRST_PACK_BYTES // state.itemsize :]))
+    """A pack's row from one of version 1. It has the model's curve until the battery's own is fitted.
+
+    Raises `StateError` if it is no such row.
+    """
+    if state.nbytes < _FIRST_PACK_BYTES or (state.nbytes - _FIRST_PACK_BYTES) % _FIRST_CELL_BYTES:
+        raise StateError(f"no pack has a state of shape {state.shape}")
+    old = state.view(np.uint8)[_FIRST_PACK_BYTES:].reshape(-1, _FIRST_CELL_BYTES)
+    row, kept = blank(len(old)), PACK.fields["curve_family"][1] // state.itemsize  # type: ignore[index]
+    row[:kept], cells = state[:kept], cells_of(row)
+    cells.view(np.uint8).reshape(len(old), -1)[:, :_FIRST_CELL_BYTES] = old
+    cells["wired_s"] = cells["apart_s"] = 0.0
+    cells["reported"] = cells["findings"]
+    pack_of(row)["balancing_gain_v"] = pack_of(row)["replacement_gain_v"] = np.nan
+    return row

@@ -1,4 +1,4 @@
-"""A pack's state as a table of its cells, and the words for a finding."""
+"""A pack's state as a table of its cells."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -7,8 +7,7 @@ import numpy as np
 from estimators.filtering.compiled import Record
 from estimators.frames import counted, data_frame, names_of
 from estimators.health.ageing.prior import KNOTS
-from estimators.interface import MILLI_PER_UNIT, PERCENT, Floats, Ints
-from estimators.packs import state as slots
+from estimators.interface import Floats, Ints
 from estimators.packs.findings import finding_names
 from estimators.packs.prior import Prior
 from estimators.packs.state import (
@@ -16,7 +15,6 @@ from estimators.packs.state import (
     CHARGE,
     HYSTERESIS,
     LEAK,
-    LOWEST,
     RESISTANCE,
     SWING,
     cells_of,
@@ -107,7 +105,7 @@ def cell_table(state: Floats, prior: Prior) -> CellTable:
     ratio_std = ratio**2 * std(root[:, SWING], mean[:, SWING])
     ratio, ratio_std = ratio / ratio.mean(), _against_mean(ratio_std)
     resistance, resistance_std = 1 + mean[:, RESISTANCE], std(root[:, RESISTANCE], mean[:, RESISTANCE])
-    pack_ohm, pack_ohm_std = _resistance_ohm(pack, rated_ah)
+    pack_ohm, pack_ohm_std = median_ohm(pack, rated_ah)
     leak_a = rated_ah / _HOURS_PER_DAY
     return CellTable(
         np.arange(1, len(cells) + 1),
@@ -134,50 +132,7 @@ def _against_mean(std: Floats) -> Floats:
     return np.sqrt(std**2 + (std**2).sum() / len(std) ** 2)
 
 
-def _resistance_ohm(pack: Record, rated_ah: float) -> tuple[float, float]:
+def median_ohm(pack: Record, rated_ah: float) -> tuple[float, float]:
     """The median cell's, and its standard deviation."""
     ohm = pack["terms_v"][:HYSTERESIS].sum() * pack["warmth"] / rated_ah
     return ohm, ohm * (PACK_RESISTANCE_ERROR if pack["fits"] else MODEL_RESISTANCE_ERROR)
-
-
-def detail(state: Floats, rated_ah: float, number: int, finding: int) -> str:
-    """The evidence for a finding that was just made, of the cell at this place from 0."""
-    pack, cell = pack_of(state)[0], cells_of(state)[number]
-    mean, change_mv = cell["mean"].astype(float), MILLI_PER_UNIT * float(cell["change_v"])
-    name = f"the {'lowest' if number == LOWEST else 'highest'} cell" if pack["extremes"] else f"cell {number + 1}"
-    charge = mean[CHARGE] / pack["capacity"] + mean[SWING] * (pack["top_soc"] - 1)
-    match finding:
-        case slots.SELF_DISCHARGE:
-            lost = min(mean[LEAK] * cell["leak_days"] / pack["capacity"], -charge)
-            days = lost * pack["capacity"] / mean[LEAK]
-            leak_ma = MILLI_PER_UNIT * mean[LEAK] * rated_ah / _HOURS_PER_DAY
-            span = f"{days:.0f} days" if days >= 2 else f"{_HOURS_PER_DAY * days:.1f} hours"
-            return f"{name} has lost {PERCENT * lost:.1f} % against the pack in {span}, about {_rough(leak_ma)} mA"
-        case slots.LOW_CAPACITY:
-            ratio = 1 / (1 + mean[SWING])
-            less_ah = (1 - ratio) * pack["capacity"] * rated_ah
-            return f"{name} has {PERCENT * ratio:.0f} % of the median cell's capacity, about {_rough(less_ah)} Ah less"
-        case slots.HIGH_RESISTANCE:
-            more_mohm = MILLI_PER_UNIT * mean[RESISTANCE] * _resistance_ohm(pack, rated_ah)[0]
-            return (
-                f"{name}, with its joints, has {PERCENT * mean[RESISTANCE]:.0f} % more resistance than the median "
-                f"cell, about {_rough(more_mohm)} milliohm more"
-            )
-        case slots.LOW_CHARGE | slots.HIGH_CHARGE:
-            side = "below" if finding == slots.LOW_CHARGE else "above"
-            where = f"where the pack was fullest, at {PERCENT * pack['top_soc']:.0f} %"
-            return f"{name} is {PERCENT * abs(charge):.1f} points of SoC {side} the pack {where}"
-        case slots.ABRUPT_CHANGE:
-            moved = f"{'fell' if change_mv < 0 else 'rose'} by {abs(change_mv):.0f} mV against the pack"
-            return f"{name} {moved}, to {cell['last_v']:.3f} V, which the load does not explain"
-    return {
-        slots.OPEN_WIRE: f"{name} reads {abs(change_mv):.0f} mV {'low' if change_mv < 0 else 'high'} and its "
-        "neighbour as far the other way, as with an open sense wire between them",
-        slots.NO_READING: f"{name} has given no possible reading in {cell['unheard_s'] / 60:.0f} minutes of logging",
-        slots.STUCK: f"{name} has read {cell['last_v']:.3f} V while others moved {change_mv:.0f} mV in all",
-        slots.ERRATIC: f"the reading of {name} keeps leaping away and back, as with a loose contact",
-    }[cell["cause"]]
-
-
-def _rough(value: float) -> str:
-    return np.format_float_positional(value, 2, unique=False, fractional=False, trim="-")

@@ -19,6 +19,7 @@ from estimators.packs.state import (
     HIGHEST,
     LOWEST,
     MEAN,
+    MISREADS,
     NO_READING,
     OHMIC,
     OPEN_WIRE,
@@ -48,6 +49,9 @@ KNEE_MARGIN = 3.0  # on the curve's slope at a cell's own voltage, where it runs
 STEEPEST_V, MOST_KNEE_V = 40.0, 0.8  # once there, its slope may be this, all the way to the cut-off
 DRIFT_V_PER_S = 0.05 / 86400  # a cell that sinks by less while parked is left to the findings of charge
 WIRE_SHARE = 0.25  # an open sense wire moves two neighbours apart, and leaves their sum within this share
+LEAD_V, LEAD_SHARE, FEWEST_FOR_LEADS = 0.03, 0.4, 4  # a smaller move is not checked; moves cancel to within that share
+LONGEST_LEAD_S, LEAD_FORGIVING = 6 * 3600.0, 0.25  # no balancer works so long; sound readings count against it by that
+FEWEST_FOR_ORDER, DISORDER_SHARE = 7, 0.3  # so many cells are in order by chance in one row of 2,500
 
 BACKLASH_V = 0.01  # movements of the pack's voltage below this may be noise
 STALE_V, STUCK_V = 0.03, 0.3  # a reading that has ignored this much movement is not used, and then is stuck
@@ -107,13 +111,41 @@ def watch(prior: Prior, pack: Record, cells: Records, work: Records, values: Flo
     """Check a row's voltages, and set those aside that must not reach the filters. Makes findings.
 
     Gives the scatter of the cells' changes since the row before, in V, which shows how much a row can be trusted.
+    It is NaN for a row that cannot be used at all.
     """
     pack.baseline_age_s += dt_s
+    if _is_sorted(pack, cells, work):
+        for number in range(len(cells)):
+            work[number].voltage_v = math.nan
+        return math.nan
     logged_s, shared_v = min(dt_s, LONGEST_STEP_S), _shared_change(pack, cells, work, values)
     step_v = pack.baseline_v + shared_v - pack.reference_v
     pack.reference_v += step_v
     pack.jitter_v += JITTER_SMOOTHING * (min(abs(step_v), ABRUPT_V) - pack.jitter_v)
     scatter_v = _check_sensors(pack, cells, work, logged_s, step_v)
+
+    any_moved = False
+    for number in range(len(cells)):
+        cell, own = cells[number], work[number]
+        if not (cell.seen or math.isnan(own.voltage_v)):
+            cell.seen, cell.baseline_v = 1, own.voltage_v - shared_v
+        own.moved_v = own.voltage_v - shared_v - cell.baseline_v
+        any_moved |= abs(own.moved_v) > LEAD_V
+        cell.wired_s = max(cell.wired_s - LEAD_FORGIVING * logged_s, 0.0)
+    first = 0
+    for end in range(1, len(cells) + 1 if any_moved and not pack.extremes and len(cells) >= FEWEST_FOR_LEADS else 0):
+        if end == len(cells) or not min(abs(work[end - 1].moved_v), abs(work[end].moved_v)) > LEAD_V / 2:
+            if end - first > 1:
+                _check_leads(
+                    prior,
+                    pack,
+                    cells[first:end],
+                    work[first:end],
+                    (first == 0) + (end == len(cells)),
+                    shared_v,
+                    logged_s,
+                )
+            first = end
 
     any_suspect = False
     for number in range(len(cells)):
@@ -121,8 +153,6 @@ def watch(prior: Prior, pack: Record, cells: Records, work: Records, values: Flo
         own.excess_v = 0.0
         if math.isnan(own.voltage_v):
             continue
-        if not cell.seen:
-            cell.seen, cell.baseline_v = 1, own.voltage_v - shared_v
         # Moving towards the pack is no fault, so any difference between none and the baseline's is in order.
         difference_v, usual_v = own.voltage_v - pack.reference_v, cell.baseline_v - pack.baseline_v
         own.excess_v = difference_v - min(max(difference_v, min(usual_v, 0.0)), max(usual_v, 0.0))
@@ -147,6 +177,49 @@ def watch(prior: Prior, pack: Record, cells: Records, work: Records, values: Flo
     pack.baseline_count += share * (pack.count - pack.baseline_count)
     pack.baseline_age_s *= 1 - share
     return scatter_v
+
+
+@internal
+def _is_sorted(pack: Record, cells: Records, work: Records) -> bool:
+    """Whether a row lists the cells by their voltage, as some screens do, where their own order is another."""
+    if pack.extremes or len(cells) < FEWEST_FOR_ORDER:
+        return False
+    for side in (1.0, -1.0):
+        disorder_v = 0.0
+        for number in range(1, len(cells)):
+            if not side * (work[number].voltage_v - work[number - 1].voltage_v) >= 0:
+                break
+            disorder_v = max(disorder_v, side * (cells[number - 1].baseline_v - cells[number].baseline_v))
+        else:
+            apart_v = abs(work[-1].voltage_v - work[0].voltage_v)
+            return disorder_v > max(DISORDER_SHARE * apart_v, pack.resolution_v) and apart_v > 2 * pack.resolution_v
+    return False
+
+
+@internal
+def _check_leads(
+    prior: Prior, pack: Record, cells: Records, work: Records, ends: int, shared_v: float, logged_s: float
+) -> None:
+    """Set aside the readings of neighbours whose moves cancel. A current in the sense leads between them does that.
+
+    A balancer's comes and goes. If it stays, or if one lead is plainly open, the sensor is at fault. At each of the
+    pack's `ends`, a lead has no neighbour to take its share.
+    """
+    total_v, most, unexplained = 0.0, 0, False
+    for number in range(len(cells)):
+        cell, moved_v = cells[number], work[number].moved_v
+        total_v, most = total_v + moved_v, number if abs(moved_v) > abs(work[most].moved_v) else most
+        explained_v = _explained_v(prior, pack, cell, work[number].voltage_v, shared_v, moved_v)
+        unexplained |= abs(moved_v) - explained_v > LEAD_V / 2
+    cell, largest_v = cells[most], abs(work[most].moved_v)
+    is_open = len(cells) == 2 and largest_v > ABRUPT_V and opposite(work[0].moved_v, work[1].moved_v)
+    is_known = cell.findings & 1 << SENSOR_FAULT and cell.cause == OPEN_WIRE
+    if unexplained and abs(total_v) < (LEAD_SHARE + ends / 4) * largest_v and not (is_open or is_known):
+        for number in range(len(cells)):
+            work[number].voltage_v = math.nan
+        cell.wired_s += (1 + LEAD_FORGIVING) * logged_s
+        if cell.wired_s > LONGEST_LEAD_S:
+            blame_sensor(pack, cell, OPEN_WIRE, work[most].moved_v, abs(cell.baseline_v - pack.baseline_v))
 
 
 @inlined
@@ -229,7 +302,11 @@ def _weigh_leap(
         return
     cell.suspect_rows = min(abs(cell.suspect_rows) + 1, _MOST_ROWS) * (1 if excess_v > 0 else -1)
     needed_s = COLLAPSE_CONFIRM_S if beyond_v > COLLAPSE_V else CONFIRM_S
-    if abs(cell.suspect_rows) < 2 or cell.suspect_s < needed_s or cell.findings & 1 << SENSOR_FAULT:
+    if (
+        abs(cell.suspect_rows) < 2
+        or cell.suspect_s < needed_s
+        or (cell.findings & 1 << SENSOR_FAULT and cell.cause != MISREADS)
+    ):
         return
     before_v = abs(cell.baseline_v - pack.baseline_v)
     for other in (number - 1, number + 1):
@@ -275,8 +352,9 @@ def opposite(first_v: float, second_v: float) -> bool:
 def blame_sensor(pack: Record, cell: Record, cause: int, evidence: float, before_v: float) -> None:
     """Find a sensor at fault, or renew that finding."""
     cell.calm_s = 0.0
-    if not cell.findings & 1 << SENSOR_FAULT:
+    if cell.cause == MISREADS or not cell.findings & 1 << SENSOR_FAULT:
         cell.cause, cell.change_v, cell.before_v = cause, evidence, before_v
+    if not cell.findings & 1 << SENSOR_FAULT:
         make_finding(pack, cell, SENSOR_FAULT)
 
 

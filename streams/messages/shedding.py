@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import msgspec
 
+from estimators.packs import PackEstimates
 from streams.messages.types import Soc
 
-_LEAST_NEEDED_FIRST = (("others",), ("weakest_cell", "soc_min", "soc_max", "usable_ah", "energy_wh", "time_to_empty_s"))
+_LEAST_NEEDED_FIRST = (PackEstimates.added, ("others",), PackEstimates._fields)
 
 
 def ever_smaller(value: bytes) -> Iterator[bytes]:

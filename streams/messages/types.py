@@ -16,6 +16,8 @@ MAX_RESULT_BYTES = 1_000_000
 """Workers need no topic to take more. Kafka's default is a little above it, and so is the limit of Event Hubs."""
 MAX_FRAME_SAMPLES = 5000
 """So many samples fit `MAX_MESSAGE_BYTES` even with every digit written out, unless they carry cells' voltages."""
+MAX_DIAGNOSES = 100
+"""In one `Pack`, of those that hold and again of those that ended. With 1,024 cells it then fits its topic."""
 MAX_ID_LENGTH = 128
 """In characters. An id is repeated in every result, state record and metric label."""
 
@@ -26,6 +28,7 @@ Readings = Annotated[list[float | None], Meta(min_length=1, max_length=MAX_FRAME
 Series = Annotated[int, Meta(ge=1, le=MAX_CELLS_IN_SERIES)]
 CellVoltages = Annotated[list[float | None], Meta(min_length=1, max_length=MAX_CELLS_IN_SERIES)]
 Offset = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Severity = Literal["watch", "service", "urgent"]
 Reason = Literal[
     "tombstone",
     "too_large",
@@ -130,6 +133,12 @@ class SocSeries(Struct, omit_defaults=True, gc=False):
     usable_ah: list[float | None] | None = None
     energy_wh: list[float | None] | None = None
     time_to_empty_s: list[float | None] | None = None
+    energy_wh_low: list[float | None] | None = None
+    energy_wh_high: list[float | None] | None = None
+    max_charge_w: list[float | None] | None = None
+    max_discharge_w: list[float | None] | None = None
+    balancing_gain_wh: list[float | None] | None = None
+    replacement_gain_wh: list[float | None] | None = None
     chemistry: list[str | None] | None = None
 
 
@@ -195,6 +204,12 @@ class Soc(Struct, omit_defaults=True, gc=False):
     usable_ah: float | None = None
     energy_wh: float | None = None
     time_to_empty_s: float | None = None
+    energy_wh_low: float | None = None
+    energy_wh_high: float | None = None
+    max_charge_w: float | None = None
+    max_discharge_w: float | None = None
+    balancing_gain_wh: float | None = None
+    replacement_gain_wh: float | None = None
     chemistry: str | None = None
     omitted: tuple[str, ...] = ()
     health: list[Soh] | None = None
@@ -257,7 +272,7 @@ class Latest(Struct, gc=False):
 
 
 class Finding(Struct, gc=False):
-    """A finding in a pack, as it is made. `cell` counts from 1, and is null where only extreme voltages are logged.
+    """A finding in a pack, as it is made. `cell` counts from 1, and is null where no one cell can be named.
 
     `source_index` is the place, within the input message, of the sample that made it. One sample may make several.
     """
@@ -269,6 +284,20 @@ class Finding(Struct, gc=False):
     time_s: float | None
     cell: int | None
     finding: str
+    detail: str
+    severity: Severity | None = None
+    action: str | None = None
+
+
+class Diagnosis(Struct, gc=False):
+    """A finding with today's evidence. Its times are on the battery's clock; `until` is null while it holds."""
+
+    cell: int | None
+    finding: str
+    since: float | None
+    until: float | None
+    severity: Severity
+    action: str
     detail: str
 
 
@@ -296,7 +325,9 @@ class PackCell(Struct, gc=False):
 class Pack(Struct, gc=False):
     """A pack's cells after the input message at `source_offset`, and the `findings` that hold for any of them.
 
-    `cells` is empty where only the extreme voltages are logged.
+    `cells` is empty unless each cell's voltage is logged. `diagnoses` has each finding that this message ended, and
+    then those that hold, gravest first: up to 100 of either. Where the lack of a finding does not show that the cells
+    are sound, `cannot_tell` says why.
     """
 
     schema_version: int
@@ -312,6 +343,14 @@ class Pack(Struct, gc=False):
     time_to_empty_s: float | None
     findings: tuple[str, ...]
     cells: list[PackCell]
+    energy_wh_low: float | None = None
+    energy_wh_high: float | None = None
+    max_charge_w: float | None = None
+    max_discharge_w: float | None = None
+    balancing_gain_wh: float | None = None
+    replacement_gain_wh: float | None = None
+    diagnoses: list[Diagnosis] = []
+    cannot_tell: str | None = None
 
 
 class Rejected(Struct, gc=False):

@@ -10,18 +10,10 @@ import msgspec
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from estimators.packs.diagnoses import GRAVITY
 from streams.messages.types import Pack, PackCell
 
-GRAVEST_FIRST = (
-    "abrupt_change",
-    "self_discharge",
-    "high_resistance",
-    "low_capacity",
-    "sensor_fault",
-    "low_charge",
-    "high_charge",
-)
-"""The findings: first those that can mean a short or a hot joint, and last those that balancing mends."""
+GRAVEST_FIRST = tuple(GRAVITY)
 SHOWN_CELLS = 4  # of each pack that has series
 PACKS_PER_CELL = 0.25  # a pack has about four times a single cell's series, so `--metrics-cells` allows fewer of them
 
@@ -32,6 +24,13 @@ _PACK_GAUGES = {
     "usable_ah": ("usable_ampere_hours", "The charge until its weakest cell is empty."),
     "energy_wh": ("energy_watt_hours", "The energy until its weakest cell is empty."),
     "time_to_empty_s": ("time_to_empty_seconds", "How long the present discharge can last."),
+    "max_charge_w": ("max_charge_watts", "The power that it could take for 10 s."),
+    "max_discharge_w": ("max_discharge_watts", "The power that it could give for 10 s."),
+    "balancing_gain_wh": ("balancing_gain_watt_hours", "The energy that balancing would give back."),
+    "replacement_gain_wh": (
+        "replacement_gain_watt_hours",
+        "The energy that replacing its weakest cell would give back.",
+    ),
 }
 _CELL_GAUGES = {
     "soc_difference": ("soc_difference", "Its state of charge less the mean cell's."),
@@ -43,7 +42,7 @@ _CELL_GAUGES = {
 
 def gravity(findings: Sequence[str]) -> int:
     """From 0 for no finding, up to 7 for the gravest."""
-    return next((len(GRAVEST_FIRST) - rank for rank, name in enumerate(GRAVEST_FIRST) if name in findings), 0)
+    return max((GRAVITY.get(name, 0) for name in findings), default=0)
 
 
 def concern(pack: Pack) -> float:
@@ -82,7 +81,7 @@ class PackCollector(Collector):
         for pack in packs:
             named = Counter(name for cell in pack.cells for name in cell.findings) | Counter(pack.findings)
             self._packs[pack.cell_id] = _Kept(
-                msgspec.structs.replace(pack, cells=worst_cells(pack, SHOWN_CELLS)), named
+                msgspec.structs.replace(pack, cells=worst_cells(pack, SHOWN_CELLS), diagnoses=[]), named
             )
 
     def drop(self, cell_ids: Collection[str]) -> None:

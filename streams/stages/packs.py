@@ -12,9 +12,11 @@ import numpy as np
 from estimators.errors import StateError
 from estimators.filtering.compiled import Records
 from estimators.interface import Floats
-from estimators.packs import CellTable, Event, PackEstimates, PackEstimator, finding_names
+from estimators.packs import CellTable, Diagnosis, PackEstimates, PackEstimator, finding_names
+from estimators.packs.diagnoses import doubt
 from streams.kafka.topics import Topics
-from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Pack, PackCell, Sample, Soc
+from streams.messages import types
+from streams.messages.types import MAX_DIAGNOSES, SCHEMA_VERSION, Finding, Frame, Pack, PackCell, Sample, Soc
 from streams.stages.batch import Run, as_floats
 from streams.stages.outcome import Outcome
 from streams.stages.stage import encode
@@ -26,8 +28,9 @@ log = logging.getLogger(__name__)
 class News(NamedTuple):
     """What one message brought for a pack. `cells` is None unless a table is due, or the metrics lack one."""
 
-    events: list[Event]
-    findings: tuple[str, ...]
+    changes: list[tuple[int, Diagnosis]]
+    holding: list[Diagnosis]
+    cannot_tell: str | None
     cells: list[PackCell] | None
     publish: bool
 
@@ -54,14 +57,12 @@ def advance_pack(
         if has_cells(message) and (state is None or (count is None and message.cell_voltages_v is not None)):
             count = None if message.cell_voltages_v is None else message.cells_in_series
             state = estimator.start_pack(count)
-        if state is not None:
-            events, due = estimator.step(state, own, _readings_v(message, size, count))
-            if due or (run.resumed and index == last):
-                found[index] = News(
-                    events, finding_names(estimator.findings(state)), _cells(estimator.cells(state)), due
-                )
-            else:
-                found[index] = News(events, (), None, False)
+        changes, due = estimator.advance(state, own, None if state is None else _readings_v(message, size, count))
+        if due or (run.resumed and index == last):
+            cells = [] if state is None else _cells(estimator.cells(state))
+            found[index] = News(changes, estimator.holding(state, own[-1]), doubt(state, own[-1]), cells, due)
+        elif state is not None:
+            found[index] = News(changes, [], None, None, False)
     if state is not None:
         run.cell.pack_layout, run.cell.pack = estimator.pack_layout, state.astype(STORED_FLOAT, copy=False).tobytes()
     return found
@@ -70,15 +71,25 @@ def advance_pack(
 def report_pack(topics: Topics, partition: int, result: Soc, news: News, times_s: Floats, outcome: Outcome) -> None:
     """Add the findings and the table that came with one result."""
     cell_id, offset, report = result.cell_id, result.source_offset, outcome.report
-    for row, cell, name, detail in news.events:
-        finding = Finding(SCHEMA_VERSION, cell_id, offset, row, float(times_s[row]), cell, name, detail)
-        outcome.outputs[topics.findings, partition].add(offset, cell_id.encode(), encode(finding))
-        report.findings.append(finding)
+    for row, each in news.changes:
+        if each.until is None:
+            head = (SCHEMA_VERSION, cell_id, offset, row, float(times_s[row]))
+            finding = Finding(*head, each.cell, each.finding, each.detail, each.severity, each.action)
+            outcome.outputs[topics.findings, partition].add(offset, cell_id.encode(), encode(finding))
+            report.findings.append(finding)
     if news.cells is not None:
-        figures = (getattr(result, name) for name in PackEstimates._fields)
-        head = (SCHEMA_VERSION, cell_id, offset, result.time_s, result.cells_in_series)
-        fields: tuple[Any, ...] = (*head, *figures, news.findings, news.cells)
-        report.packs[cell_id] = pack = Pack(*fields)
+        ended, held = (
+            [each for _, each in news.changes if each.until is not None],
+            {each.finding for each in news.holding},
+        )
+        report.packs[cell_id] = pack = Pack(
+            *(SCHEMA_VERSION, cell_id, offset, result.time_s, result.cells_in_series or 1),
+            findings=tuple(name for name in finding_names(-1) if name in held),
+            cells=news.cells,
+            diagnoses=[types.Diagnosis(*each) for each in ended[:MAX_DIAGNOSES] + news.holding[:MAX_DIAGNOSES]],
+            cannot_tell=news.cannot_tell,
+            **{name: getattr(result, name) for name in (*PackEstimates._fields, *PackEstimates.added)},
+        )
         if news.publish:
             outcome.outputs[topics.packs, partition].add(offset, cell_id.encode(), encode(pack))
 

@@ -4,6 +4,8 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from estimators.battery import MEMORY, BatteryEstimator
 from estimators.filtering.compiled import Records
 from estimators.flags import Flag
@@ -118,13 +120,15 @@ class SocStage(Stage[Sample | Frame]):
 def _advance_packs(
     packs: PackEstimator, batch: Batch[Sample | Frame], columns: Columns, described: Records
 ) -> dict[int, News]:
-    """Advance the cells of the batteries that have any. Gives the news by the places of their messages."""
+    """Advance the cells of the batteries that have any, or a fault. Gives the news by the places of their messages."""
     compared = {run.number for run in batch.runs if run.cell.pack}
     compared |= {
         owner
         for owner, each in zip(batch.owners, batch.messages, strict=True)
         if each.cells_in_series and has_cells(each)
     }
+    faulty = np.flatnonzero(described["faulty"] | described["turned"])
+    compared.update((np.searchsorted(columns.bounds, faulty, "right") - 1).tolist())
     news: dict[int, News] = {}
     for number in compared:
         own = {index: batch.messages[index] for index in columns.messages_of(number)}

@@ -120,7 +120,7 @@ def _named(bits: Ints) -> tuple[Any, Counter[str]]:
 
 def _known(estimates: PackEstimates) -> list[list[Any]]:
     """Each column as a list, with None for what is not known."""
-    weakest, *figures = estimates.rounded()
+    weakest, *figures = estimates.rounded().columns().values()
     unknown = [weakest == 0, *map(np.isnan, figures)]
     return [
         [None] * len(mask) if mask.all() else np.where(mask, np.array(None), column).tolist()

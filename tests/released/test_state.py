@@ -204,9 +204,12 @@ def assert_battery_carries_on(saved, stages, refitted=False):
 
 def assert_pack_carries_on(saved, stages):
     before, tables = saved.last[TOPICS.packs], stages.results(TOPICS.packs)
-    assert not stages.results(TOPICS.findings), "the release made none in the sequel, and none is made twice"
+    made = [each["finding"] for each in stages.results(TOPICS.findings)]
+    # The leak takes the lowest of the extremes past the 4 points that make it low.
+    due = not before["cells"] and min(saved.truth["soc_difference"]) < -0.04
+    assert made in ([], ["low_charge"] * int(due)), "none is made twice, and none that is not true"
     for table in tables:
-        assert table["findings"] == before["findings"]
+        assert [name for name in table["findings"] if name not in made] == before["findings"]
         assert [cell["findings"] for cell in table["cells"]] == [cell["findings"] for cell in before["cells"]]
 
     first, last = tables[0], tables[-1]

@@ -29,8 +29,11 @@ function cellRow(cell, weakest) {
 function findingLine(finding, pack) {
   const holds = (finding.cell ? (pack.cells[finding.cell - 1]?.findings ?? []) : pack.findings).includes(finding.finding);
   const age = pack.time_s - finding.time_s >= 0 ? `, ${ago(pack.time_s - finding.time_s)}` : "";
+  const today = pack.diagnoses.find((each) => each.until === null && each.cell === finding.cell && each.finding === finding.finding);
   const head = element("b", holds ? "finding" : "", words(finding.finding));
-  return element("li", holds ? "" : "note", head, ` ${finding.detail}`, element("small", "", `${age}${holds ? "" : "; ended"}`));
+  const line = element("li", holds ? "" : "note", head, ` ${(today ?? finding).detail}`, element("small", "", `${age}${holds ? "" : "; ended"}`));
+  if (today) line.append(element("div", "", `${today.severity}: ${today.action}`));
+  return line;
 }
 
 /** `worst` lists the numbers of its cells, worst first. */
@@ -42,7 +45,7 @@ export function showPack({ cell_id, pack, findings, worst }) {
   const range = pack.soc_min === null ? UNKNOWN : `${fixed(100 * pack.soc_min, 1)} to ${fixed(100 * pack.soc_max, 1)} %`;
   $("pack-summary").textContent = `${pack.cells_in_series} in series, SoC ${range}`;
   const lines = findings.toReversed().map((finding) => findingLine(finding, pack));
-  $("pack-findings").replaceChildren(...(lines.length ? lines : [element("li", "note", pack.findings.map(words).join(", ") || "No findings")]));
+  $("pack-findings").replaceChildren(...(lines.length ? lines : [element("li", "note", pack.findings.map(words).join(", ") || (pack.cannot_tell ? `Cannot tell: ${pack.cannot_tell}` : "No findings"))]));
   $("pack-cells").hidden = !pack.cells.length;
   if (!pack.cells.length) return;
   for (const each of FIGURES) {

@@ -95,6 +95,13 @@ class Pulse(NamedTuple):
         return cls(circuit, floats(curves_v), floats(means_v), float(ohm), float(int(model.fingerprint, 16) + 1))
 
 
+def pulse_drops_v(model: Model) -> Floats:
+    """By the circuit's temperatures and SoC: the drop after a pulse of 1C from rest."""
+    circuit, regressors, rated_ah = Circuit.of(model), np.zeros(CHANNELS), model.capacity_ah
+    relax(circuit, regressors, np.zeros(CHANNELS), PULSE_S, rated_ah, rated_ah * PULSE_S / SECONDS_PER_HOUR)
+    return np.maximum(circuit.table[..., _RESISTIVE] @ regressors[list(_RESISTIVE)], SENSOR_V)
+
+
 @inlined
 def follow(state: Record, work: Record, pulse: Pulse, family: int, steps: Steps, step: int) -> None:
     """Advance by a step. A state may come from any other model: it then keeps its growth alone."""

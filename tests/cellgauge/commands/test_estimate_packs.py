@@ -1,6 +1,7 @@
 """`estimate` on packs: the three files and the plot."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def test_a_pack_gets_its_rows_cells_findings_and_plot(model, model_dir, faulty, 
     assert "high_resistance: cell 3, with its joints, has" in result.stdout
     _, expected, whole = cellgauge.estimate_pack(cellgauge.read_log(log), model)
     rows, cells, (event,) = (read(tmp_path / "out" / f"bus{kind}.csv") for kind in ("", ".cells", ".events"))
-    for name, column in expected._asdict().items():
+    for name, column in expected.columns().items():
         np.testing.assert_allclose([float(row[name] or "nan") for row in rows], column, atol=1e-6)
     assert [cell["findings"] for cell in cells] == ["", "", "high_resistance", *[""] * 5]
     np.testing.assert_allclose([float(cell["leak_a_std"]) for cell in cells], whole.cells.leak_a_std, atol=1e-8)
@@ -84,9 +85,12 @@ def test_the_history_is_bounded_and_the_plot_marks_each_finding(model, faulty, m
     found = cellgauge.estimate_pack(faulty, model)[2]
     assert 3 <= len(found.history) <= 7
     soc, _, resistance, _, notes = cellgauge.plot_pack(found, "bus").axes
-    assert [text.get_text() for text in soc.get_legend().get_texts()] == ["cell 3"]
+    assert [text.get_text() for text in soc.get_legend().get_texts()] == [
+        "cell 3",
+        f"cell {found.weakest_cell}, the weakest",
+    ]
     assert [text.get_text() for text in resistance.texts] == ["1"]
-    assert found.events[0].detail in notes.texts[0].get_text()
+    assert found.diagnoses[0].detail in notes.texts[0].get_text()
 
 
 @pytest.mark.parametrize(("seed", "fall_v_per_s"), [(0, 10.0), (1, 0.05), (2, 0.05), (3, 0.01)])
@@ -101,3 +105,26 @@ def test_a_collapse_in_an_idle_pack_is_read_and_reported(model_dir, tmp_path, se
     first = read(tmp_path / "out/idle.events.csv")[0]
     assert (first["cell"], first["finding"]) == ("7", "abrupt_change")
     assert 200 < float(first["time_s"]) < 230
+
+
+def test_the_summary_has_what_holds_today_and_names_the_logs_own_columns(model_dir, tmp_path):
+    recording = pack(Fault(3, resistance=1.8))
+    recording.cell_voltages_v[100:130, 5] -= 0.5
+    log = write(tmp_path / "bus.csv", {"": recording})
+    header, rows = log.read_text().split("\n", 1)
+    log.write_text(re.sub(r"cell_(\d)", lambda match: f"cell_{int(match[1]) - 1}", header) + "\n" + rows)
+    output = estimate(model_dir, tmp_path / "out", log).stdout
+    joint, *ended = read(tmp_path / "out/bus.findings.csv")
+    assert f"high_resistance: {joint['detail']} (column 'cell_2_v')\n    service: {joint['action']}" in output
+    assert ("abrupt_change" in output, "ended" in output) == (False, True)
+    assert (joint["until"], all(each["until"] for each in ended)) == ("", True)
+    assert len(read(tmp_path / "out/bus.events.csv")) == 1 + len(ended)
+    assert read(tmp_path / "out/bus.cells.csv")[2]["column"] == "cell_2_v"
+
+
+def test_the_plot_draws_no_line_across_a_gap_and_marks_the_thresholds(model):
+    recording = pack(Fault(3, resistance=1.8))
+    recording.time_s[len(recording) // 2 :] += 86400
+    resistance = cellgauge.plot_pack(cellgauge.estimate_pack(recording, model)[2]).axes[2]
+    assert np.nanmax(np.diff(resistance.lines[0].get_xdata())) < 1
+    assert [25, 25] in [list(line.get_ydata()) for line in resistance.lines]

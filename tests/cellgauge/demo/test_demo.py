@@ -56,7 +56,7 @@ def test_the_simulated_fleet_is_tracked_and_ages(demo):
     assert true_soh < 85
     assert soh == pytest.approx(true_soh, abs=3)
     assert life < 20
-    assert "pack-faulty, self discharge: cell 8 has lost" in summary
+    assert "pack-faulty, self discharge: cell 8 loses about" in summary
     assert "pack-faulty, low capacity: cell 3 has" in summary
     assert "pack-sound," not in summary
 

@@ -78,8 +78,10 @@ def test_each_fault_is_named_once_and_measured():
     assert np.median(cells.soc_difference_std) < 0.003
     assert rows.weakest_cell[-1] == 8
     assert (rows.soc_min[-1], rows.soc_max[-1]) == pytest.approx((cells.soc.min(), cells.soc.max()), abs=1e-6)
-    (leak,) = (event.detail for event in pack.events if event.finding == "self_discharge")
-    assert re.fullmatch(r"cell 3 has lost 1\.\d % against the pack in \d+ days, about [456]\.\d mA", leak)
+    (leak,) = (each.detail for each in pack.diagnoses if each.finding == "self_discharge")
+    assert re.fullmatch(
+        r"cell 3 loses about [456]\.\d mA against the pack, or [34]\.\d % a month, and is [234]\.\d .*", leak
+    )
 
 
 @pytest.mark.parametrize(

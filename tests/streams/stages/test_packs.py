@@ -127,3 +127,16 @@ def test_a_single_cell_gets_its_reserve_and_no_table(model, drive):
     assert result["time_to_empty_s"] == pytest.approx(-3600 * result["usable_ah"] / drive.current_a[:900].mean(), 0.2)
     assert "weakest_cell" not in result
     assert not stages.topics[TOPICS.packs]
+
+
+def test_an_ending_is_in_the_table_and_is_no_message_among_the_findings(model):
+    recording = pack(Fault(1))
+    recording.cell_voltages_v[100:130, 5] -= 0.5
+    stages = Stages({"m": model}).send(messages({"p": recording}))
+    made = stages.results(TOPICS.findings)
+    assert made[0]["severity"] == "urgent"
+    lives = [each for table in stages.results(TOPICS.packs) for each in table["diagnoses"]]
+    *holding, ended = (each for each in lives if each["finding"] == "abrupt_change")
+    assert {(each["since"], each["until"]) for each in holding} == {(made[0]["time_s"], None)}
+    assert ended["until"] > made[0]["time_s"] + 3600
+    assert [each["finding"] for each in made].count("abrupt_change") == 1
