@@ -17,6 +17,7 @@ nav:
   - Tutorial: docs/tutorial.md
   - Logs and results:
       - Reading logs: docs/logs.md
+      - The store: docs/store.md
       - Models: docs/models.md
       - A model from your fleet: docs/fleet.md
       - State of charge: docs/estimators.md

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from cellgauge.output.model_plot import plot_model as plot_model
     from cellgauge.output.pack_plot import plot_pack as plot_pack
     from cellgauge.output.plots import plot_estimates as plot_estimates
+    from cellgauge.store import open_store as open_store
     from estimators.battery import BatteryEstimator as BatteryEstimator
     from estimators.errors import CellgaugeError as CellgaugeError
     from estimators.estimator import Estimator as Estimator
@@ -57,6 +58,7 @@ _NAMES = {
     "cellgauge.output.forecast_plot": ("plot_forecasts",),
     "cellgauge.output.pack_plot": ("plot_pack",),
     "cellgauge.output.plots": ("plot_estimates",),
+    "cellgauge.store": ("open_store",),
     "estimators.battery": ("BatteryEstimator",),
     "estimators.errors": ("CellgaugeError",),
     "estimators.estimator": ("Estimator",),

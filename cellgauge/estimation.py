@@ -11,7 +11,7 @@ from estimators.battery import Advanced, BatteryEstimator
 from estimators.errors import ModelError
 from estimators.frames import RowLabels, Widened
 from estimators.health import HealthEstimates
-from estimators.interface import Estimates, Ints, Recording, Samples
+from estimators.interface import Estimates, Ints, Recording, Samples, mean_cell_v
 from estimators.model import Model
 from estimators.models.series import checked_mean_cell
 from estimators.packs import PackEstimates
@@ -168,8 +168,8 @@ class LogEstimation:
         numbers = self._cell_numbers(chunk)
         order = np.argsort(numbers, kind="stable")
         cells, lengths = np.unique(numbers, return_counts=True)
-        recording = chunk.recording("")
-        *columns, _ = recording.samples
+        series = chunk.series()
+        columns = (chunk.time_s, mean_cell_v(chunk.voltage_v, series), chunk.current_a, chunk.temperature_c)
         time_s, voltage_v, current_a, temperature_c = (column[order] for column in columns)
         samples = Samples.of(time_s, voltage_v, current_a, temperature_c, lengths, chunk.current_holds)
         battery, states = self._battery, [part[cells] for part in self._states]
@@ -179,13 +179,14 @@ class LogEstimation:
         for cell, (first, end) in zip(cells, pairwise(stepped.steps.bounds), strict=True) if battery.families else ():
             if end > first:
                 self.chemistries[int(cell)] = battery.families[stepped.family[end - 1]]
-        for first, end in pairwise(samples.bounds) if chunk.cells_in_series > 1 else ():
-            name = None if chunk.cell_ids is None else chunk.cell_ids[order[first]]
+        spans = dict(zip(cells.tolist(), pairwise(samples.bounds), strict=True))
+        for piece, rows in chunk.batteries("") if series.max() > 1 else ():
+            name = None if chunk.cell_ids is None else piece.name
             if name not in self.packs:
                 self.packs[name] = PackLog(battery.packs, self._keep_history)
-            self.packs[name].add(recording if name is None else recording[order[first:end]], described[first:end])
+            self.packs[name].add(piece, described[slice(*spans[numbers[rows[0]]])])
         back = np.argsort(order, kind="stable")
-        reserve = battery.packs.estimates(described, chunk.cells_in_series, back)
+        reserve = battery.packs.estimates(described, series, back)
         return rows_of(stepped.estimates, back), rows_of(health, back), reserve
 
     def _cell_numbers(self, chunk: Chunk) -> Ints:

@@ -1,5 +1,6 @@
 """One pack through its log: its cells' state, its findings so far, and a bounded history to plot."""
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class PackLog:
         made: Each as a `Diagnosis`, with the severity and action that it had then.
         history: Evenly spaced snapshots and the newest, if they were asked for.
         labels: Those of the log's rows, if it was a table.
+        origin_s: The Unix time at which its clock reads 0, if its log has dates; else NaN.
     """
 
     def __init__(self, estimator: PackEstimator, keep_history: bool = False) -> None:
@@ -53,6 +55,7 @@ class PackLog:
         self.times_s: list[float] = []
         self.history: list[Snapshot] = []
         self.labels: RowLabels | None = None
+        self.origin_s = math.nan
 
     def __repr__(self) -> str:
         holding = ", ".join(self.findings) or "none"
@@ -108,7 +111,7 @@ class PackLog:
 
     def add(self, piece: Recording, rows: Records) -> None:
         """Take the pack's next rows, with the records that `PackEstimator.follow` made of them."""
-        readings_v = readings_of(piece)
+        readings_v, self.origin_s = readings_of(piece), piece.origin_s
         if self._state is None and readings_v is not None:
             self._state = self._estimator.start_pack(None if piece.cell_voltages_v is None else piece.cells_in_series)
 

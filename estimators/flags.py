@@ -32,7 +32,10 @@ class Flag(IntFlag):
         HIDDEN_LOAD: The battery discharges while its current reads zero. That load is estimated and counted.
         CURRENT_CLIPPED: The current stands at the end of its sensor's range. Some more is counted.
         UNSIGNED_CURRENT: A discharge was sent as an unsigned 16-bit number, and has been corrected.
-        PACK_CHANGED: In the stream, the number of cells in series is another than before, so all began afresh.
+        PACK_CHANGED: In the stream, the battery was reset or has another count of cells, so all began afresh.
+        EVENT: In the stream, this result answers an event, and has no readings.
+        RETIRED: That event was `retire` or `forget`, so the battery's state is dropped.
+        FORGOTTEN: It was `forget`.
     """
 
     CONVERGING = 1 << 0
@@ -60,6 +63,9 @@ class Flag(IntFlag):
     CURRENT_CLIPPED = 1 << 22
     UNSIGNED_CURRENT = 1 << 23
     PACK_CHANGED = 1 << 24
+    EVENT = 1 << 25
+    RETIRED = 1 << 26
+    FORGOTTEN = 1 << 27
 
 
 SENSOR_FAULTS = (

@@ -1,5 +1,6 @@
 """The types that every estimator shares. Units are s, V, A, °C and Ah; positive current charges."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -212,6 +213,7 @@ class Recording:
         max_cell_v: The highest cell's.
         labels: The rows' labels in the table that they came from, for the results' `to_pandas`. If None, that gives
             `time_s` as the index.
+        origin_s: The Unix time at which `time_s` is 0, if the log has dates; else NaN.
 
     Raises:
         DataError: The times are of no known kind, the count of cells is impossible, or the cells' voltages do not fit
@@ -231,6 +233,7 @@ class Recording:
     min_cell_v: Floats | None = None
     max_cell_v: Floats | None = None
     labels: RowLabels | None = field(default=None, compare=False)
+    origin_s: float = math.nan
 
     def __post_init__(self) -> None:
         self._take_arrays()

@@ -15,10 +15,11 @@ from cellgauge.evaluation import Evaluation
 from cellgauge.forecasting.calendar import Calendar
 from cellgauge.inspection import Inspection
 from cellgauge.packs import PackLog
+from cellgauge.store import Store
 from estimators.packs import CellTable, Diagnosis, Event, PackEstimates
 from manual.markdown import document, prose, table
 
-RESULTS = (Calendar, CellTable, Diagnosis, Evaluation, Event, Inspection, PackEstimates, PackLog)
+RESULTS = (Calendar, CellTable, Diagnosis, Evaluation, Event, Inspection, PackEstimates, PackLog, Store)
 """Types that public functions give, and that nobody needs to import."""
 _SECTIONS = {"Args:": "Argument", "Attributes:": "Attribute", "Raises:": "Raises"}
 _INTRODUCTION = (

@@ -3,16 +3,21 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
 from streams.kafka.topics import Topics
+from streams.messages.events import Event
 from streams.messages.types import SCHEMA_VERSION, Finding, Frame, Latest, Pack, Rejected, Sample, Soc, Soh, Window
 
 # By the attribute of `Topics`: what the worker does with the topic, its messages, and what they are.
 _CHANNELS: dict[str, tuple[str, tuple[type, ...], str]] = {
-    "samples": ("receive", (Sample, Frame), "Measurements. Send all of a cell's messages to one partition."),
+    "samples": (
+        "receive",
+        (Sample, Frame, *get_args(Event)),
+        "Samples and events. Send all of a cell's messages to one partition.",
+    ),
     "soc": ("send", (Soc,), "One message for each accepted input message."),
     "window": ("send", (Window,), "The sliding-window estimate, one message for each accepted input message."),
     "soh": ("send", (Soh,), "A message whenever there is news of a cell's health."),
@@ -24,7 +29,7 @@ _CHANNELS: dict[str, tuple[str, tuple[type, ...], str]] = {
 _TYPES = [kind for _, kinds, _ in _CHANNELS.values() for kind in kinds]
 
 
-def json_schema(kind: type) -> dict[str, Any]:
+def json_schema(kind: Any) -> dict[str, Any]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **msgspec.json.schema(kind)}
 
 
@@ -68,9 +73,8 @@ def asyncapi() -> dict[str, Any]:
 
 def documents() -> dict[str, str]:
     """Each file's text, by its name."""
-    made = {f"{kind.__name__.lower()}.schema.json": json_schema(kind) for kind in _TYPES} | {
-        "asyncapi.json": asyncapi()
-    }
+    kinds = {kind.__name__.lower(): kind for kind in _TYPES if kind not in get_args(Event)} | {"event": Event}
+    made = {f"{name}.schema.json": json_schema(kind) for name, kind in kinds.items()} | {"asyncapi.json": asyncapi()}
     return {name: json.dumps(document, indent=1, ensure_ascii=False) + "\n" for name, document in made.items()}
 
 

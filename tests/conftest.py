@@ -9,7 +9,7 @@ from estimators import simulator, training
 from estimators.models.store import save_model
 from estimators.registry import DEFAULT
 
-pytest_plugins = ["tests.brokers"]
+pytest_plugins = ["tests.brokers", "tests.stores"]
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)

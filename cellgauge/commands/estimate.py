@@ -1,3 +1,4 @@
+import math
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -89,7 +90,7 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
 
     sketch = Sketch() if picture and not log.has_cell_ids else None
     with atomic_write(table) as file, progress_bar(log.name) as show:
-        results = ResultFile(file, log.has_cell_ids)
+        results = ResultFile(file, log.has_cell_ids, not math.isnan(log.origin_s))
         for chunk in log.chunks():
             found = estimation.step(chunk)
             results.add(chunk, *found)
@@ -105,7 +106,7 @@ def _estimate_log(log: "LogFile", estimation: "LogEstimation", table: Path, pict
         from cellgauge.output.plots import plot_estimates
 
         with atomic_write(picture) as file:
-            plot_estimates(*sketch.parts(log.name)).savefig(file, format="png", dpi=110)
+            plot_estimates(*sketch.parts(log.name, log.origin_s)).savefig(file, format="png", dpi=110)
         click.echo(click.format_filename(picture))
     elif picture:
         click.echo("  no plot: the log holds a fleet; `cellgauge demo LOG --web` shows each of its cells", err=True)
@@ -119,7 +120,7 @@ def _write_pack(log: "LogFile", estimation: "LogEstimation", paths: "PackPaths")
         write_cells(file, estimation.packs, log.has_cell_ids, log.cell_columns)
     for path, write in ((paths.findings, write_findings), (paths.events, write_events)):
         with atomic_write(path) as file:
-            write(file, estimation.packs, log.has_cell_ids)
+            write(file, estimation.packs, log.has_cell_ids, log.origin_s)
     names = ", ".join(map(click.format_filename, (paths.cells, paths.findings, paths.events)))
     click.echo("\n  ".join([names, *findings_summary(estimation.packs, log.cell_columns)]))
     if (pack := estimation.packs.get(None)) and pack.history:

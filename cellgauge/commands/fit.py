@@ -1,5 +1,7 @@
 import sys
 from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,6 +10,7 @@ from click.core import ParameterSource
 
 from cellgauge.commands.log_options import log_options, read_whole
 from cellgauge.commands.model_options import CAPACITY, initial_soh_option
+from cellgauge.commands.store_options import jobs_option, report_tally
 from estimators.registry import CHEMISTRIES, DEFAULT, REGISTRY
 from streams.runtime.logs import printable
 
@@ -29,7 +32,17 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.command("fit")
 @click.argument("logs", nargs=-1, metavar="LOG...", type=_FILE)
 @click.option("--capacity", type=CAPACITY, metavar="AH", help="The cell's rated capacity.  [required]")
-@click.option("--out", required=True, metavar="DIR", type=click.Path(path_type=Path), help="The model folder to write.")
+@click.option(
+    "--out",
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="The model folder to write.  [required without --store]",
+)
+@click.option(
+    "--store", metavar="S", help="Fit a type from the samples and tests in this store, which then uses the model."
+)
+@click.option("--type", "type_name", metavar="NAME", help="That type.")
+@jobs_option
 @click.option(
     "--estimators", metavar="A,B", callback=_names, help=f"Fit only these, such as {DEFAULT}.  [default: all]"
 )
@@ -74,7 +87,10 @@ def _names(context: click.Context, option: click.Parameter, text: str | None) ->
 def command(
     logs: tuple[Path, ...],
     capacity: float | None,
-    out: Path,
+    out: Path | None,
+    store: str | None,
+    type_name: str | None,
+    jobs: int,
     estimators: list[str] | None,
     form: str,
     gpr_taps: int,
@@ -96,6 +112,16 @@ def command(
     """
     from estimators.models.store import check_destination, save_model
 
+    if store or type_name:
+        others = logs or capacity or checkups or capacities or peers or simulated or health_method != "default"
+        if others or not (store and type_name):
+            raise click.UsageError(
+                "--store and --type go together, and take the logs, capacities and tests from the store"
+            )
+        _fit_store(store, type_name, out, jobs, estimators or [DEFAULT], form, chemistry, initial_soh)
+        return
+    if out is None:
+        raise click.UsageError("Missing option '--out'.")
     if simulated and (logs or capacity):
         raise click.UsageError("--simulated takes neither logs nor --capacity")
     if not (simulated or logs or checkups or peers or chemistry):
@@ -163,6 +189,55 @@ def command(
     click.echo(
         f"{click.format_filename(out)}: saved" + error * (bool(logs or simulated) and "fleet" not in model.parts)
     )
+
+
+def _fit_store(
+    store: str,
+    name: str,
+    out: Path | None,
+    jobs: int,
+    estimators: list[str],
+    form: str,
+    chemistry: str | None,
+    initial_soh: float | None,
+) -> None:
+    from cellgauge.ingestion.running import Jobs, redo_battery
+    from cellgauge.ingestion.storing import Settings
+    from cellgauge.output.progress import progress_bar
+    from cellgauge.store.database import Database
+    from cellgauge.store.fitting import fleets_of, use_model
+    from cellgauge.store.redoing import outdated
+    from estimators import training
+    from estimators.models.store import check_destination, save_model
+
+    with closing(Database(store, create=False)) as database:
+        fleets = fleets_of(database, name)
+        if out and len(fleets) > 1:
+            raise click.UsageError(
+                f"{name!r} has {len(fleets)} rated capacities, and so as many models; leave out --out"
+            )
+        if out:
+            check_destination(out)
+        for fleet in fleets:
+            with progress_bar("Fitting") as progress:
+                model = training.fit(
+                    fleet.sources, fleet.rated_ah, [*estimators, *fleet.estimators], _report, None,
+                    chemistry or fleet.chemistry, form=form, initial_soh=initial_soh or fleet.initial_soh,
+                    tests=fleet.tests, progress=progress,
+                )  # fmt: skip
+            use_model(database, name, model)
+            if out:
+                save_model(model, out)
+        due, failed = outdated(database), False
+        with Jobs(database, Settings(), jobs) as pool, progress_bar("Estimating again") as progress:
+            for done, tally in enumerate(pool.map(redo_battery, due), 1):
+                failed |= report_tally(replace(tally, lines=[]))
+                progress(done / len(due))
+    count = sum(len(fleet.sources) for fleet in fleets)
+    whose = "its battery" if count == 1 else f"its {count:,} batteries"
+    click.echo(printable(f"{database.name}: {name} has a new model, and the health of {whose} was worked out again"))
+    if failed:
+        raise SystemExit(1)
 
 
 def _log_reporter(count: int) -> "Callable[[LogFile], None]":

@@ -12,8 +12,10 @@ import click
 from click.core import ParameterSource
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_broker = functools.partial(
+    click.option, "--broker", metavar="HOST:PORT", help="Kafka broker; several with commas between."
+)
 _OPTIONS = (
-    click.option("--broker", required=True, metavar="HOST:PORT", help="Kafka broker; several with commas between."),
     click.option("--prefix", default="cells", help="What the topics' names begin with."),
     click.option("--tls", is_flag=True, help="Use TLS. Any of the TLS files below turns it on too."),
     click.option("--tls-ca", type=_FILE, help="CA certificates (PEM) to trust in place of the system's."),
@@ -99,10 +101,17 @@ def run_tool(work: Coroutine[Any, Any, Result]) -> Result:
 
 def kafka_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the options, and hand the command `connection: Connection` and `topics: Topics` in their place."""
+    return _broker(required=True)(_connected(command))
 
+
+def optional_kafka_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Likewise, but without --broker the `connection` is None."""
+    return _broker()(_connected(command))
+
+
+def _connected(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_connection(**options: Any) -> None:
-        from streams.kafka.connection import Connection
         from streams.kafka.topics import Topics
 
         plain = ("broker", "tls", "tls_ca", "tls_cert", "tls_key", "sasl_mechanism", "sasl_username")
@@ -111,7 +120,12 @@ def kafka_options(command: Callable[..., None]) -> Callable[..., None]:
         settings["sasl_token"] = _secret(None, "CELLGAUGE_SASL_TOKEN")
         for name in ("tls_key_password", "sasl_password"):
             settings[name] = _secret(options.pop(f"{name}_file"), f"CELLGAUGE_{name.upper()}")
-        command(connection=Connection(**settings), topics=Topics(options.pop("prefix")), **options)
+        connection = None
+        if settings["broker"] is not None:
+            from streams.kafka.connection import Connection
+
+            connection = Connection(**settings)
+        command(connection=connection, topics=Topics(options.pop("prefix")), **options)
 
     return _with_options(with_connection, _OPTIONS)
 

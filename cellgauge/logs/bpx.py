@@ -4,6 +4,7 @@ A BPX function is a Python expression in x. It is parsed and worked out here, an
 """
 
 import ast
+import codecs
 import json
 import operator
 import os
@@ -41,7 +42,8 @@ def read_bpx(path: str | os.PathLike[str]) -> BpxCell:
     """The open-circuit curve between the electrodes' stoichiometry limits, and the nominal capacity.
 
     Args:
-        path: A BPX file, as JSON. Blended electrodes are understood.
+        path: A BPX file, as JSON or YAML. Where an OCP is only a placeholder, the mean of its lithiation and
+            delithiation branches is taken. Blended electrodes are understood.
 
     Returns:
         SoC from 0 to 1, the voltage there in V, and the capacity in Ah.
@@ -52,12 +54,10 @@ def read_bpx(path: str | os.PathLike[str]) -> BpxCell:
     try:
         if Path(path).stat().st_size > LARGEST_BYTES:
             raise ValueError(f"it is larger than {LARGEST_BYTES // 1_000_000} MB")
-        parameters = json.loads(Path(path).read_bytes())["Parameterisation"]
+        parameters = _parsed(Path(path).read_bytes())["Parameterisation"]
         with np.errstate(all="ignore"):
             # A full cell has its negative electrode filled, and its positive one emptied.
-            voltage_v = _potential_v(parameters["Positive electrode"])[::-1] - _potential_v(
-                parameters["Negative electrode"]
-            )
+            voltage_v = _potential_v(parameters, "Positive")[::-1] - _potential_v(parameters, "Negative")
         return BpxCell(_SOC, voltage_v, float(parameters["Cell"]["Nominal cell capacity [A.h]"]))
     except KeyError as error:
         cause = f"it lacks the field {error}"
@@ -66,13 +66,39 @@ def read_bpx(path: str | os.PathLike[str]) -> BpxCell:
     raise LogError(f"{path}: is no BPX file that gives a voltage curve: {cause}")
 
 
-def _potential_v(electrode: dict[str, Any]) -> Floats:
+def _parsed(content: bytes) -> Any:
+    if content.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
+        return json.loads(content)
+    import yaml
+
+    try:
+        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(content, yaml.SafeLoader)):
+            raise ValueError("it has YAML aliases, which could make it any size; write their values out")
+        found = yaml.safe_load(content)
+    except yaml.YAMLError as error:
+        raise ValueError(f"it is neither JSON nor YAML: {' '.join(str(error).split())}") from None
+    return found if isinstance(found, dict) else {}
+
+
+def _ocp_v(material: dict[str, Any], own: dict[str, Any], side: str, x: Floats) -> Floats:
+    """BPX 1 keeps the branches of a hysteresis with the material, and earlier files among the user's `own` fields."""
+    branches = [
+        material.get(f"OCP ({way}) [V]", own.get(f"{side} electrode {way} OCP [V]"))
+        for way in ("lithiation", "delithiation")
+    ]
+    branches = [each for each in branches if each is not None]
+    plain_v = _evaluate(material.get("OCP [V]", 0) if branches else material["OCP [V]"], x)
+    return np.mean([_evaluate(each, x) for each in branches], axis=0) if branches and not np.ptp(plain_v) else plain_v
+
+
+def _potential_v(parameters: dict[str, Any], side: str) -> Floats:
     """An electrode's potential from its least to its most filled state. A blend's materials share one potential."""
+    electrode, own = parameters[f"{side} electrode"], parameters.get("User-defined") or {}
     materials = list(electrode.get("Particle", {"": electrode}).values())
     curves_v, amounts = [], []
     for material in materials:
         low, high = float(material["Minimum stoichiometry"]), float(material["Maximum stoichiometry"])
-        curves_v.append(_evaluate(material["OCP [V]"], low + _SOC * (high - low)))
+        curves_v.append(_ocp_v(material, own, side, low + _SOC * (high - low)))
         amounts.append((high - low) * np.prod([float(material[name]) for name in _AMOUNT]) if len(materials) > 1 else 1)
     if not np.isfinite(curves_v).all():
         raise ValueError("an OCP is not finite between its stoichiometry limits")

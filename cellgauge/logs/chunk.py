@@ -1,7 +1,7 @@
 """Rows of a log as the reader hands them on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -33,6 +33,8 @@ class Chunk:
     max_cell_v: Floats | None = None
     origin_s: float = np.nan
     """The Unix time at which `time_s` is 0, if the log has dates."""
+    counts: Mapping[str, int] = field(default_factory=dict)
+    """The counts of cells of a fleet's batteries, where they are not `cells_in_series`."""
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -40,6 +42,28 @@ class Chunk:
     def by_cell(self) -> Sequence[tuple[str | None, Ints]]:
         """Each battery's id and rows, in order of first appearance. The id is None outside a fleet's file."""
         return rows_by_id(self.cell_ids, len(self))
+
+    def batteries(self, name: str) -> list[tuple[Recording, Ints]]:
+        """Each battery's recording with its own count of cells, and its rows. `name` is for a log without ids."""
+        whole = self.recording(name)
+        if self.cell_ids is None:
+            return [(whole, np.arange(len(self)))]
+        found = []
+        for cell, rows in self.by_cell():
+            own, count = whole[rows], self.counts.get(cell or "", self.cells_in_series)
+            cells_v = own.cell_voltages_v
+            if cells_v is not None and count != self.cells_in_series:
+                is_whole = count < self.cells_in_series and np.isnan(cells_v[:, count:]).all()
+                cells_v = np.ascontiguousarray(cells_v[:, :count]) if is_whole else None
+            found.append((replace(own, name=cell or name, cells_in_series=count, cell_voltages_v=cells_v), rows))
+        return found
+
+    def series(self) -> Ints:
+        """Each row's count of cells."""
+        counts = np.full(len(self), self.cells_in_series)
+        for cell, rows in self.by_cell() if self.counts else ():
+            counts[rows] = self.counts.get(cell or "", self.cells_in_series)
+        return counts
 
     def recording(self, name: str) -> Recording:
         """All the rows under one name, without a copy."""
@@ -55,6 +79,7 @@ class Chunk:
             cell_voltages_v=self.cell_voltages_v,
             min_cell_v=self.min_cell_v,
             max_cell_v=self.max_cell_v,
+            origin_s=self.origin_s,
         )
 
 

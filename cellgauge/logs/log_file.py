@@ -20,7 +20,8 @@ from cellgauge.logs.naming.words import parse
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.planning.audit import Audit
 from cellgauge.logs.planning.plan import Plan
-from cellgauge.logs.planning.signs import carried, choose_sign, signed
+from cellgauge.logs.planning.signs import Sign, carried, choose_sign, signed
+from cellgauge.logs.planning.sizes import Counts
 from cellgauge.logs.reshaping.long_table import LongTable
 from cellgauge.logs.reshaping.reversal import Reversed
 from cellgauge.logs.reshaping.staggered import Staggered
@@ -35,19 +36,19 @@ _SIGNS = {
 }
 
 
-def _plan(table: Table, options: ReadOptions) -> Plan:
+def _plan(table: Table, options: ReadOptions, counts: Counts | None) -> Plan:
     """The plan for the table, once that has a row for each moment, oldest first."""
     if options.series is not None and not 1 <= options.series <= MAX_CELLS_IN_SERIES:
         raise LogError(f"--series takes 1 to {MAX_CELLS_IN_SERIES:,} cells, not {options.series}")
     if layout := long_columns(table.names, options):
         long_table = LongTable(table, layout, options)
-        return Plan(long_table, long_table.options)
-    plan = Plan(table, options)
+        return Plan(long_table, long_table.options, counts)
+    plan = Plan(table, options, counts)
     if plan.timeline.is_newest_first:
-        plan = Plan(Reversed(table), options)
+        plan = Plan(Reversed(table), options, counts)
     if plan.is_staggered():
         staggered = Staggered(plan, options)
-        return Plan(staggered, staggered.options)
+        return Plan(staggered, staggered.options, counts)
     return plan
 
 
@@ -55,27 +56,35 @@ class LogFile:
     """Opening reads the first rows, decides how to read them, and raises `LogError` if they are defective.
 
     `decisions` says what was decided, for people. `cells_in_series` is 1 unless the user or the cells' voltages say
-    otherwise. The source is a `Path`, or else a table in memory, whose `path` is None.
+    otherwise. The source is a `Path`, or else a table in memory, whose `path` is None. `counts` is for a fleet's file.
+
+    `headers` tells one logger's files from another's. `learned` and `sign` have the decisions that its other files can
+    reuse: the first as options, and the second as `known_sign`, which holds unless this file shows its own better.
     """
 
-    def __init__(self, source: Any, options: ReadOptions) -> None:
+    def __init__(
+        self, source: Any, options: ReadOptions, counts: Counts | None = None, known_sign: Sign | None = None
+    ) -> None:
         self.path = source if isinstance(source, Path) else None
         self.name, self._options = log_name(self.path) if self.path else "table", options
         with self._naming_the_file():
             table = open_table(self.path, options) if self.path else Frame(source, options)
             self._index = table.index if isinstance(table, Frame) else None
-            self._plan = plan = _plan(table, options)
+            self._plan = plan = _plan(table, options, counts)
             self._table = plan.table
-            self._sign, reason = self._choose_sign()
+            self.sign = self._best_sign(known_sign)
             head = list(self._read([plan.sensors.head]))
         self._whole = head if plan.sensors.is_whole else []
-        del plan.sensors.head  # a replay holds many logs open
-        self.decisions = [*plan.decisions(), f"sign: {_SIGNS[self._sign]} ({reason})"]
+        self.learned = plan.learned()
+        plan.sensors.release_head()  # a replay holds many logs open
+        self.decisions = [*plan.decisions(), f"sign: {_SIGNS[self.sign.convention]} ({self.sign.reason})"]
         self.has_cell_ids = "cell" in plan.columns
         self.has_reference = "soc" in plan.columns
         self.temperature_name = plan.temperatures[0].name if plan.temperatures else None
         self.cells_in_series = plan.voltages.series
         self.cell_columns = [column.name for column in plan.voltages.cells] if plan.voltages.has_every_cell else []
+        self.headers, self.has_open_dates = list(table.names), plan.has_open_dates
+        self.origin_s = head[0].origin_s if head else np.nan
         self.share_read = 0.0
         if plan.voltages.problem:
             self._table.notes["mean cell"] = plan.voltages.problem
@@ -105,10 +114,9 @@ class LogFile:
         batteries: dict[str, list[Recording]] = defaultdict(list)
         numbers: dict[str, list[Ints]] = defaultdict(list)
         for chunk in self.chunks():
-            for cell, rows in chunk.by_cell():
-                whole = chunk.recording(cell or self.name)
-                batteries[whole.name].append(whole[rows].mean_cell() if mean_cell else whole[rows])
-                numbers[whole.name] += [] if self.path else [chunk.rows[rows]]
+            for own, rows in chunk.batteries(self.name):
+                batteries[own.name].append(own.mean_cell() if mean_cell else own)
+                numbers[own.name] += [] if self.path else [chunk.rows[rows]]
         return [
             replace(Recording.joined(parts), labels=self._labels(numbers[name])) for name, parts in batteries.items()
         ]
@@ -125,11 +133,25 @@ class LogFile:
         is_whole = np.array_equal(places, np.arange(len(self._index)))  # which keeps the index's frequency
         return RowLabels(self._index if is_whole else self._index.take(places), newest_first=newest_first)
 
-    def _choose_sign(self) -> tuple[str, str]:
+    def _best_sign(self, known: Sign | None) -> Sign:
+        if known is None or (known.convention == "from-state" and "state" not in self._plan.columns):
+            return self._choose_sign()
+        try:
+            own = self._choose_sign()
+        except LogError:
+            if self._options.current_sign or not known.strength:
+                raise
+            own = known._replace(strength=0.0)
+        if own.strength >= known.strength:
+            return own
+        self._table.notes.pop("sign", None)
+        return known._replace(reason="as this source's other files show")
+
+    def _choose_sign(self) -> Sign:
         sign, columns = self._options.current_sign, self._plan.columns
         if sign is None:
             if "current" not in columns:
-                return "charge-positive", "the charge current less the discharge current"
+                return Sign("charge-positive", "the charge current less the discharge current")
             head, directions = next(self._plan.read([self._plan.sensors.head]))
             name = columns["current"].name
             declared = self._plan.vendor_name == "BDF" and name.lower() in ("current / a", "current_ampere")
@@ -141,15 +163,15 @@ class LogFile:
             raise LogError(f"the current's sign must be one of {', '.join(_SIGNS)}, not {sign!r}")
         if sign == "from-state" and "state" not in columns:
             raise LogError("no column says charge or discharge; name it with --state-column")
-        return sign, "as told"
+        return Sign(sign, "as told")
 
     def _read(self, batches: Iterable[Batch]) -> Iterator[Chunk]:
         audit = Audit(self._plan, self._options)
         for written, directions in self._plan.read(batches):
-            if self._sign == "from-state":
+            if self.sign.convention == "from-state":
                 directions = carried(written.current_a, directions)
                 audit.check_directions(written, directions)
-            chunk = replace(written, current_a=signed(written.current_a, directions, self._sign))
+            chunk = replace(written, current_a=signed(written.current_a, directions, self.sign.convention))
             audit.check(chunk)
             yield chunk
 

@@ -36,8 +36,8 @@ def _source(log: Log, name: str, options: ReadOptions | None, read: Callable[[Lo
         with flags_explained():
             opened = open_log(log, options).for_estimation()
             for chunk in opened.chunks():
-                for cell, rows in chunk.by_cell():
-                    yield Piece(chunk.recording(cell or name).mean_cell()[rows], chunk.origin_s, opened.share_read)
+                for own, _ in chunk.batteries(name):
+                    yield Piece(own.mean_cell(), chunk.origin_s, opened.share_read)
         if waiting:
             waiting.pop()(opened)
 

@@ -110,6 +110,19 @@ def says_unavailable(column: pa.Array) -> NDArray[np.bool_]:
     return matches(column.cast(pa.string()), f"(?i){'|'.join(UNAVAILABLE)}")
 
 
+def plain_numbers(column: pa.Array, decimal: str) -> Floats | None:
+    """The quick way to `numbers`. It gives None if there are words, padding, units or marks other than a point."""
+    if is_numeric(column):
+        return as_floats(column)
+    if decimal != ".":
+        return None
+    try:
+        has_gaps = not pc.min(pc.binary_length(column)).as_py()
+        return as_floats(pc.if_else(pc.equal(column, ""), pa.scalar(None, column.type), column) if has_gaps else column)
+    except pa.ArrowException:
+        return None
+
+
 def numbers(
     column: pa.Array, rows: Ints, name: str, decimal: str, unit: str | None = None, *, lenient: bool = False
 ) -> Floats:
@@ -118,13 +131,8 @@ def numbers(
     A value with a unit after it is converted to `unit`, or else to the project's. Text that is no number raises
     `LogError` with its entry of `rows`, or is NaN too if `lenient`.
     """
-    if is_numeric(column):
-        return as_floats(column)
-    if decimal == ".":
-        try:
-            return as_floats(pc.if_else(pc.equal(column, ""), pa.scalar(None, column.type), column))
-        except pa.ArrowException:
-            pass  # words, padding, units or thousands marks: the slower way below
+    if (found := plain_numbers(column, decimal)) is not None:
+        return found
     written = text = tidy(column)
     units = {own: marked for own, marked in written_units(text).items() if _units_with(own, unit)}
     if units:
@@ -148,3 +156,10 @@ def typical(numbers: Floats) -> float:
     """The median of those that are finite, or NaN."""
     known = numbers[np.isfinite(numbers)]
     return float(np.median(known)) if len(known) else np.nan
+
+
+def row_medians(table: Floats) -> Floats:
+    """The same for each row."""
+    ordered, counts = np.sort(np.where(np.isfinite(table), table, np.nan), axis=1), np.isfinite(table).sum(axis=1)
+    rows = np.arange(len(table))
+    return (ordered[rows, np.maximum(counts - 1, 0) // 2] + ordered[rows, counts // 2]) / 2

@@ -1,5 +1,6 @@
 """Writes a log as Battery Data Format CSV."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import BinaryIO
@@ -32,6 +33,8 @@ def write_bdf(log: LogFile, file: BinaryIO, progress: Callable[[float], None]) -
         if chunk.cell_ids is not None:
             ids = pa.array(chunk.cell_ids, pa.string()).dictionary_encode()
             columns["Cell ID"] = pa.array(map(spreadsheet_safe, ids.dictionary.to_pylist())).take(ids.indices)
+        if math.isfinite(log.origin_s):
+            columns["Unix Time / s"] = pa.array((chunk.time_s + chunk.origin_s).round(6), from_pandas=True)
         if not count:
             file.write((",".join(columns) + "\n").encode())
         csv.write_csv(pa.table(columns), file, csv.WriteOptions(include_header=False))

@@ -85,7 +85,7 @@ def _draw_residual(over_time: Axes, over_soc: Axes, table: Columns, rms_v: float
     residual_mv, clock = MILLI_PER_UNIT * table["residual_v"], clock_of(table["time_s"])
     rows = telling_rows(residual_mv)
     over_time.plot(*clock.broken(rows, residual_mv[rows]), color=_RESIDUAL, linewidth=0.6)
-    over_time.set_xlabel(clock.label)
+    clock.label_axis(over_time)
     over_time.set_title(f"{MILLI_PER_UNIT * rms_v:.1f} mV RMS", loc="left", fontsize=9)
     bands = np.floor(table["soc"] * _BANDS).clip(0, _BANDS - 1)
     filled = np.unique(bands)

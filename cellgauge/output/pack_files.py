@@ -2,11 +2,13 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import BinaryIO
 
+from cellgauge.output.dates import iso_date
 from cellgauge.output.files import spreadsheet_safe
 from cellgauge.packs import PackLog
 from estimators.frames import counted
@@ -30,21 +32,30 @@ def write_cells(file: BinaryIO, packs: Packs, has_cell_ids: bool, headers: Seque
     _write(file, (*CellTable._fields, "column"), {name: rows(pack) for name, pack in packs.items()}, has_cell_ids)
 
 
-def write_events(file: BinaryIO, packs: Packs, has_cell_ids: bool) -> None:
-    """One row for each finding, when it was made."""
+def write_events(file: BinaryIO, packs: Packs, has_cell_ids: bool, origin_s: float) -> None:
+    """One row for each finding, when it was made. `origin_s` is the log's, and gives the dates."""
     rows = {
         name: [
-            (time_s, each.cell, each.finding, each.detail, each.severity, each.action)
+            (time_s, each.cell, each.finding, each.detail, each.severity, each.action, *_dates(origin_s, time_s))
             for time_s, each in zip(pack.times_s, pack.made, strict=True)
         ]
         for name, pack in packs.items()
     }
-    _write(file, ("time_s", "cell", "finding", "detail", "severity", "action"), rows, has_cell_ids)
+    header = ("time_s", "cell", "finding", "detail", "severity", "action", *["date"] * math.isfinite(origin_s))
+    _write(file, header, rows, has_cell_ids)
 
 
-def write_findings(file: BinaryIO, packs: Packs, has_cell_ids: bool) -> None:
+def write_findings(file: BinaryIO, packs: Packs, has_cell_ids: bool, origin_s: float) -> None:
     """One row for each finding, with its beginning and its end, gravest first."""
-    _write(file, Diagnosis._fields, {name: pack.diagnoses for name, pack in packs.items()}, has_cell_ids)
+    rows = {
+        name: [(*each, *_dates(origin_s, each.since, each.until)) for each in pack.diagnoses]
+        for name, pack in packs.items()
+    }
+    _write(file, (*Diagnosis._fields, *["since_date", "until_date"] * math.isfinite(origin_s)), rows, has_cell_ids)
+
+
+def _dates(origin_s: float, *times_s: float | None) -> list[str | None]:
+    return [] if math.isnan(origin_s) else [None if each is None else iso_date(origin_s + each) for each in times_s]
 
 
 def findings_summary(packs: Packs, headers: Sequence[str]) -> list[str]:

@@ -75,9 +75,11 @@ def plot_pack(pack: PackLog, name: str = "") -> Figure:
     if panels[0].get_legend_handles_labels()[0]:
         panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(_COLOURS), frameon=False, borderaxespad=0)
     for panel in panels:
-        panel.set_xlim(0, clock.times[-1] or 1)
+        panel.set_xlim(*clock.limits)
+        clock.label_axis(panel)
         panel.tick_params(labelbottom=panel is panels[-1])
-    panels[-1].set_xlabel(clock.label)
+        panel.xaxis.label.set_visible(panel is panels[-1])
+        panel.xaxis.offsetText.set_visible(panel is panels[-1])
     _mark_findings(panels, made, pack, measures, colours)
     notes.set_axis_off()
     for line, (cell, words) in enumerate(notes_text):
@@ -89,7 +91,7 @@ def plot_pack(pack: PackLog, name: str = "") -> Figure:
 def _clock(pack: PackLog) -> tuple[Clock, Floats]:
     """That of the snapshots, and the findings' times on it."""
     rows = [each.row for each in pack.history]
-    clock = clock_of(np.array([each.time_s for each in pack.history]), _GAP_SNAPSHOTS)
+    clock = clock_of(np.array([each.time_s for each in pack.history]), pack.origin_s, _GAP_SNAPSHOTS)
     return clock, np.interp([event.row for event in pack.events], rows, clock.times)
 
 

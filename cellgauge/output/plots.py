@@ -43,7 +43,7 @@ def plot_estimates(
     recording = as_recording(recording, read_options)
     if len(estimates.soc) != len(recording):
         raise ValueError(f"{recording.name} has {len(recording):,} rows, but the estimates {len(estimates.soc):,}")
-    clock, trace = clock_of(recording.time_s), Trace.of(recording, estimates)
+    clock, trace = clock_of(recording.time_s, recording.origin_s), Trace.of(recording, estimates)
     has_reference = bool(np.isfinite(recording.soc).any())
     heights = [2.8, *[1.6] * has_reference, 1.2, 1.2, *[1.6] * _health_panels(health)]
     figure = Figure((WIDTH_INCHES, sum(heights) + 0.8), layout="constrained")
@@ -58,13 +58,13 @@ def plot_estimates(
     _draw_measurement(rest[1], clock, recording.current_a, "Current, A")
     if health is not None:
         _draw_health(rest[2:], clock, health)
-    panels[-1].set_xlabel(clock.label)
+    clock.label_axis(panels[-1])
     return figure
 
 
 def plot_comparison(recording: Recording, traces: Mapping[str, Trace]) -> Figure:
     """A row for each estimator: its SoC and, where the log has a reference, its error."""
-    clock, has_reference = clock_of(recording.time_s), bool(np.isfinite(recording.soc).any())
+    clock, has_reference = clock_of(recording.time_s, recording.origin_s), bool(np.isfinite(recording.soc).any())
     height = 1.9 * len(traces) + 0.5
     figure = Figure((WIDTH_INCHES, height))
     # Set by hand, as laying out two dozen panels by constraints takes seconds.
@@ -77,7 +77,7 @@ def plot_comparison(recording: Recording, traces: Mapping[str, Trace]) -> Figure
             _draw_error(panels[1], clock, recording, trace)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False, borderaxespad=0.1)
     for panel in grid[-1]:
-        panel.set_xlabel(clock.label)
+        clock.label_axis(panel)
     return figure
 
 
@@ -85,11 +85,14 @@ def plot_health(recording: Recording, health: "HealthEstimates") -> Figure | Non
     """SoH and remaining life, as far as they are known; None if neither is."""
     if not (count := _health_panels(health)):
         return None
-    clock, figure = clock_of(recording.time_s), Figure((WIDTH_INCHES, 2.2 * count + 0.5), layout="constrained")
+    clock, figure = (
+        clock_of(recording.time_s, recording.origin_s),
+        Figure((WIDTH_INCHES, 2.2 * count + 0.5), layout="constrained"),
+    )
     panels = list(figure.subplots(count, squeeze=False, sharex=True)[:, 0])
     _draw_health(panels, clock, health)
-    panels[-1].set_xlabel(clock.label)
-    panels[-1].set_xlim(0, clock.times[-1] or 1)
+    clock.label_axis(panels[-1])
+    panels[-1].set_xlim(*clock.limits)
     return figure
 
 

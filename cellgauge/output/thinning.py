@@ -45,10 +45,10 @@ class Sketch:
         while len(self._columns[0]) > self.MOST_ROWS:
             self._columns, self._stride = [column[::2] for column in self._columns], 2 * self._stride
 
-    def parts(self, name: str) -> tuple[Recording, Estimates, HealthEstimates]:
+    def parts(self, name: str, origin_s: float = np.nan) -> tuple[Recording, Estimates, HealthEstimates]:
         columns = self._columns
         health = HealthEstimates.of(dict(zip((*HealthEstimates._fields, *ADDED_COLUMNS), columns[8:], strict=True)))
-        return Recording(name, *columns[:5]), Estimates._make(columns[5:8]), health
+        return Recording(name, *columns[:5], origin_s=origin_s), Estimates._make(columns[5:8]), health
 
 
 def telling_rows(*series: Floats) -> Ints:

@@ -3,12 +3,16 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from cellgauge.logs import Chunk, LogFile, ReadOptions, open_log
 from cellgauge.output.files import result_paths
 from estimators.errors import DataError
+from estimators.interface import Recording
 from streams.replay.schedule import Feed, Framing, Message, merged, schedule
 
 _SIDE_BY_SIDE = 4  # logs that are read at once; each holds a chunk in memory
@@ -48,15 +52,24 @@ class Playlist:
             yield chunk
 
     def _single(self, name: str, log: LogFile) -> Feed:
-        return ([chunk.recording(name)] for chunk in self._chunks(log))
+        return ([_dated(chunk.recording(name))] for chunk in self._chunks(log))
 
     def _fleet(self, logs: Sequence[LogFile], singles: dict[str, LogFile]) -> Feed:
         for log in logs:
             for chunk in self._chunks(log):
-                pieces = [chunk.recording(name or "")[rows] for name, rows in chunk.by_cell()]
+                pieces = [_dated(own) for own, _ in chunk.batteries("")]
                 for name in (piece.name for piece in pieces if piece.name in singles):
                     raise DataError(f"{name!r} names both a cell in {log.path} and the log {singles[name].path}")
                 yield pieces
+
+
+def _dated(piece: Recording) -> Recording:
+    """In Unix time, if its log has dates, so that one file goes on where the one before ended."""
+    return (
+        piece
+        if np.isnan(piece.origin_s)
+        else replace(piece, time_s=(piece.time_s + piece.origin_s).round(6), origin_s=0.0)
+    )
 
 
 def messages(feeds: Sequence[Feed], framing: Framing, cells: int | None, together: bool) -> Iterator[Message]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from estimators.errors import StateError
 from estimators.filtering.compiled import Records
 from estimators.health import released
-from estimators.health.common import Common, checked_fractions, is_present
+from estimators.health.common import AGEING, Common, checked_fractions, checked_initial_soh, checked_test, is_present
 from estimators.health.estimates import HealthEstimates
 from estimators.health.figures import HealthTracker
 from estimators.health.life import END_OF_LIFE
@@ -124,6 +124,32 @@ class BatteryEstimator:
             part if place == MEMORY else saved.get(layout, part)
             for place, (layout, part) in enumerate(zip(self.layouts, parts, strict=True))
         ]
+
+    def take_test(self, parts: Sequence[Floats], capacity_ah: float, age_s: float = 0.0) -> None:
+        """Tell one battery its measured capacity. Its next sample reports the new SoH.
+
+        Args:
+            parts: Its row of each part. They are changed in place.
+            capacity_ah: What it held, in Ah.
+            age_s: How long ago that was, in s. An older test counts for less.
+
+        Raises:
+            DataError: The capacity is not from 5 to 150 % of the rated one.
+        """
+        checked_test(capacity_ah, self.model.capacity_ah)
+        self._common.ageing.take_test(parts[COMMON].reshape(-1)[AGEING], capacity_ah, age_s)
+
+    def take_initial_soh(self, parts: Sequence[Floats], initial_soh: float) -> None:
+        """As `take_test`, for an SoH that was not known at `start`. It is ignored once the samples have given one."""
+        self._common.ageing.take_initial_soh(parts[COMMON].reshape(-1)[AGEING], checked_initial_soh(initial_soh, 1)[0])
+
+    def take_initial_soc(self, parts: Sequence[Floats], initial_soc: float | None) -> None:
+        """Likewise for a battery that has had no sample with readings. All but its health begins as from `start`."""
+        ageing = parts[COMMON].reshape(-1)[AGEING].copy()
+        for place, (part, first) in enumerate(zip(parts, self.start(1, initial_soc), strict=True)):
+            if place != MEMORY:
+                part[...] = first[0]
+        parts[COMMON].reshape(-1)[AGEING] = ageing
 
     def advance(self, states: Sequence[Any], samples: Samples) -> Advanced:
         """Advance each battery by its run of samples. Faulty samples are flagged, and raise nothing.

@@ -80,6 +80,12 @@ def checked_initial_soh(given: ArrayLike | None, count: int) -> Floats:
     return checked_fractions("initial_soh", given, count, LEAST_CAPACITY, MOST_INITIAL_SOH)
 
 
+def checked_test(capacity_ah: float, rated_ah: float) -> None:
+    """Raises `DataError` unless a working battery of that rating can have that capacity."""
+    if not LEAST_CAPACITY <= capacity_ah / rated_ah <= MOST_INITIAL_SOH:
+        raise DataError(f"a battery that is rated {rated_ah:g} Ah cannot have held {capacity_ah:g} Ah in a test")
+
+
 def is_present(row: Floats) -> bool:
     """Whether a public estimator's row is of this release. Raises `StateError` if it is no row at all."""
     if row.ndim != 1 or len(row) <= _SIZE or not np.isfinite(row).all():

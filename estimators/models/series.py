@@ -8,7 +8,7 @@ from estimators.errors import DataError
 from estimators.interface import HIGHEST_CELL_V, MAX_CELLS_IN_SERIES, Floats, Recording, mean_cell_v
 
 LOWEST_CELL_V = 1.0  # titanate and sodium-ion cells, the lowest of the chemistries, are empty at 1.5 V
-_WORKING_V = {"NMC or NCA": (3.45, 4.05), "LFP": (3.15, 3.4)}  # where a log's median lies, by chemistry
+_WORKING_V = {"NMC or NCA": (3.45, 4.2), "LFP": (3.15, 3.45)}  # where the median of a log, even a short one, lies
 _MILLIVOLTS = (1500.0, 1000 * HIGHEST_CELL_V)  # no pack reaches the first, so these are one cell's, in mV
 
 

@@ -184,7 +184,7 @@ def _rough(value: float) -> str:
 
 def doubt(state: Floats | None, row: Record) -> str | None:
     """Why the lack of a finding does not show that the cells are sound, or None if it does."""
-    if row["misfit"]:
+    if row["misfit"] or row["often_misfit"]:
         return "the model does not fit this battery; check its chemistry, capacity and count of cells"
     if state is None or not pack_of(state)["blocks"][0]:
         return "there are no voltages of cells"

@@ -17,11 +17,14 @@ from estimators.methods.tracker import Stepped
 from estimators.model import Model
 from estimators.packs import diagnoses, load, loop, reserve
 from estimators.packs.diagnoses import Diagnosis
+from estimators.packs.differences import FIRST_STDS
 from estimators.packs.findings import Finding
 from estimators.packs.prior import Prior
 from estimators.packs.state import (
     BATTERY,
+    BELIEF,
     CELL,
+    EXPLANATIONS,
     FINDINGS,
     HIGHEST,
     ROW,
@@ -264,6 +267,28 @@ class PackEstimator:
             if on_table:
                 on_table(done - 1)
         return sorted(changes, key=itemgetter(0)), any_due
+
+    def replace_cell(self, state: Floats, cell: int) -> None:
+        """Forget what is known of one cell, in place. Its findings end at the pack's next sample.
+
+        Args:
+            state: The pack's. If only its extreme voltages are logged, those are learned anew.
+            cell: The cell's number, from 1.
+
+        Raises:
+            DataError: The pack has no such cell.
+        """
+        count, cells = self.cell_count(state), cells_of(state)
+        if not 1 <= cell <= (count or MAX_CELLS_IN_SERIES):
+            raise DataError(f"a pack of {count} cells has no cell {cell}")
+        for number in range(len(cells)) if count is None else [cell - 1]:
+            own = cells[number : number + 1]
+            if trial := int(own["trial"][0]):
+                beliefs_of(state)[(trial - 1) * EXPLANATIONS : trial * EXPLANATIONS] = np.zeros((), BELIEF)
+            reported, own[:] = own["reported"].copy(), np.zeros((), CELL)
+            own["reported"], own["root"][0] = reported, np.diag(FIRST_STDS)[np.tril_indices(len(FIRST_STDS))]
+        pack = pack_of(state)
+        pack["news"], pack["balancing_gain_v"], pack["replacement_gain_v"] = pack["blocks"] > 0, np.nan, np.nan
 
     def holding(self, state: Floats | None, row: Record) -> list[Diagnosis]:
         """The findings that hold at a battery's newest row, gravest first, each with today's evidence."""

@@ -16,6 +16,8 @@ from estimators.signals.regimes import LEAST_CHARGE_H, SHORTEST_REST_S
 LOAD_MEMORY_S = 900.0  # about one drive cycle, so that its stops and climbs average out
 PEAK_MEMORY_S = 3600.0  # the hardest moment of a drive comes back, and it is the one that trips the cut-off
 RATING_H = 5  # with no discharge running, the reserve is that at C/5, as data sheets rate it
+OFTEN_MEMORY_S, OFTEN_SHARE, LONGEST_LOGGED_S = 3 * 86400.0, 0.15, 600.0
+"""A wrong model fits wherever its curve crosses the true one, which can be for hours. So days are remembered too."""
 MISFIT_MEMORY_S, MOST_MISFIT = 3 * 3600.0, 0.2  # the model is doubted while it failed for this share of about that long
 LOST_SHARE, REGAINED_SHARE = 0.8, 0.9  # of the usual capacity: under the first a fault begins, over the second it ends
 USUAL_CYCLES = 10.0  # the usual capacity follows a falling one over so many, since a change is confirmed in a few
@@ -62,6 +64,10 @@ def follow(
                 known, battery.voltage_v = aged.known[aged.places[step]], row.voltage_v
                 share = steps.dt_s[step] / (steps.dt_s[step] + MISFIT_MEMORY_S)
                 battery.misfit += share * ((flags & _MISMATCH != 0) - battery.misfit)
+                logged_s = min(steps.dt_s[step], LONGEST_LOGGED_S)
+                kept = 1 - logged_s / OFTEN_MEMORY_S
+                battery.logged_s = kept * battery.logged_s + logged_s
+                battery.misfit_s = kept * battery.misfit_s + logged_s * (flags & _MISMATCH != 0)
                 battery.capacity_ah, battery.capacity_std_ah = capacity_ah[step], capacity_std_ah[step]
                 _follow_load(battery, steps.dt_s[step], row.charge_ah, row.gap, prior.rated_ah)
                 battery.step_ohm = step_ohm[step] if step_ohm[step] > 0 else 0.0
@@ -71,6 +77,7 @@ def follow(
             _add_known(prior, battery, row, known)
             _follow_capacity(battery, row, known, prior.rated_ah)
             row.misfit = flags & _MISMATCH != 0 or battery.misfit > MOST_MISFIT
+            row.often_misfit = battery.misfit_s > OFTEN_SHARE * battery.logged_s
             row.room_below_v, row.room_above_v = row.good_v - prior.cut_off_v, prior.tops_v[row.family] - row.good_v
 
 

@@ -200,6 +200,9 @@ BATTERY = np.dtype(
         ("usual_ah", "<f8"),  # the capacity before it
         ("faulty", "<f8"),  # 1 while it lasts
         ("faulty_since_s", "<f8"),
+        # Fading sums over the last days of logging: all of that time, and the part in which the model did not fit.
+        ("logged_s", "<f8"),
+        ("misfit_s", "<f8"),
     ]
 )
 """What is kept of every battery, single cells too."""
@@ -232,6 +235,7 @@ ROW = np.dtype(
         ("turned", "?"),
         ("faulty_since_s", "f8"),
         ("usual_ah", "f8"),
+        ("often_misfit", "?"),  # whether the model has failed for much of the last days
         # The last good voltage, and how far it may fall or rise before the limiting cell meets its limit.
         ("good_v", "f8"),
         ("room_below_v", "f8"),

@@ -57,6 +57,7 @@ def window() -> None:
 def reserve_and_fit() -> None:
     battery = BatteryEstimator(_MODEL)
     battery.packs.estimates(battery.advance(battery.start(), _SAMPLES).described, 1)
+    battery.take_test(battery.start(), _MODEL.capacity_ah)
     training.fit(simulator.laboratory(), simulator.CAPACITY_AH, [DEFAULT])
     field = [replace(log, soc=np.nan * log.soc) for log in simulator.laboratory()]
     training.fit(field, simulator.CAPACITY_AH, [DEFAULT], chemistry="nmc", initial_soh=1.0)

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from estimators.interface import MAX_CELLS_IN_SERIES
+from streams.messages.events import Event
 from streams.messages.types import (
     MAX_FRAME_SAMPLES,
     MAX_ID_LENGTH,
@@ -32,6 +33,14 @@ class Refusal(Exception):
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)
         self.reason, self.detail = reason, detail[:_DETAIL_LENGTH].encode(errors="replace").decode()
+
+
+class IsEvent(Refusal):
+    """A message is no sample, but a sound event."""
+
+    def __init__(self, event: Event) -> None:
+        super().__init__("missing_field", "the message is an event, and has no readings")
+        self.event = event
 
 
 class _Either(msgspec.Struct, gc=False):
@@ -59,7 +68,7 @@ _ARRAY = ord("[")
 def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
     """The message, with `cells_in_series` filled in where its cells' voltages show it.
 
-    Raises `Refusal`, and nothing else, whatever the bytes.
+    Raises `Refusal`, and nothing else, whatever the bytes. For an event, that is an `IsEvent`.
     """
     if value is None:
         raise Refusal("tombstone", "the message has no value")
@@ -73,14 +82,13 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
         else:
             if key == sample.cell_id.encode() and sample.cell_id.isprintable():
                 return sample
-    found: Any = _decode_either(value)
+    try:
+        found: Any = _decode_either(value)
+    except IsEvent as told:
+        _check_key(key, told.event.cell_id)
+        raise
     cell_id = found.cell_id
-    if not 0 < len(cell_id) <= MAX_ID_LENGTH or (not cell_id.isprintable() and _NOT_TEXT.search(cell_id)):
-        raise Refusal("bad_cell_id", f"cell_id must be 1 to {MAX_ID_LENGTH} characters, with no control characters")
-    if key != cell_id.encode():
-        if key is None:
-            raise Refusal("missing_key", "set the key to the cell id, which keeps a cell's samples in order")
-        raise Refusal("key_mismatch", f"the key is not the cell id {cell_id!r} in UTF-8")
+    _check_key(key, cell_id)
     time, voltage, current, temperature = found.time_s, found.voltage_v, found.current_a, found.temperature_c
     cells, lowest, highest, series = found.cell_voltages_v, found.min_cell_v, found.max_cell_v, found.cells_in_series
     kind: Any = Sample
@@ -116,6 +124,22 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
         highest,
     )
     return message
+
+
+def id_problem(cell_id: str) -> str | None:
+    """Why a text cannot be a battery's id, or None if it can."""
+    if not 0 < len(cell_id) <= MAX_ID_LENGTH or (not cell_id.isprintable() and _NOT_TEXT.search(cell_id)):
+        return f"must be 1 to {MAX_ID_LENGTH} characters, with no control characters"
+    return None
+
+
+def _check_key(key: bytes | None, cell_id: str) -> None:
+    if problem := id_problem(cell_id):
+        raise Refusal("bad_cell_id", f"cell_id {problem}")
+    if key != cell_id.encode():
+        if key is None:
+            raise Refusal("missing_key", "set the key to the cell id, which keeps a cell's samples in order")
+        raise Refusal("key_mismatch", f"the key is not the cell id {cell_id!r} in UTF-8")
 
 
 def check_new_count(message: Sample | Frame, value: bytes, known: int) -> None:
@@ -183,6 +207,8 @@ def _decode_leniently(value: bytes) -> _Either:
         raise Refusal("broken_json", str(error)) from None
     if not isinstance(fields, dict):
         raise Refusal("wrong_type", "the message must be a JSON object")
+    if "event" in fields and not fields.keys() & {"voltage_v", "current_a"}:
+        raise IsEvent(_decode_event(value))
     if missing := [name for name in ("cell_id", *_REQUIRED_COLUMNS) if name not in fields]:
         raise Refusal("missing_field", f"the message lacks {', '.join(missing)}")
     cell_id, model, hint = fields["cell_id"], fields.get("model"), fields.get("initial_soc")
@@ -206,6 +232,16 @@ def _decode_leniently(value: bytes) -> _Either:
         cell_voltages_v=_cell_readings(fields.get("cell_voltages_v")),
         **{name: _readings(name, fields.get(name)) for name in _COLUMNS},
     )
+
+
+def _decode_event(value: bytes) -> Event:
+    try:
+        event: Event = msgspec.json.decode(value, type=Event)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        text = str(error)
+        reason: Reason = "missing_field" if "missing" in text else "out_of_range" if "=" in text else "wrong_type"
+        raise Refusal(reason, f"the event cannot be used: {text}") from None
+    return event
 
 
 def _cell_readings(found: object) -> Any:

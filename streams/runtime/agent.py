@@ -103,11 +103,12 @@ class BatchAgent:
         return await self.save(number)
 
     def expire(self, number: int, after_s: float | None) -> dict[str, Cell]:
-        """After a commit: forget a partition's idle cells, and give them."""
+        """After a commit: forget a partition's retired and idle cells, and give them."""
         shard = self.shards[number]
-        if not after_s or self.lag.get(number) != 0 or shard.held:  # a cell that seems idle may have samples waiting
+        if shard.held:  # a crash would read the partition again from before the commit
             return {}
-        if idle := shard.expire(time.time() - after_s):
+        is_current = self.lag.get(number) == 0  # else a cell that seems idle may have samples waiting
+        if idle := shard.expire(time.time() - after_s if after_s and is_current else None):
             self._observer.cells_dropped(self.stage.name, idle.keys())
         return idle
 

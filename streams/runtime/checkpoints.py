@@ -117,7 +117,8 @@ class Checkpoints:
             self._feed.write(self._publisher, [agent.bookmark(number) for agent, number in saves], False),
             self._publisher.send_by_key(self._topics.latest, [*self._take_latest(current), *gone]),
             self._publisher.send_by_key(
-                self._topics.packs, [each for each, cell in zip(gone, expired.values(), strict=True) if cell.pack]
+                self._topics.packs,
+                [each for each, cell in zip(gone, expired.values(), strict=True) if cell.pack or cell.retired],
             ),
         )
         await asyncio.gather(*(agent.tidy(number) for agent, number in saves))
@@ -177,7 +178,7 @@ class Checkpoints:
         )
 
     def _is_due(self, number: int, shard: Shard) -> bool:
-        return bool(shard.changed or self._expire_after_s or number in self._unmarked)
+        return bool(shard.changed or shard.retiring or self._expire_after_s or number in self._unmarked)
 
     def _is_home(self, number: int, cell_id: str) -> bool:
         """Whether no other partition has or wants the battery."""
@@ -199,6 +200,8 @@ class Checkpoints:
                     soc.unpublished.add(cell_id)
                 elif value := latest_of(cell_id, cells[cell_id], windows.get(cell_id)):
                     yield cell_id.encode(), value
+                elif cells[cell_id].only_told:  # it was reset, so the old battery's figures must go
+                    yield cell_id.encode(), None
 
     def _report(self, plan: Plan) -> None:
         for agent in self._agents if plan.departed else ():

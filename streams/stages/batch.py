@@ -38,6 +38,10 @@ class Run(msgspec.Struct, Generic[Message], gc=False):
     """Whether its first message is of another battery than those before, whose state is gone."""
     resumed: bool = False
     """Whether these are its first messages since its state was restored."""
+    is_event: bool = False
+    """Whether it is one event, and no samples."""
+    retires: bool = False
+    """Whether that event ends the battery's state."""
 
 
 class Batch(Generic[Message]):

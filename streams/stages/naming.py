@@ -1,16 +1,60 @@
-"""Which model serves a battery whose messages name one that this worker lacks, as they do while one is renamed."""
+"""Which model serves a battery: one that the worker was given, a generic one by its name, or a stand-in."""
 
 import logging
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
+from estimators.errors import ModelError
 from estimators.model import Model
+from estimators.models.starter import starter_model
+from estimators.registry import CHEMISTRIES
 from streams.messages.decoding import Refusal
 from streams.messages.types import MAX_ID_LENGTH
 from streams.stages.state import Cell
 
 _TOLD_NAMES = 100  # a producer can make up any number
 
+_HELD_GENERIC = 256  # models in memory. More are served too, but are then made anew now and then
+_GENERIC = re.compile(rf"({'|'.join(CHEMISTRIES)})-(\d{{1,7}}(?:\.\d{{1,17}})?(?:e-0[56])?)Ah")
+
+Made = TypeVar("Made")
+
 log = logging.getLogger(__name__)
+
+
+def generic_name(chemistry: str, capacity_ah: float) -> str:
+    """The name of a generic model, such as lfp-280Ah."""
+    return f"{chemistry}-{capacity_ah:.12g}Ah"
+
+
+def generic_of(name: str) -> tuple[str, float] | None:
+    """The chemistry and the capacity in such a name; None for any other."""
+    found = _GENERIC.fullmatch(name)
+    return (found[1], float(found[2])) if found and name == generic_name(found[1], float(found[2])) else None
+
+
+class PerModel(dict[str, Made]):
+    """What `make` gives for each model, by its name. That of a generic model is made when it is first asked for."""
+
+    def __init__(self, models: Mapping[str, Model], make: Callable[[Model], Made]) -> None:
+        super().__init__({name: make(model) for name, model in models.items()})
+        self._make, self._generic = make, list[str]()
+
+    def __missing__(self, name: str) -> Made:
+        if not (generic := generic_of(name)):
+            raise KeyError(name)
+        made = self[name] = self._make(starter_model(*generic))
+        self._generic.append(name)
+        if len(self._generic) > _HELD_GENERIC:
+            del self[self._generic.pop(0)]
+        return made
+
+    def serves(self, name: str) -> bool:
+        try:
+            return self[name] is not None
+        except (KeyError, ModelError):
+            return False
 
 
 class ModelNames:

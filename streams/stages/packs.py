@@ -16,8 +16,10 @@ from estimators.packs import CellTable, Diagnosis, PackEstimates, PackEstimator,
 from estimators.packs.diagnoses import doubt
 from streams.kafka.topics import Topics
 from streams.messages import types
+from streams.messages.events import CellReplaced
 from streams.messages.types import MAX_DIAGNOSES, SCHEMA_VERSION, Finding, Frame, Pack, PackCell, Sample, Soc
 from streams.stages.batch import Run, as_floats
+from streams.stages.events import Told
 from streams.stages.outcome import Outcome
 from streams.stages.stage import encode
 from streams.stages.state import STORED_FLOAT, Cell
@@ -57,7 +59,11 @@ def advance_pack(
         if has_cells(message) and (state is None or (count is None and message.cell_voltages_v is not None)):
             count = None if message.cell_voltages_v is None else message.cells_in_series
             state = estimator.start_pack(count)
+        event = message.event if isinstance(message, Told) else None
+        if isinstance(event, CellReplaced) and state is not None:
+            estimator.replace_cell(state, event.cell)
         changes, due = estimator.advance(state, own, None if state is None else _readings_v(message, size, count))
+        due |= event is not None and run.afresh  # the old battery's table must go
         if due or (run.resumed and index == last):
             cells = [] if state is None else _cells(estimator.cells(state))
             found[index] = News(changes, estimator.holding(state, own[-1]), doubt(state, own[-1]), cells, due)

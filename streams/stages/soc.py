@@ -14,11 +14,12 @@ from estimators.interface import Floats
 from estimators.model import Model
 from estimators.packs import PackEstimator
 from streams.kafka.topics import Topics
-from streams.messages.decoding import Refusal, check_new_count, decode_input
+from streams.messages.decoding import IsEvent, Refusal, check_new_count, decode_input
 from streams.messages.types import Frame, Record, Sample
 from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run
+from streams.stages.events import Told, apply, checked_model
 from streams.stages.health import health_updates
-from streams.stages.naming import ModelNames
+from streams.stages.naming import ModelNames, PerModel
 from streams.stages.outcome import Outcome, Step
 from streams.stages.packs import News, advance_pack, has_cells, report_pack
 from streams.stages.soc_results import SocResults
@@ -50,28 +51,44 @@ class SocStage(Stage[Sample | Frame]):
         end_of_life: float = END_OF_LIFE,
     ) -> None:
         self._cells_in_series = cells_in_series
-        self._batteries = {name: BatteryEstimator(model, estimators, end_of_life) for name, model in models.items()}
+        self._batteries = PerModel(models, lambda model: BatteryEstimator(model, estimators, end_of_life))
         self._topics, self.feeds = topics, topics.soc
         self.window_shards: Mapping[int, Shard] = {}
-        layouts = {name: battery.layouts for name, battery in self._batteries.items()}
-        super().__init__(topics.samples, topics.soc_state, topics.rejected, ModelNames(models), layouts, max_cells)
+        super().__init__(
+            topics.samples, topics.soc_state, topics.rejected, ModelNames(models), self._batteries, max_cells
+        )
 
     def _read(self, record: Record) -> tuple[Sample | Frame, str, int, str | None, int]:
-        message = decode_input(record.key, record.value)
+        try:
+            message = decode_input(record.key, record.value)
+        except IsEvent as found:
+            return Told.of(found.event, record.timestamp), found.event.cell_id, record.offset, None, 0
         extremes = message.min_cell_v is not None or message.max_cell_v is not None
         if extremes and not (message.cells_in_series or self._cells_in_series):
             raise Refusal("missing_field", "min_cell_v and max_cell_v need cells_in_series, or a worker with --series")
         count = len(message.time_s) if type(message) is Frame else 1
         return message, message.cell_id, record.offset, message.model, count
 
+    def _check_event(self, cell: Cell | None, message: Sample | Frame, model: str) -> str | None:
+        assert isinstance(message, Told)
+        series = (cell and cell.cells_in_series) or self._cells_in_series or 0
+        return checked_model(message.event, series, model, self._batteries)
+
+    def _retires(self, message: Sample | Frame) -> bool:
+        return isinstance(message, Told) and Flag.RETIRED in message.flags
+
+    def _layouts(self, model: str) -> tuple[str, ...]:
+        return self._batteries[model].layouts
+
     def _is_another_battery(self, cell: Cell, message: Sample | Frame, record: Record) -> bool:
         """Also gives the message its count of cells, where it has none, and the cell the message's."""
         known, count = cell.cells_in_series, message.cells_in_series
         if count is None:
             message.cells_in_series = known or self._cells_in_series
-            return False
+            return type(message) is Told and message.begins_afresh
         if changed := known not in (0, count):
-            check_new_count(message, record.value or b"", known)
+            if type(message) is not Told:
+                check_new_count(message, record.value or b"", known)
             log.warning("%r has %d cells in series where it had %d, so it starts afresh", message.cell_id, count, known)
         cell.cells_in_series = count
         return changed
@@ -89,15 +106,24 @@ class SocStage(Stage[Sample | Frame]):
         runs, messages, battery = batch.runs, batch.messages, self._batteries[model]
         frames = {index: message for index, message in enumerate(messages) if type(message) is Frame}
         columns = Columns(batch, messages, MEASUREMENTS)
+        told = [(run, not run.cell.rows) for run in runs if run.is_event or run.cell.only_told]
         samples, states = columns.samples, self._load(model, runs, MEMORY)
+        for run, is_new in told:
+            _tell(
+                battery,
+                run,
+                [np.zeros(0) if at == MEMORY else part[run.number] for at, part in enumerate(states)],
+                is_new,
+            )
         found = battery.advance(states, samples)
         self._save(runs, states)
-        news = _advance_packs(battery.packs, batch, columns, found.described)
+        news, flags = _advance_packs(battery.packs, batch, columns, found.described), found.charge[0].estimates.flags
+        for run, _ in told:
+            if isinstance(run.first, Told):
+                flags[columns.bounds[run.number]] = int(run.first.flags)
         for run in runs:
             if run.afresh:
-                found.charge[0].estimates.flags[columns.rows(columns.messages_of(run.number)[0])] |= int(
-                    Flag.PACK_CHANGED
-                )
+                flags[columns.rows(columns.messages_of(run.number)[0])] |= int(Flag.PACK_CHANGED)
 
         updates, newest = health_updates(batch, columns, found.health)
         results, report = SocResults(model, batch, columns, battery, found, updates), outcome.report
@@ -117,11 +143,26 @@ class SocStage(Stage[Sample | Frame]):
             outcome.steps.append(Step(model, batch, labelled))
 
 
+def _tell(battery: BatteryEstimator, run: Run[Sample | Frame], parts: list[Floats], is_new: bool) -> None:
+    """Apply a run's event; or, at the first sample after some, its initial SoC."""
+    assert run.first is not None
+    if isinstance(run.first, Told):
+        apply(battery, parts, run.cell, run.first)
+        run.cell.only_told |= is_new
+    else:
+        battery.take_initial_soc(parts, run.first.initial_soc)
+        run.cell.only_told = False
+
+
 def _advance_packs(
     packs: PackEstimator, batch: Batch[Sample | Frame], columns: Columns, described: Records
 ) -> dict[int, News]:
     """Advance the cells of the batteries that have any, or a fault. Gives the news by the places of their messages."""
-    compared = {run.number for run in batch.runs if run.cell.pack}
+    compared = {
+        run.number
+        for run in batch.runs
+        if run.cell.pack or (run.is_event and run.afresh and run.cell.cells_in_series > 1)
+    }
     compared |= {
         owner
         for owner, each in zip(batch.owners, batch.messages, strict=True)

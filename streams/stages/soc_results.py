@@ -18,7 +18,7 @@ from streams.stages.labelled import Labelled
 from streams.stages.latest import charge_notes
 from streams.stages.stage import encode
 
-_UNTIMELY = int(Flag.LATE | Flag.REPEATED | Flag.BAD_TIME)
+_UNTIMELY = int(Flag.LATE | Flag.REPEATED | Flag.BAD_TIME | Flag.EVENT)
 
 
 class SocResults:

@@ -19,7 +19,7 @@ from estimators.interface import Floats, Ints
 from streams.messages.decoding import Refusal
 from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Record, Rejected
 from streams.stages.batch import Batch, Message, Run
-from streams.stages.naming import ModelNames
+from streams.stages.naming import ModelNames, PerModel
 from streams.stages.observer import Agent, BatchReport
 from streams.stages.outcome import Outcome, Step
 from streams.stages.state import STORED_FLOAT, Cell, Shard
@@ -66,11 +66,11 @@ class Stage(ABC, Generic[Message]):
         changelog: str,
         rejected: str,
         names: ModelNames,
-        layouts: Mapping[str, tuple[str, ...]],
+        estimators: PerModel[Any],
         max_cells: int,
     ) -> None:
         self.source, self.changelog, self._rejected = source, changelog, rejected
-        self._layouts, self._max_cells = layouts, max_cells
+        self._estimators, self._max_cells = estimators, max_cells
         self.names = names
 
     def process(
@@ -108,12 +108,13 @@ class Stage(ABC, Generic[Message]):
                     cell = shard.cells.get(run.cell_id) or shard.begin(run.cell_id, int(now_s * 1000))
                     if run.afresh:
                         cell.start_afresh()
-                    cell.offset, cell.seen_s, cell.model = run.last.offset, now_s, model
+                    cell.offset, cell.seen_s, cell.model, cell.retired = run.last.offset, now_s, model, False
                     runs[run.cell_id] = msgspec.structs.replace(run, cell=cell, resumed=False)
                 _note_heard(shard, runs)
                 batch.runs += runs.values()
             outcome.report.messages_in += len(batch.offsets)
             self._follow(model, batch, results, outcome)
+            _retire(batch)
         for partition, applied in earlier.samples.items():
             shards[partition].unsaved_samples += applied
         return outcome
@@ -130,7 +131,7 @@ class Stage(ABC, Generic[Message]):
         runs: dict[str, Run[Message]] = {}
         report, shard, now_s, is_input = outcome.report, shards[partition], time.time(), self.name == "soc"
         room = self._max_cells - sum(len(each.cells) for each in shards.values())
-        read, cells, samples_in, samples_out = self._read, shard.cells, 0, 0
+        read, cells, served, samples_in, samples_out = self._read, shard.cells, self._estimators, 0, 0
         for record in records:
             try:
                 message, cell_id, offset, named, count = read(record)
@@ -139,9 +140,15 @@ class Stage(ABC, Generic[Message]):
                 if shard.holds(cell_id, offset) if cell is None else cell.holds(offset):
                     report.repeats += 1
                     continue
+                if run is not None and (run.is_event or not count):  # an event is a run of its own
+                    _note_heard(shard, runs)
+                    self._step(batches, outcome)
+                    runs, run = {}, None
                 model = named or (cell.model if cell else None) or self.names.default
-                if model not in self._layouts:
+                if model not in served and not served.serves(model):
                     model = self.names.stand_in(model, cell, run.model if run else None, is_input and bool(named))
+                if not count and (described := self._check_event(cell, message, model)):
+                    model = named = described
                 if cell is None:
                     if room <= 0:
                         raise Refusal("too_many_cells", f"this worker holds its limit of {self._max_cells} cells")
@@ -165,8 +172,10 @@ class Stage(ABC, Generic[Message]):
                 run = runs[cell_id] = Run(
                     partition, cell_id, cell, model, len(batch.runs), message, offset, record, afresh
                 )
+                if not count:
+                    run.is_event, run.retires = True, self._retires(message)
                 batch.runs.append(run)
-                cell.seen_s = now_s
+                cell.seen_s, cell.retired = now_s, False
             cell.offset, cell.model, run.last = offset, named or cell.model, record
             batch.messages.append(message)
             batch.offsets.append(offset)
@@ -185,6 +194,7 @@ class Stage(ABC, Generic[Message]):
             model, batch = batches.popitem()
             if batch.runs:
                 self._advance(model, batch, outcome)
+                _retire(batch)
 
     def _rejection(self, partition: int, record: Record, refusal: Refusal) -> tuple[int, bytes | None, bytes]:
         key = record.key and record.key[:_REJECTED_KEY_BYTES]
@@ -195,7 +205,22 @@ class Stage(ABC, Generic[Message]):
 
     @abstractmethod
     def _read(self, record: Record) -> tuple[Message, str, int, str | None, int]:
-        """The message, its cell, offset in the samples topic, model and number of samples; or raise `Refusal`."""
+        """The message, its cell, offset in the samples topic, model and number of samples; or raise `Refusal`.
+
+        An event has no samples.
+        """
+
+    def _check_event(self, cell: Cell | None, message: Message, model: str) -> str | None:
+        """The model that an event names for a battery that is on `model`, if any; or raise `Refusal`."""
+        return None
+
+    def _retires(self, message: Message) -> bool:
+        """Whether an event ends the battery's state."""
+        return False
+
+    @abstractmethod
+    def _layouts(self, model: str) -> tuple[str, ...]:
+        """Those of the parts of a state on that model."""
 
     @abstractmethod
     def _is_another_battery(self, cell: Cell, message: Message, record: Record) -> bool:
@@ -227,7 +252,7 @@ class Stage(ABC, Generic[Message]):
 
     def _load(self, model: str, runs: list[Run[Message]], seldom: int | None = None) -> list[Any]:
         """For each part, the states of these cells: an array, or for the part `seldom` a `Seldom`."""
-        layouts = self._layouts[model]
+        layouts = self._layouts(model)
         for run in runs:
             if run.cell.layouts != layouts:
                 run.cell.rows = tuple(row.astype(STORED_FLOAT).tobytes() for row in self._first_rows(model, run))
@@ -250,9 +275,16 @@ def saved_rows(cell: Cell) -> dict[str, Floats]:
     }
 
 
+def _retire(batch: Batch[Any]) -> None:
+    for run in batch.runs:
+        if run.retires:
+            run.cell.retire()
+
+
 def _note_heard(shard: Shard, runs: Mapping[str, Run[Message]]) -> None:
     for cell_id in runs.keys() & shard.unheard if shard.unheard else ():
         runs[cell_id].resumed = True
         shard.unheard.remove(cell_id)
+    shard.retiring.update(cell_id for cell_id, run in runs.items() if run.retires)
     shard.changed.update(runs)
     shard.unpublished.update(runs)

@@ -71,6 +71,10 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
     """From an import: the SoC messages that the window agent has yet to apply. See `streams.stages.labelled.owe`."""
     released_health: bytes = b""
     """The row of health from a window agent's state of version 1 or 2, until the SoC agent has taken it over."""
+    only_told: bool = False
+    """Whether the battery has had events, but no sample yet."""
+    retired: bool = False
+    """Whether an event has ended its state, so that it is to be forgotten at the next checkpoint."""
 
     @property
     def seniority(self) -> tuple[int, float]:
@@ -85,6 +89,11 @@ class Cell(msgspec.Struct, array_like=True, gc=False):
         """The id has passed to another battery."""
         self.layouts, self.rows, self.retrains, self.pack_layout = (), (), 0, ""
         self.pack = self.newest = self.owed = self.released_health = b""
+
+    def retire(self) -> None:
+        """From now on it is as if it were unknown, so that no result depends on when it is forgotten."""
+        self.start_afresh()
+        self.model, self.cells_in_series, self.only_told, self.retired = None, 0, False, True
 
 
 _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Cell).decode
@@ -132,7 +141,7 @@ def decode_cell(value: bytes) -> Cell:
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise StateError(f"it cannot be decoded: {error}") from None
     if (
-        not (cell.rows or cell.left or cell.owed)
+        not (cell.rows or cell.left or cell.owed or cell.retired)
         or len(cell.rows) != len(cell.layouts)
         or any(len(row) % STORED_FLOAT.itemsize for row in (*cell.rows, cell.pack))
     ):
@@ -158,6 +167,8 @@ class Shard:
         """When changed state was last saved, by the monotonic clock; long ago if that must not wait."""
         self.unheard: set[str] = set()
         """The cells that came from the changelog and have had no message since."""
+        self.retiring: set[str] = set()
+        """Those that may be `retired`."""
         self.unreadable = 0
         """How many records `restore` had to ignore."""
         self.position = position
@@ -205,6 +216,7 @@ class Shard:
                 cell = max(cell, known, key=lambda each: (each.offset, each.moves, each.left))
             (self.left if cell.left else self.cells)[cell_id] = cell
         self.unheard = set(self.cells)
+        self.retiring = {cell_id for cell_id, cell in self.cells.items() if cell.retired}
 
     def begin(self, cell_id: str, sent_ms: int) -> Cell:
         """Take on a battery that has no state yet, whose first message has that Kafka timestamp."""
@@ -219,6 +231,8 @@ class Shard:
         self.changed.add(cell_id)
         self.unpublished.add(cell_id)
         self.unheard.add(cell_id)
+        if cell.retired:
+            self.retiring.add(cell_id)
 
     def leave(self, cell_id: str, last: Cell) -> None:
         """Keep of a battery only how far it had come in this partition, which `last` says."""
@@ -234,9 +248,12 @@ class Shard:
         self.unheard.discard(cell_id)
         self._superseded += (record_key(self._writer, cell_id), *self._inherited.pop(cell_id, ()))
 
-    def expire(self, before_s: float) -> dict[str, Cell]:
-        """Forget the batteries that were last seen before that time, and give those that had not left."""
-        idle = {cell_id: cell for cell_id, cell in (self.cells | self.left).items() if cell.seen_s < before_s}
+    def expire(self, before_s: float | None) -> dict[str, Cell]:
+        """Forget the retired batteries, and those last seen before that time. Gives those that had not left."""
+        idle = {cell_id: cell for cell_id in self.retiring if (cell := self.cells.get(cell_id)) and cell.retired}
+        self.retiring = set()
+        if before_s is not None:
+            idle |= {cell_id: cell for cell_id, cell in (self.cells | self.left).items() if cell.seen_s < before_s}
         for cell_id in idle:
             self.forget(cell_id)
         return {cell_id: cell for cell_id, cell in idle.items() if not cell.left}

@@ -19,13 +19,13 @@ from streams.messages.types import SCHEMA_VERSION, Record, Window, WindowSeries
 from streams.stages.batch import Batch, Run
 from streams.stages.labelled import Labelled, Needed, decode_needed, labelled_of, owed_to
 from streams.stages.latest import note_health
-from streams.stages.naming import ModelNames
+from streams.stages.naming import ModelNames, PerModel
 from streams.stages.observer import BatchReport
 from streams.stages.outcome import Outcome
 from streams.stages.stage import Stage, encode, saved_rows
 from streams.stages.state import STORED_FLOAT, Cell
 
-(_PACK_CHANGED,) = flag_names(Flag.PACK_CHANGED)
+_PACK_CHANGED, _EVENT, _RETIRED = flag_names(Flag.PACK_CHANGED | Flag.EVENT | Flag.RETIRED)
 
 
 class WindowStage(Stage[Needed]):
@@ -34,18 +34,25 @@ class WindowStage(Stage[Needed]):
     name = "window"
 
     def __init__(self, topics: Topics, models: Mapping[str, Model]) -> None:
-        self._topics, self._learners = topics, {name: WindowLearner(model) for name, model in models.items()}
-        layouts: dict[str, tuple[str, ...]] = {name: (learner.layout,) for name, learner in self._learners.items()}
+        self._topics, self._learners = topics, PerModel(models, WindowLearner)
         # The limit on cells is the SoC agent's: none gets here that it has refused.
-        super().__init__(topics.soc, topics.window_state, topics.rejected, ModelNames(models), layouts, sys.maxsize)
+        super().__init__(
+            topics.soc, topics.window_state, topics.rejected, ModelNames(models), self._learners, sys.maxsize
+        )
 
     def _read(self, record: Record) -> tuple[Needed, str, int, str | None, int]:
         message = decode_needed(record.value)
-        count = len(message.series.soc) if message.series else 1
+        count = len(message.series.soc) if message.series else int(_EVENT not in message.flags)
         return message, message.cell_id, message.source_offset, message.model, count
 
     def _is_another_battery(self, cell: Cell, message: Needed, record: Record) -> bool:
         return _PACK_CHANGED in message.flags
+
+    def _retires(self, message: Needed) -> bool:
+        return _RETIRED in message.flags
+
+    def _layouts(self, model: str) -> tuple[str, ...]:
+        return (self._learners[model].layout,)
 
     def _start(self, model: str, run: Run[Needed]) -> list[Floats]:
         return [self._learners[model].start()[0]]

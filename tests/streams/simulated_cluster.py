@@ -59,7 +59,7 @@ class Toy(Stage):
     def _carry_over(self, model, run):
         raise AssertionError
 
-    _start = _carry_over
+    _start = _layouts = _carry_over
 
 
 def numbers_in(cell):

@@ -140,6 +140,8 @@ def choose_timeline(
     clock = next((line for line in clocks + times if line.form in CALENDAR_FORMS), None)
     clock = clock or next((line for line in clocks if line.unit), None)
     line = (times + clocks)[0]
+    if line is clock and not options.time_column and not _is_readable(line, head):
+        line = clock = next((each for each in clocks if each.form == "number" and each.unit), line)
     if clock and not options.time_column and line.column.rank > 1 and line is not clock:
         # A bare "Time" that keeps starting again is the step's.
         is_unsure = line.form == "m:s" or line.column.rank >= BY_WORDS
@@ -147,18 +149,29 @@ def choose_timeline(
             line = clock
     if line.form == "number":
         _settle_unit(line, None if clock is line else clock, head, options, usual_unit, notes)
-    if clock and clock is not line:
-        line.witnessed_origin_s = _origin_s(line, clock, head)
+    # A Unix time is the best witness: it has no zone to guess, and no order of day and month.
+    witness = next((each for each in clocks if each.form == "number" and each.unit), clock)
+    if witness and witness is not line and not (line.form == "number" and line in clocks):
+        line.witnessed_origin_s = _origin_s(line, witness, head)
     return line
+
+
+def _is_readable(line: Timeline, head: Batch) -> bool:
+    """It is not if the order of its day and month cannot be told. A Unix time beside it then serves."""
+    try:
+        line.written(head)
+    except LogError:
+        return False
+    return True
 
 
 def _origin_s(line: Timeline, clock: Timeline, head: Batch) -> float:
     """The Unix time at which `line` read 0 by the wall clock, or NaN."""
     try:
-        origin_s = values.typical(clock.unix_s(head) - line.written(head))
+        origin_s = values.typical(clock.unix_s(head) - line.written(head)) if clock.has_sure_dates(head) else np.nan
     except LogError:
         return np.nan  # the clock is only a witness, and need not be readable
-    return origin_s if EARLIEST_UNIX_S < origin_s < LATEST_UNIX_S else np.nan
+    return round(origin_s, 3) if EARLIEST_UNIX_S < origin_s < LATEST_UNIX_S else np.nan
 
 
 def _settle_unit(

@@ -26,6 +26,7 @@ DATE_TIME = _DATE + (
     r"\s*(?P<half>[ap]m)?\s*(?P<zone_name>z|[a-z]{1,3}[tzck])?"
     r"(?:(?P<zone>[-+]\d\d?):?(?P<zone_minutes>\d\d)?(?: [a-z]{3,5}| ?\(.*\)|\[.*\])?)?)?$"
 )
+ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _RESPELLINGS = {
     r"^(?:[a-z]{3} )?([a-z]{3}) +(\d\d?) (\d[\d:.]+(?: [a-z]{1,5}| [-+]\d{4})?) (\d{4})$": r"\1 \2 \4 \3",
@@ -88,6 +89,11 @@ class Calendar:
         """The first date-time, in seconds since 1970."""
         return self._origins.get(self.orders[0], 0.0)
 
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether the first date is another with day and month turned round. Dates with dots have the day first."""
+        return self.orders[0] == "mdy" and len({self._origins.get(order) for order in self.orders}) > 1
+
     def _zone_offsets_s(self, parts: pa.StructArray, rows: Ints) -> Floats:
         has_offset, names = matches(pc.struct_field(parts, "zone"), "."), pc.struct_field(parts, "zone_name")
         encoded = pc.if_else(has_offset, "", names).fill_null("").dictionary_encode()
@@ -101,15 +107,36 @@ class Calendar:
         hours = named_hours[np.asarray(encoded.indices)] + _field(parts, "zone")
         return hours * HOUR_S + sign * _field(parts, "zone_minutes") * 60
 
-    def seconds(self, column: pa.Array, rows: Ints) -> Floats:
-        """The next rows' times. Raises `LogError` at one that is no date-time, or whose date may be read two ways."""
-        text = respelt(column)
+    def _iso_parts(self, column: pa.Array, rows: Ints) -> tuple[dict[str, Floats], Floats] | None:
+        """The quick way to `_parts`, for times that are all in ISO 8601, and either in UTC or local."""
+        if not (pa.types.is_string(column.type) and len(column)) or column.null_count:
+            return None
+        zone = "UTC" if column[0].as_py().endswith("Z") else None
+        if not matches(column, ISO + ("Z$" if zone else "$")).all():
+            return None
+        try:
+            days, microseconds = np.divmod(
+                np.asarray(column.cast(pa.timestamp("us", zone)).view(pa.int64())), DAY_S * 10**6
+            )
+        except pa.ArrowInvalid:
+            return None
+        self._zone_offsets_s(pc.extract_regex(respelt(column[:1]), DATE_TIME), rows)  # which notes the zone
+        return dict.fromkeys(self.orders, days.astype(float)), microseconds / 1e6
+
+    def _parts(self, text: pa.Array, rows: Ints) -> tuple[dict[str, Floats], Floats]:
+        """The days since 1970 in each order that may still hold, and the seconds since those days began in UTC."""
         parts = pc.extract_regex(text, DATE_TIME)
         require(np.asarray(parts.is_valid()), text, rows, f"in column {self._name!r} is not a date and time")
         within_day = _time_of_day(parts) - self._zone_offsets_s(parts, rows)
         if len(self.orders) > 1 and matches(pc.struct_field(parts, "mark"), r"\.").any():
             self.orders = ["dmy", "mdy"]
-        days = {order: _days(parts, order) for order in self.orders}
+        return {order: _days(parts, order) for order in self.orders}, within_day
+
+    def seconds(self, column: pa.Array, rows: Ints) -> Floats:
+        """The next rows' times. Raises `LogError` at one that is no date-time, or whose date may be read two ways."""
+        quick = self._iso_parts(column, rows)
+        text = column if quick else respelt(column)
+        days, within_day = quick or self._parts(text, rows)
         fewest = min(days.values(), key=lambda values: np.isnan(values).sum())
         require(np.isfinite(fewest), text, rows, f"in column {self._name!r} is not a date; check --date-order")
         known = np.flatnonzero(np.isfinite(fewest))

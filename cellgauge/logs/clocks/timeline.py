@@ -49,6 +49,8 @@ def form_of(column: pa.Array) -> str:
         return "timestamp"
     if pa.types.is_duration(column.type) or values.is_numeric(column):
         return "duration" if pa.types.is_duration(column.type) else "number"
+    if pa.types.is_string(column.type) and values.matches(present, dates.ISO + "Z?$").all():
+        return "date-time"
     if not len(text := dates.respelt(present).drop_null()):
         return "empty"
     return next((form for form, pattern in _FORMS.items() if values.matches(text, pattern).mean() > 0.5), "number")
@@ -75,6 +77,8 @@ class Timeline:
         """The resolution of date-times that several rows share, and how many usually do."""
         self.witnessed_origin_s = np.nan
         """The Unix time at which the column read 0, by another one that has dates."""
+        self.is_ambiguous = False
+        """Whether the head's dates would be others with day and month the other way round."""
 
     def __str__(self) -> str:
         name = " and ".join(repr(column.name) for column in (self.date, self.column) if column)
@@ -96,6 +100,12 @@ class Timeline:
         written = _Written(self)
         return written.seconds(head) + written.unix_origin_s
 
+    def has_sure_dates(self, head: Batch) -> bool:
+        """Whether the order of day and month is known, or does not matter."""
+        written = _Written(self)
+        written.seconds(head)
+        return not written.is_ambiguous
+
     def study(self, head: Batch, groups: Groups) -> None:
         """Learn from the head which way time runs, and what there will be to mend."""
         written = _Written(self)
@@ -106,11 +116,14 @@ class Timeline:
         self.usual_step_s = float(np.median(steps_s[steps_s > 0])) if rising else 0.0
         usual_s = values.typical(time_s)
         self.is_dated = bool(EARLIEST_UNIX_S < usual_s + written.origin_s < LATEST_UNIX_S)
+        self.is_ambiguous = written.is_ambiguous
+        if isinstance(written.calendar, dates.Calendar) and len(written.calendar.orders) == 1:
+            self.order = written.calendar.orders[0]
         if self.is_dated:
             self.unset_s = usual_s - _UNSET_S
         if isinstance(written.calendar, dates.FormattedCalendar):
             self.period_s = written.calendar.period_s
-        elif self.form == "h:m:s" and not (time_s > DAY_S).any():
+        elif (self.form == "h:m:s" or "today" in self.column.name.lower()) and not (time_s > DAY_S).any():
             self.period_s = DAY_S
         is_shared = rising > 0 and np.mean(steps_s == 0) > _COARSE_SHARE
         if self.form in CALENDAR_FORMS and is_shared and self.usual_step_s in _STAMP_RESOLUTIONS_S:
@@ -133,6 +146,10 @@ class _Written:
         if not (self.is_local and self._line.zone and EARLIEST_UNIX_S < self.origin_s < LATEST_UNIX_S):
             return self.origin_s
         return (dates.EPOCH + timedelta(seconds=self.origin_s)).replace(tzinfo=self._line.zone).timestamp()
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return isinstance(self.calendar, dates.Calendar) and self.calendar.is_ambiguous
 
     def _since_first(self, numbers: Floats, factor: float, zero_s: float, is_local: bool) -> Floats:
         """Ticks of `factor` seconds from the Unix time `zero_s`, as seconds since the first."""
@@ -190,7 +207,10 @@ class Clock:
     @property
     def origin_s(self) -> float:
         """The Unix time at which these seconds are 0, once there have been some; NaN if the table has no dates."""
-        return self._written.unix_origin_s + self._zero_s if self._line.is_dated else self._line.witnessed_origin_s
+        line = self._line
+        if not line.is_dated or line.is_ambiguous or np.isfinite(line.witnessed_origin_s):
+            return line.witnessed_origin_s
+        return self._written.unix_origin_s + self._zero_s
 
     def seconds(self, batch: Batch, groups: Groups) -> Floats:
         """The next batch's times, NaN where they are missing."""

@@ -20,6 +20,7 @@ _SAMPLE_ROWS = 200
 _SUMMARY = re.compile(rf"\s*({SUMMARY_ROWS}):?\s*", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
 _DATE_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ,]+\d\d?:\d\d")
+_DECIMAL, _TIMELY = re.compile(r"\s*[-+]?\d+\.\d+\s*"), re.compile("(?i)dat|time|zeit")
 _INFLUX_ANNOTATIONS = ("#group", "#datatype", "#default")
 Row = tuple[int, list[str]]
 
@@ -78,7 +79,7 @@ class Layout:
     `exact` says that the headers are known as they stand, and not only by their words.
     """
 
-    def __init__(self, rows: Sequence[Row], index: int, names: list[str], exact: bool) -> None:
+    def __init__(self, rows: Sequence[Row], index: int, names: list[str], exact: bool, keep_defects: bool) -> None:
         self.exact = exact
         self.header_row, header = rows[index]
         self._header = [cell.strip() for cell in header]
@@ -96,6 +97,12 @@ class Layout:
         widths = [filled_width(cells) for _, cells in below if not any(cells[: self.indent])]
         self._most = filled_width(header)
         self._least = min(median_low(widths or [0]), self._most)
+        # Further fields could also come from decimal commas, or from a first column that has no header.
+        self._always_longer = min(widths or [0]) > max(self._most, len(self._header))
+        is_aligned = all(
+            _DATE_TIME.match(cells[0].strip()) and any(map(_DECIMAL.fullmatch, cells)) for _, cells in below
+        )
+        self._keeps_longer = self._always_longer and (keep_defects or (is_aligned and bool(_TIMELY.search(names[0]))))
 
     @classmethod
     def find(cls, rows: Sequence[Row], options: ReadOptions) -> "Layout | None":
@@ -106,7 +113,7 @@ class Layout:
                     for inner in range(index + 1, min(index + 3, len(rows))):  # the records' header in a nested table
                         if (inner_names := _names_at(rows, inner, options, exact=True)) and not inner_names[0]:
                             index, names = inner, inner_names
-                    return cls(rows, index, names, exact)
+                    return cls(rows, index, names, exact, options.keep_defects)
         return None
 
     def realigned(self, rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
@@ -147,8 +154,12 @@ class Layout:
         if repeated or lone or remark:
             notes.setdefault("text rows", f"rows without measurements were passed over, the first being row {number}")
             return False
-        if width > max(self._most, len(self._header)) or len(cells) < self._least:
-            raise LogError(f"has {len(cells)} fields where the header has {self._most}", number)
+        is_longer = width > max(self._most, len(self._header))
+        if is_longer and self._keeps_longer:
+            notes.setdefault("long rows", "every row has more fields than the header; the last ones were left out")
+        elif is_longer or len(cells) < self._least:
+            remedy = "; if every row only has more at its end, give --keep-defects" * self._always_longer
+            raise LogError(f"has {len(cells)} fields where the header has {self._most}{remedy}", number)
         return True
 
     def batches(self, rows: Iterable[Row], positions: Sequence[int], notes: dict[str, str]) -> Iterator[Batch]:

@@ -92,6 +92,9 @@ def candidates(role: str, names: Sequence[str], options: ReadOptions) -> list[Co
     ]
     if role == "clock" and (options.time_column or candidates("time", names, options)):
         found = [column for column in found if column.rank < BY_WORDS]  # too unsure to be a witness
+    if not found and role in vocabulary.CONTROLLER_NAMES and any("motor" in parse(name).words for name in names):
+        own = (p for p, name in enumerate(names) if re.fullmatch(vocabulary.CONTROLLER_NAMES[role], squash(name)))
+        found = [Column(position, names[position], None, BY_WORDS) for position in own]
     return sorted(found, key=lambda column: column.rank)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 NAMES = {
     "time": (
         "testtime|totaltime|cumulativetime|progtime|programtime|prog(ramm)?zeit|runtime|testduration|总时间|测试时间",
-        "test|elapsed(time)?|timeelapsed|uptime",
+        "test|elapsed(time)?|timeelapsed|uptime|mstoday",
         "time|(uhr)?zeit|temps|heure|tiempo|hora|时间",
         "t|rel(ative)?time",
     ),
@@ -33,15 +33,16 @@ NAMES = {
     "temperature": (
         r"(cell)?surfacetemp(erature)?t?\d*",
         r"(cell|battery|batt?)temp(erature)?\d*|t(emp)?(cell|batt?)",
-        r"(aux)?temp(erature?)?(measured)?t?\d*|logtemp\d*|t\d*|aux\d+|温度",
+        r"(aux)?temp(erature?)?(measured|sensor|probe)?t?\d*|logtemp\d*|t\d*|aux\d+|温度",
         r"(ambient|chamber|env|ev)temp(erature)?|t(emp)?amb(ient)?",
     ),
     "soc": ("stateofcharge|(reference|ref|true)soc|soc(reference|ref|true)", "soc"),
     "cell": (
         "cell(id|name|serial)|battery(id|name)",
-        "cell(no|number)?|battery|(device|pack|module)id|serial(number)?",
+        "cell(no|number)?|battery|(device|pack|module|bms|vehicle)(id|name)|serial(number)?|inst(ance)?",
     ),
     "state": ("md|status|command|step(type|name|mode)|zustand|工步类型|状态", "state|mode|direction"),
+    "flag": ("(is|battery|batt?)?(dis)?charging",),
     "aux_unit": ("units?",),
     "cycle": ("cycle(count|index|number)?",),
     # These are known by their words alone.
@@ -80,7 +81,8 @@ MEANINGS = {
     "discharge": "discharge discharging dchg dischg dsg entlade 放电",
     # Another part of the installation, unless the battery is named after it, as in "inverter battery voltage".
     "elsewhere": "pv solar panel mppt grid mains ac load output out input inverter charger motor alternator generator "
-    "accessory ambient outside outdoor cabin room cpu mos mosfet fet tube board heatsink coolant heat heater heating",
+    "accessory ambient outside outdoor cabin room cpu mos mosfet fet tube board heatsink coolant heat heater heating "
+    "axis phase",
     # A setting, a flag or a statistic, and no reading.
     "no reading": "limit target set setpoint request requested alarm warning protection protect fault error status "
     "delta diff difference deviation imbalance balance balancing balancer open ocv nominal rated design float "
@@ -88,6 +90,8 @@ MEANINGS = {
     "no nr num number position count str switch binary select range allowed available over under insulation "
     "isolation start stop end offset calibration control step cycle remaining left go to since zone 号",
 }
+CONTROLLER_NAMES = {"voltage": "(input|(dc)?bus)voltage|voltagein|vin", "current": "(avg)?inputcurrent|iin"}
+"""In a motor controller's log, which has a motor's current too, these are the battery's."""
 SYMBOLS = {"v": "voltage", "u": "voltage", "mv": "voltage", "i": "current", "a": "current", "ma": "current"}
 SYMBOLS |= {"t": "temperature"}
 """These name the quantity where no word does, as in `min_cell_v`."""
@@ -159,11 +163,12 @@ UNITS["capacity"] = {"Ah": ("ahr?|amp(ere)?hours?", 1.0), "mAh": ("mahr?", 1e-3)
 OTHER_UNITS = "[km]?w|[km]?wh|m?ah|[km]?ohms?|k?va|hz|rpm|kmh"
 ZERO_CELSIUS = {"K": 273.15, "F": 32.0}
 NAMES_THAT_ARE_UNITS = {"amps": "A", "mamps": "mA", "uamps": "uA", "mvolts": "mV"}
-NAMES_THAT_ARE_UNITS |= {"seconds": "s", "millis": "ms", "milliseconds": "ms"}
+NAMES_THAT_ARE_UNITS |= {"seconds": "s", "millis": "ms", "milliseconds": "ms", "mstoday": "ms"}
 
 DISCHARGING = r"^d$|dchg?|dis?ch|dsg|^dis$|^ela$|entlad|放电|^c[cpr][ _-]?dc$"
 CHARGING = r"^c$|chg|charg|^cha$|^lad|充电"
 NOT_CHARGING = r"(^|[ _-])(not?|un)[ _-]?(dis)?ch|未充电"
+FLAG_SET, FLAG_CLEAR = r"^(1(\.0*)?|true|on|yes|y)$", r"^(0(\.0*)?|false|off|no|n)$"
 UNAVAILABLE = ("unavailable", "unknown")
 """A sensor's own word that it has no reading. An empty field may only mean that it has nothing new."""
 MISSING = (

@@ -69,7 +69,7 @@ class Audit:
             self._defect("unix", cause, f"give --time-unit {unit}", int(chunk.rows[0]))
 
     def _note_values(self, chunk: Chunk) -> None:
-        highest_v = np.inf if self._plan.voltages.problem else HIGHEST_CELL_V * chunk.cells_in_series
+        highest_v = np.inf if self._plan.voltages.problem else HIGHEST_CELL_V * chunk.series().max()
         self._note("time", chunk.time_s, chunk.rows, (-_LONGEST_TIME_S, _LONGEST_TIME_S))
         self._note("voltage", chunk.voltage_v, chunk.rows, (0.0, highest_v))
         self._note("current", chunk.current_a, chunk.rows, (-_LARGEST_CURRENT_A, _LARGEST_CURRENT_A))

@@ -13,10 +13,12 @@ from cellgauge.logs.clocks.choice import choose_timeline
 from cellgauge.logs.clocks.timeline import Clock
 from cellgauge.logs.errors import LogError
 from cellgauge.logs.naming.headers import Column, candidates, lacking, no_header, shown, vendor_of
-from cellgauge.logs.naming.vocabulary import CHARGING, DISCHARGING, NAMES, NOT_CHARGING, UNITS
+from cellgauge.logs.naming.vocabulary import CHARGING, DISCHARGING, FLAG_CLEAR, FLAG_SET, NAMES, NOT_CHARGING, UNITS
 from cellgauge.logs.naming.words import parse
 from cellgauge.logs.options import ReadOptions
+from cellgauge.logs.planning.mixing import refuse_mixed_batteries
 from cellgauge.logs.planning.sensors import Sensors
+from cellgauge.logs.planning.sizes import Counts, Sizes
 from cellgauge.logs.planning.temperatures import choose_temperatures, read_temperature
 from cellgauge.logs.planning.voltages import Voltages, cell_candidates, neighbours
 from cellgauge.logs.table import Batch, Table
@@ -33,7 +35,7 @@ _CURRENTS = ("current", "charge_current", "discharge_current")
 class Plan:
     """What each column of `table` is. Raises `LogError` where its head is ambiguous or defective."""
 
-    def __init__(self, table: Table, options: ReadOptions) -> None:
+    def __init__(self, table: Table, options: ReadOptions, counts: Counts | None = None) -> None:
         if lacking(table.names, options):
             raise no_header([table.names], options)
         self.table, self._options, self._notes = table, options, table.notes
@@ -51,17 +53,48 @@ class Plan:
         self.sensors = Sensors(table, head, is_whole, decimal, options)
         usual_unit = None if self.vendor_name == "Maccor" else "s"
         self.timeline = choose_timeline(found, head, options, decimal, usual_unit, self._notes)
-        self.voltages = Voltages(self.sensors, found, families, options, self.vendor is not None)
+        cell = self._cell()
+        batteries = [rows for _, rows in rows_by_id(cell_ids(cell, head), len(head.rows))] if cell else []
+        self.voltages = Voltages(
+            self.sensors, found, families, options, self.vendor is not None, batteries, bool(counts)
+        )
+        self.sizes = Sizes(self.voltages, counts, options.series) if cell else None
         self.columns = self._currents()
-        optional = {"soc": self._soc(), "cell": self._cell(), "state": self._state()}
+        optional = {"soc": self._soc(), "cell": cell, "state": self._state()}
         self.columns |= {role: column for role, column in optional.items() if column}
+        if "cell" not in self.columns and options.cell_column is None and not table.joined_time:
+            refuse_mixed_batteries(table, self.voltages.read(head)[0], self._current_a(head), self._positions_so_far())
         kin, is_pack = self.voltages.columns[0].name, self.voltages.series > 1 or bool(self.voltages.problem)
         self.temperatures = choose_temperatures(self.sensors, found, options, kin, is_pack, self.vendor_name == "BDF")
         self.current_holds = table.current_holds if options.current_holds is None else options.current_holds
         self._check_cycles()
         self.timeline.study(head, rows_by_id(self._ids(head), len(head.rows)))
+        if self.has_open_dates:
+            self._notes["dates"] = (
+                "the dates may have the day or the month first, so they are left out; give --date-order"
+            )
         if table.joined_time:  # the series that turned out to play no role would add moments of their own
-            self.sensors.head, self.sensors.is_whole = table.head(self._positions)
+            self.sensors.replace_head(*table.head(self._positions))
+
+    @property
+    def has_open_dates(self) -> bool:
+        """Whether the table has dates, but does not show the order of their day and month."""
+        return self.timeline.is_ambiguous and np.isnan(self.timeline.witnessed_origin_s)
+
+    def learned(self) -> dict[str, str]:
+        """The decisions that a shorter or quieter log from the same source might not show, as options."""
+        line, current = self.timeline, self.columns.get("current")
+        if current and "current unit" in self._notes and self._may_be_milliamps(current):
+            current = None
+        found = {
+            "date_order": line.order,
+            "decimal": self.sensors.decimal if self.sensors.decimal == "," else None,
+            "time_unit": line.unit if line.form == "number" and not self.table.joined_time else None,
+            "current_unit": current and current.unit,
+            "voltage_unit": self.voltages.pack and self.voltages.pack.unit,
+            "state_column": self.columns["state"].name if "state" in self.columns else None,
+        }
+        return {name: value for name, value in found.items() if value}
 
     @property
     def used(self) -> list[Column]:
@@ -71,6 +104,9 @@ class Plan:
     @property
     def _positions(self) -> list[int]:
         return list(dict.fromkeys([*self.timeline.positions, *(column.position for column in self.used)]))
+
+    def _positions_so_far(self) -> list[int]:
+        return [*self.timeline.positions, *(each.position for each in (*self.voltages.columns, *self.columns.values()))]
 
     def decisions(self) -> list[str]:
         """Lines for the user."""
@@ -122,14 +158,17 @@ class Plan:
         unit = column.unit or (self.vendor.units.get("current") if self.vendor else None)
         if unit is None:
             sizes, voltage = np.abs(np.nan_to_num(self.sensors.numbers(column))), self.voltages.columns[0]
-            # No pack's current is logged in fractions of a mA.
-            may_be_milliamps = self.voltages.series == 1 or not (sizes % 1).any()
+            may_be_milliamps = self._may_be_milliamps(column)
             if may_be_milliamps and voltage.unit != "V":
                 raise LogError(f"column {column.name!r} has no unit and may be A or mA; give --current-unit")
             if may_be_milliamps and (sizes > _LARGE_FOR_AMPERES).mean() > _LARGE_SHARE:
                 raise LogError(f"column {column.name!r} has no unit and is large for A; give --current-unit")
             self._notes["current unit"] = f"{column.name!r} states no unit; if it is not A, give --current-unit"
         return column._replace(unit=unit or "A")
+
+    def _may_be_milliamps(self, column: Column) -> bool:
+        """No pack's current is logged in fractions of a mA."""
+        return self.voltages.series == 1 or not (np.nan_to_num(self.sensors.numbers(column)) % 1).any()
 
     def _soc(self) -> Column | None:
         if not (columns := self._found["soc"]):
@@ -156,8 +195,15 @@ class Plan:
         return None
 
     def _state(self) -> Column | None:
+        head, told = self.sensors.head, self._options.state_column
         for column in self._found["state"]:
-            if self._options.state_column or _directions(self.sensors.head.columns[column.position]).any():
+            if told or _directions(head.columns[column.position], "").any():
+                return column
+        # A BMS calls its switch "charging" too, but its current has a sign.
+        for column in () if told else self._found["flag"]:
+            directions, current_a = _directions(head.columns[column.position], column.name), self._current_a(head)
+            flowing = directions[np.abs(current_a) > 0]
+            if not ((current_a > 0).any() and (current_a < 0).any()) and (flowing > 0).any() and (flowing < 0).any():
                 return column
         return None
 
@@ -209,7 +255,11 @@ class Plan:
                 highest_v,
                 self.table.origin_s if self.table.joined_time else clock.origin_s,
             )
-            yield chunk, _directions(batch.columns[state.position]) if state else np.zeros(len(chunk), np.int64)
+            chunk = self.sizes.of(chunk) if self.sizes else chunk
+            yield (
+                chunk,
+                _directions(batch.columns[state.position], state.name) if state else np.zeros(len(chunk), np.int64),
+            )
 
 
 def _candidates(table: Table, options: ReadOptions) -> dict[str, list[Column]]:
@@ -228,11 +278,14 @@ def _described(column: Column) -> str:
     return repr(column.name) + (f" in {column.unit}" if column.unit not in (None, "1") else "")
 
 
-def _directions(states: pa.Array) -> Ints:
-    """1 for charge, -1 for discharge, 0 for anything else."""
+def _directions(states: pa.Array, header: str) -> Ints:
+    """1 for charge, -1 for discharge, 0 for anything else. Under a header such as "Charging", yes and no will do."""
     encoded = values.tidy(states).fill_null("").dictionary_encode()
     words = encoded.dictionary
     meanings = np.where(values.matches(words, DISCHARGING), -1, values.matches(words, CHARGING))
+    if said := {"charge", "discharge"}.intersection(parse(header).meanings):
+        flags = values.matches(words, FLAG_SET).astype(np.int64) - values.matches(words, FLAG_CLEAR)
+        meanings = meanings + flags * (-1 if "discharge" in said else 1)
     return (meanings * ~values.matches(words, NOT_CHARGING))[np.asarray(encoded.indices)]
 
 

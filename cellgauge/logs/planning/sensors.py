@@ -24,6 +24,15 @@ _UNKNOWN_UNIT = re.compile(r"[(\[/]\s*(?!\d+\W*$|[a-z]{3})[^()\[\]/]{1,6}[)\]]?$
 """As `(0.1V)`, and not as a device's number or a remark such as `(mean)`."""
 
 
+def _without(placeholders: tuple[float, ...], numbers: Floats) -> Floats:
+    """They are compared in single precision, as some files hold no more."""
+    largest = float(np.fmax.reduce(np.abs(numbers), initial=0.0))
+    if largest + 1 < min(map(abs, placeholders)):
+        return numbers
+    with np.errstate(over="ignore"):
+        return np.where(np.isin(numbers.astype(np.float32), np.array(placeholders, np.float32)), np.nan, numbers)
+
+
 class Sensors:
     """The measured columns of a table, seen through its head. `is_whole` says that the head is all of it."""
 
@@ -32,11 +41,28 @@ class Sensors:
         self.notes, self._options, self._units = table.notes, options, table.units
         self.written_units: dict[int, str] = {}
         """The unit that a column is read in, where its values have units after them."""
+        self._plain: dict[int, Floats | None] = {}
+        self._numbers: dict[tuple[int, tuple[float, ...]], Floats] = {}
+
+    def replace_head(self, head: Batch, is_whole: bool) -> None:
+        self.head, self.is_whole, self._plain, self._numbers = head, is_whole, {}, {}
+
+    def release_head(self) -> None:
+        """Free its memory, once all is decided."""
+        self.replace_head(Batch({}, np.zeros(0, np.int64)), self.is_whole)
+
+    def _plain_head(self, position: int) -> Floats | None:
+        """Deciding reads each column of the head many times, so its text is parsed once."""
+        if position not in self._plain:
+            self._plain[position] = values.plain_numbers(self.head.columns[position], self.decimal)
+        return self._plain[position]
 
     def with_unit(self, quantity: str, column: Column) -> Column:
         """The column with the unit that its values or its header give, if any do."""
         if self._units.get(column.position) in UNITS[quantity]:
             return column._replace(unit=self._units[column.position])
+        if self._plain_head(column.position) is not None:
+            return column
         written = values.written_units(self.head.columns[column.position][:_UNIT_ROWS])
         if unit := next((unit for unit in written if unit in UNITS[quantity]), None):
             self.written_units[column.position] = column.unit or values.project_unit(unit)
@@ -45,14 +71,14 @@ class Sensors:
 
     def numbers(self, column: Column, batch: Batch | None = None, *, lenient: bool = False) -> Floats:
         """In the column's own unit, from the head unless a batch is given. Placeholders are NaN."""
-        batch = batch or self.head
+        batch, placeholders = batch or self.head, _PLACEHOLDERS_IN.get(column.unit, _WHOLE_PLACEHOLDERS)
+        if batch is self.head and (plain := self._plain_head(column.position)) is not None:
+            if (key := (column.position, placeholders)) not in self._numbers:
+                self._numbers[key] = _without(placeholders, plain)
+            return self._numbers[key].copy()
         text = batch.columns[column.position]
         numbers = values.numbers(text, batch.rows, column.name, self.decimal, column.unit, lenient=lenient)
-        placeholders = _PLACEHOLDERS_IN.get(column.unit, _WHOLE_PLACEHOLDERS)
-        # Single precision, as some files hold no more.
-        with np.errstate(over="ignore"):
-            numbers[np.isin(numbers.astype(np.float32), np.array(placeholders, np.float32))] = np.nan
-        return numbers
+        return _without(placeholders, numbers)
 
     def read(self, column: Column | None, batch: Batch | None = None) -> Floats:
         """In the project's unit; all NaN for no column."""
@@ -61,10 +87,10 @@ class Sensors:
         numbers = self.numbers(column, batch)
         return values.converted(numbers, column.unit) if column.unit else numbers
 
-    def typical(self, column: Column) -> float:
+    def typical(self, column: Column, unsigned: bool = False) -> float:
         """The median of the readings that are not zero, in the column's unit; NaN for none, or for text."""
         numbers = self.numbers(column, lenient=True)
-        return values.typical(numbers[numbers != 0])
+        return values.typical((np.abs(numbers) if unsigned else numbers)[numbers != 0])
 
     def usable(self, columns: Sequence[Column]) -> list[Column]:
         """Without those that are known by their words alone and hold no numbers, unless that leaves none."""

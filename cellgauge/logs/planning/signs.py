@@ -1,12 +1,15 @@
 """Settles what the current's sign means, from the state column or from how the voltage answers."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from cellgauge.logs.chunk import Chunk
 from cellgauge.logs.errors import LogError
+from cellgauge.logs.values import row_medians
 from estimators.interface import HIGHEST_CELL_V, Floats, Ints
 
 # Currents are shares of the log's peak, and voltages are one cell's.
@@ -33,6 +36,10 @@ _CONTRARY_STEPS, _ANSWER_V = 10, 0.001
 the voltage by more than this, since an idle battery's noise votes both ways."""
 _TREND_V, _TREND_CORRELATION, _TREND_ROWS = 0.02, 0.9, 20
 """Failing steps and drifts, a voltage that follows the counted charge so far, so closely and so long tells the sign."""
+_GAP_STEPS, _SHORTEST_GAP_S, _MOST_STRETCHES = 20, 900.0, 100
+"""A step across a gap says nothing, as the charge in between was not logged. Each stretch has a trend of its own."""
+_STALE_SHARE = 0.3
+"""Cells that repeat their readings on this share of rows more than the pack does are polled late."""
 _HOLD_SPAN_V = 0.03
 _CHARGE_VOLTAGES_V = ((3.5, 3.68), (4.05, HIGHEST_CELL_V))
 """Where chargers hold LFP, and the other chemistries."""
@@ -120,10 +127,14 @@ class Evidence:
         rows = rows[np.isfinite(chunk.current_a[rows]) & (voltage_v > 0) & (voltage_v < _ABSURD_V)]
         if len(rows) < 2 or not (scale := np.quantile(np.abs(chunk.current_a[rows]), _PEAK_QUANTILE)):
             return
-        current, voltage_v = chunk.current_a[rows] / scale, chunk.voltage_v[rows] / chunk.cells_in_series
+        count = chunk.counts.get("" if chunk.cell_ids is None else chunk.cell_ids[rows[0]], chunk.cells_in_series)
+        current, voltage_v = chunk.current_a[rows] / scale, chunk.voltage_v[rows] / count
         if for_verdict and chunk.cell_voltages_v is not None:  # one failing cell moves the mean, but not the median
-            median_v = np.ma.median(np.ma.masked_invalid(chunk.cell_voltages_v[rows]), axis=1)
-            voltage_v = np.where(np.ma.getmaskarray(median_v), voltage_v, median_v.data)
+            median_v = row_medians(chunk.cell_voltages_v[rows])
+            median_v = np.where(np.isnan(median_v), voltage_v, median_v)
+            is_polled = (np.diff(median_v) == 0).mean() > (np.diff(voltage_v) == 0).mean() + _STALE_SHARE
+            repeats = (np.diff(chunk.cell_voltages_v[rows], axis=0) == 0).all(axis=1).mean()
+            voltage_v = voltage_v if is_polled and repeats > _STALE_SHARE else median_v
         if (usual_v := np.median(voltage_v)) > HIGHEST_CELL_V:  # a pack whose count is not known
             voltage_v = voltage_v * _USUAL_CELL_V / usual_v
         elif for_verdict:
@@ -132,11 +143,19 @@ class Evidence:
         self.negative |= bool((current < -_FLOWING).any())
         change = np.diff(current)
         answers_v = _in_step(change, np.diff(voltage_v)) if for_verdict else np.diff(voltage_v)
-        steps = (np.sign(change) * answers_v)[(np.abs(change) > _STEP) & ~_fading(current)]
+        steps_s = np.nan_to_num(np.diff(chunk.time_s[rows]), posinf=0.0)
+        gaps = steps_s > max(_GAP_STEPS * np.median(steps_s), _SHORTEST_GAP_S)
+        # A charger that meets its voltage limit cuts the current while the voltage still rises.
+        limited = (np.diff(np.abs(current)) < 0) & (np.abs(current[1:]) > _BEYOND_OFFSET)
+        limited &= (current[1:] * current[:-1] > 0) & (
+            voltage_v[1:] > np.quantile(voltage_v, _PEAK_QUANTILE) - _HOLD_SPAN_V
+        )
+        steps = (np.sign(change) * answers_v)[(np.abs(change) > _STEP) & ~(_fading(current) | gaps | limited)]
         self.answers_against -= int(np.sign(steps[np.abs(steps) > _ANSWER_V]).sum())
         self.steps_for += int((steps > 0).sum())
         self.steps_against += int((steps < 0).sum())
-        self.trends += _trend_vote(chunk.time_s[rows], voltage_v, current) if for_verdict else 0
+        for part in np.split(np.arange(len(rows)), np.flatnonzero(gaps)[:_MOST_STRETCHES] + 1) if for_verdict else ():
+            self.trends += _trend_vote(chunk.time_s[rows[part]], voltage_v[part], current[part])
         size = np.abs(current[1:])
         starts, ends = _runs((np.abs(change) <= _STEADY_CHANGE * size) & (size > _STEADY_FLOWING))
         long_enough = ends - starts > _SHORTEST_LEG_ROWS
@@ -163,6 +182,12 @@ class Evidence:
         return self.positive != self.negative and (drifts or (steps and self.drifts_against > 0))
 
     @property
+    def is_firm(self) -> bool:
+        """Whether many steps of the load bear the verdict out, by a margin that an idle battery's noise never has."""
+        fewer, more = sorted((self.steps_for, self.steps_against))
+        return -self.verdict * self.answers_against > _CONTRARY_STEPS and fewer < _UNSIGNED_SHARE * more
+
+    @property
     def verdict(self) -> int:
         """1 if charge is positive, -1 if discharge is, 0 if the data do not tell. Turning a log round takes more."""
         if self.holds:
@@ -176,10 +201,20 @@ class Evidence:
         return int(np.sign(self.trends)) if self.trends * (votes_for - against) >= 0 else 0
 
 
-def choose_sign(
-    head: Chunk, directions: Ints, declared: bool, named_discharge: bool, notes: dict[str, str]
-) -> tuple[str, str]:
-    """The convention, and the reason for it. Raises `LogError` if the voltage speaks both ways.
+class Sign(NamedTuple):
+    """A convention, and the reason for it.
+
+    `strength` says which of two logs of one source to believe. It is infinite where the log leaves no doubt, the
+    largest current in A where it only suggests the sign, and 0 where the sign is assumed.
+    """
+
+    convention: str
+    reason: str
+    strength: float = math.inf
+
+
+def choose_sign(head: Chunk, directions: Ints, declared: bool, named_discharge: bool, notes: dict[str, str]) -> Sign:
+    """Raises `LogError` if the voltage speaks both ways.
 
     `declared` is for a format that prescribes charge as positive, and `named_discharge` for a header that says
     "discharge".
@@ -190,29 +225,31 @@ def choose_sign(
         agreement = [np.sign(current_a[flowing & (directions == way)]) * way for way in (1, -1)]
         charge, discharge = (each.mean() if len(each) else np.nan for each in agreement)
         if discharge > 0 and not charge < 0:
-            return "charge-positive", "as the state column confirms"
+            return Sign("charge-positive", "as the state column confirms")
         if charge < 0 and (discharge < 0 or (np.isnan(discharge) and (current_a[directions == 0] > 0).any())):
-            return "discharge-positive", "as the state column shows"
-        return "from-state", "the state column gives the direction"
+            return Sign("discharge-positive", "as the state column shows")
+        return Sign("from-state", "the state column gives the direction")
     evidence = Evidence()
     for _, rows in head.by_cell():
         evidence.add(head, rows)
     if declared:
         if evidence.verdict < 0 and not evidence.unsigned:
             notes["sign"] = "the voltage suggests that discharge is positive, against BDF; see --current-sign"
-        return "charge-positive", "as BDF prescribes"
+        return Sign("charge-positive", "as BDF prescribes")
     if evidence.unsigned:
-        return "charge-positive", "as written"
+        return Sign("charge-positive", "as written", 0.0)
+    peak_a = float(np.quantile(np.abs(current_a), _PEAK_QUANTILE))
     if evidence.verdict:
         reason = "as it fades at a charge voltage" if evidence.holds else "as the voltage's response shows"
-        return "charge-positive" if evidence.verdict > 0 else "discharge-positive", reason
+        convention = "charge-positive" if evidence.verdict > 0 else "discharge-positive"
+        return Sign(convention, reason, math.inf if evidence.is_firm else peak_a)
     if named_discharge and not evidence.negative:
-        return "discharge-positive", "as its header says"
+        return Sign("discharge-positive", "as its header says", peak_a)
     if evidence.positive or evidence.negative:
         if evidence.answers_against > _CONTRARY_STEPS:
             raise LogError("the voltage does not show whether charge or discharge is positive; give --current-sign")
         notes["sign"] = "the data do not show the current's sign; if discharge is positive, give --current-sign"
-    return "charge-positive", "assumed"
+    return Sign("charge-positive", "assumed", 0.0)
 
 
 def carried(current_a: Floats, directions: Ints) -> Ints:

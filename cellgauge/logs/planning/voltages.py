@@ -14,7 +14,7 @@ from cellgauge.logs.naming.words import BY_WORDS, cell_families, is_numbered_cel
 from cellgauge.logs.options import ReadOptions
 from cellgauge.logs.planning.sensors import Sensors
 from cellgauge.logs.table import Batch
-from estimators.interface import HIGHEST_CELL_V, MAX_CELLS_IN_SERIES, Floats
+from estimators.interface import HIGHEST_CELL_V, MAX_CELLS_IN_SERIES, Floats, Ints
 from estimators.models.series import LOWEST_CELL_V, series_problem
 
 _LEAST_MILLIVOLTS, _MOST_VOLTS, _MOST_MILLIVOLTS = 100, 1000, 1e6
@@ -84,8 +84,13 @@ class Voltages:
         families: Sequence[tuple[list[Column], list[Column]]],
         options: ReadOptions,
         is_cycler: bool,
+        batteries: Sequence[Ints] = (),
+        counted: bool = False,
     ) -> None:
-        """`families` pairs each set of `cell_candidates` with its `neighbours`."""
+        """`families` pairs each set of `cell_candidates` with its `neighbours`.
+
+        In a fleet's file, `batteries` has each one's rows in the head, and `counted` says that each has a known count.
+        """
         self._sensors, self._options, self._is_cycler = sensors, options, is_cycler
         live = [(cells, near) for each, near in families if (cells := self._live(each))]
         self.cells = [column for cells, _ in live for column in cells]
@@ -95,11 +100,20 @@ class Voltages:
         self.series, self._reason = options.series or 1, "as told" if options.series else ""
         self.lowest: Column | None = None
         self.highest: Column | None = None
-        if self.cells:
+        self.is_mixed = bool(batteries and self.cells) and (counted or not options.series) and self._differ(batteries)
+        if self.is_mixed:
+            self.series, self._reason = len(self.cells), "at most; each battery has its own count"
+        elif self.cells:
             self._count_cells([column for column in beside if not self.pack or column.position != self.pack.position])
         if not self.cells:
-            self._count_by_extremes(found)
-        self.problem = series_problem(self.read(sensors.head)[0], self.series)
+            self._count_by_extremes(found, checked=not (batteries and counted))
+        read = {column.position for column in self.columns}
+        dropped = [column.name for cells, _ in live for column in cells if column.position not in read]
+        if dropped and self.series > 1 and "cells" not in sensors.notes:
+            cause = f"{shown(dropped)} may be cells' voltages, and {'was' if len(dropped) == 1 else 'were'} left out"
+            sensors.notes["cells"] = f"{cause}; --cell-voltage-columns chooses the cells"
+        has_own_counts = self.is_mixed or (batteries and counted)
+        self.problem = None if has_own_counts else series_problem(self.read(sensors.head)[0], self.series)
 
     @property
     def columns(self) -> list[Column]:
@@ -128,6 +142,8 @@ class Voltages:
             self._cell_v(column, batch) if column else None for column in (self.lowest, self.highest)
         )
         cells_v = np.column_stack([self._cell_v(column, batch) for column in self.cells]) if self.cells else None
+        if cells_v is not None and (cells_v < -LOWEST_CELL_V).any():
+            cells_v = self._unmarked(cells_v)
         if not self.pack and lowest_v is not None and highest_v is not None:
             return (self.series * (lowest_v + highest_v) / 2).round(9), cells_v, lowest_v, highest_v
         if self.pack and cells_v is not None:
@@ -138,8 +154,20 @@ class Voltages:
             return self._sensors.read(self.pack, batch), cells_v, lowest_v, highest_v
         # The others' mean stands in for cells without a reading, while those are the fewer.
         known = np.isfinite(cells_v).sum(axis=1)
-        total_v = np.nansum(cells_v, axis=1) * self.series / np.where(2 * known > len(self.cells), known, np.nan)
+        total_v = (
+            np.nansum(cells_v, axis=1)
+            * self.series
+            / np.where(2 * known > len(self.cells) * (not self.is_mixed), known, np.nan)
+        )
         return total_v.round(9), cells_v, lowest_v, highest_v
+
+    def _unmarked(self, cells_v: Floats) -> Floats:
+        """Some monitors put a minus on a cell that is being bled. A reversed cell does not read as the others do."""
+        usual_v = values.row_medians(np.abs(cells_v))
+        marked = np.abs(cells_v + usual_v[:, None]) < _SIBLING_V
+        if marked.any():
+            self._sensors.notes["bled"] = "a minus on a cell's voltage was taken for a mark that it is being bled"
+        return np.where(marked, -cells_v, cells_v)
 
     def _cell_v(self, column: Column, batch: Batch | None = None) -> Floats:
         """A BMS writes 0 for a cell that it has not heard from."""
@@ -149,7 +177,7 @@ class Voltages:
     def _as_cell(self, column: Column) -> Column | None:
         """The column with its unit, if it reads as a cell does."""
         column = self._sensors.with_unit("voltage", column)
-        usual = self._sensors.typical(column)
+        usual = self._sensors.typical(column, unsigned=True)
         for unit in (column.unit, "V", "mV", self._options.voltage_unit):
             if unit and LOWEST_CELL_V < values.converted(np.array([usual]), unit)[0] < HIGHEST_CELL_V:
                 return column._replace(unit=unit)
@@ -194,10 +222,16 @@ class Voltages:
         sensors.notes["voltage unit"] = f"{column.name!r} is near {usual:.0f}, so it was read as mV"
         return column._replace(unit="mV")
 
+    def _differ(self, batteries: Sequence[Ints]) -> bool:
+        """Whether a fleet's batteries use different numbers of the cells' columns, or later ones may."""
+        heard = np.isfinite([self._cell_v(column) for column in self.cells])
+        counts = {int(np.flatnonzero(own).max()) + 1 for rows in batteries if (own := heard[:, rows].any(axis=1)).any()}
+        return len(counts) > 1 or (not self._sensors.is_whole and counts != {len(self.cells)})
+
     def _count_cells(self, beside: list[Column]) -> None:
         """Settle which columns are cells: a BMS has spare channels, and one may be named unlike the rest."""
         told, live = self._options.series, [column for column in self.cells if not column.rank]
-        with_reading = np.array([self._cell_v(column) for column in live])
+        with_reading = np.abs([self._cell_v(column) for column in live])
         cell_v = values.typical(with_reading)
         heard = np.isfinite(with_reading).sum(axis=0)
         mean_v = np.nansum(with_reading, axis=0) / np.where(heard, heard, np.nan)
@@ -222,6 +256,10 @@ class Voltages:
                 raise LogError(
                     f"has the voltages of {found} cells, not of {told}; mend --series or --cell-voltage-columns"
                 )
+            if told < found:
+                cause = f"has the voltages of {found} cells, but {told} are in series, as when packs are linked"
+                first = f"{self.cells[0].name}-{self.cells[told - 1].name}"
+                raise LogError(f"{cause}; choose one pack's with --cell-voltage-columns, such as {first!r}, or 'none'")
             self._sensors.notes["cells"] = f"only {found} cells' voltages are logged, of {told}, so they are left out"
             if self.pack:
                 self.cells = []
@@ -236,7 +274,7 @@ class Voltages:
                 self._sensors.notes["series"] = f"{cause}; if one is not logged, give --series"
             self.series, self._reason = found, "as the cells' voltages show"
 
-    def _count_by_extremes(self, found: dict[str, list[Column]]) -> None:
+    def _count_by_extremes(self, found: dict[str, list[Column]], checked: bool) -> None:
         """The mean cell lies between the lowest and the highest."""
         extremes = []
         for role in ("min_cell", "max_cell"):
@@ -263,6 +301,6 @@ class Voltages:
             if math.floor(most) != math.ceil(least) or len(ratios) == 1:
                 cause = f"the cells' extremes suggest {least:.1f} to {most:.1f} in series"
                 self._sensors.notes["series"] = f"{cause}; if it is not {self.series}, give --series"
-        elif not least * (1 - _SUM_TOLERANCE) < self.series < most * (1 + _SUM_TOLERANCE):
+        elif checked and not least * (1 - _SUM_TOLERANCE) < self.series < most * (1 + _SUM_TOLERANCE):
             cause = f"the battery's voltage is that of {least:.0f} to {most:.0f} of its cells, not of {self.series}"
             raise LogError(f"{cause}; mend --series or --voltage-unit")

@@ -22,6 +22,8 @@ from estimators.signals.regimes import REST_RATE, at_rest, equivalent_cycles
 
 INITIAL_STD = 0.02  # of an SoH that someone states: new cells hold a few percent more or less than they are rated for
 UNSEEN_CYCLES_PER_S, MOST_UNSEEN_CYCLES = 0.25 / SECONDS_PER_HOUR, 0.7  # of use, in a gap that breaks the count
+TEST_STD = 0.01  # of a capacity test, in rated capacities: a tester's sensor, and a few degrees of temperature
+UNLOGGED_CYCLES_PER_S = 1 / (24 * SECONDS_PER_HOUR)  # the use that is allowed for since an old test
 SAME_RATING = 0.01  # blocks serve a model whose rated capacity is within this share
 _CARRYING_STEPS = 12
 _MOST_BLOCKS_IN_A_STEP = 3
@@ -104,6 +106,17 @@ class AgeingTracker:
         if evidence:
             record["known"]["counted"], record["known"]["counted_std"] = soh, std
 
+    def take_test(self, state: Floats, capacity_ah: float, age_s: float) -> None:
+        """Read a capacity that was measured so long ago, in place. It overrules a figure that it contradicts."""
+        soh, std = _aged(capacity_ah / self._ends.rated_ah, TEST_STD, max(age_s, 0.0) * UNLOGGED_CYCLES_PER_S)
+        _take_test(self.prior, record_of(state), np.zeros(1, _WORKSPACE)[0], soh, std)
+
+    def take_initial_soh(self, state: Floats, soh: float) -> None:
+        """Read the SoH at the first sample, in place, unless the samples have given a figure since."""
+        record = record_of(state)
+        if not record["known"]["evidence"] & ~int(Evidence.INITIAL_SOH):
+            self._read(record, capacity.STATED, *_aged(soh, INITIAL_STD, float(record["age_cycles"])), 0)
+
     def _read(self, record: Record, source: int | None, reading: float, std: float, evidence: int) -> None:
         """Forget the capacity, and take one reading, if there is a source."""
         work = np.zeros(1, _WORKSPACE)[0]
@@ -139,6 +152,13 @@ class AgeingTracker:
         return self.follow(self.start(), np.zeros((1, self.memory_size)), steps)
 
 
+def _aged(soh: float, std: float, cycles: float) -> tuple[float, float]:
+    """What an SoH of so many cycles ago says of today's."""
+    fade = capacity.USUAL_FADE * cycles
+    std = math.sqrt(std**2 + capacity.WALK**2 * cycles + fade**2)
+    return max(soh + fade, capacity.LEAST_CAPACITY), min(std, learning.WORST_STD)
+
+
 def record_of(state: Floats) -> Record:
     """The `AGEING` record in one battery's state. It shares that memory."""
     return state[: AgeingTracker.record_size].view(AGEING)[0]
@@ -149,6 +169,15 @@ def _restart(prior: Prior, state: Record, work: Record, source: int, reading: fl
     capacity.reopen(state.filter, prior.new if source < 0 else reading)
     if source >= 0:
         learning.take_reading(state, work, source, reading, std, evidence)
+    learning.describe(prior, state)
+
+
+@internal
+def _take_test(prior: Prior, state: Record, work: Record, soh: float, std: float) -> None:
+    readings = state.known.readings
+    learning.take_reading(state, work, capacity.COUNTED, soh, std, _FULL_CYCLE)
+    if state.known.readings == readings:
+        _restart(prior, state, work, capacity.COUNTED, soh, std, _FULL_CYCLE)
     learning.describe(prior, state)
 
 

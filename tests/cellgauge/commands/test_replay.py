@@ -8,11 +8,13 @@ import pytest
 from click.testing import CliRunner
 
 from cellgauge.cli import cli
+from cellgauge.sources.daily_files import write_days
 from cellgauge.sources.simulated_fleet import cycles
 from estimators.simulator import CAPACITY_AH, Cell
 from tests.brokers import wait_for
 from tests.cellgauge.files import write_log
 from tests.clients import CELLGAUGE, running
+from tests.stores import ORIGIN_S, pack_days
 from tests.streams.pipeline import Pipeline
 
 
@@ -41,6 +43,14 @@ def test_logs_of_one_name_stay_two_cells(run, times, drive, tmp_path):
     result = run(write_log(tmp_path / "x.bdf.csv", drive[:250]), write_log(tmp_path / "b" / "x.csv", drive[:30]))
     assert "Sent 280 samples of 2 cells in 4 messages" in result.stdout, result.output
     assert times() == {"x": list(range(250)), "x-2": list(range(30))}
+
+
+def test_daily_files_are_sent_in_unix_time(run, times, tmp_path):
+    assert run(*write_days(tmp_path, pack_days(2), ORIGIN_S)).exit_code == 0
+    assert {name: found[0] for name, found in times().items()} == {
+        "2026-03-01": ORIGIN_S,
+        "2026-03-02": ORIGIN_S + 86400,
+    }
 
 
 def test_logs_fan_out_in_turn(run, times, drive, tmp_path):

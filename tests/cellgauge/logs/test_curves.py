@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import yaml
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
@@ -84,6 +85,17 @@ def test_bpx_gives_the_difference_of_the_electrodes(folder):
     filled = 0.1 + 0.8 * cell.soc
     np.testing.assert_allclose(cell.voltage_v, 4.4 - 0.9 * filled[::-1] - 0.1 - 0.5 * np.exp(-20 * filled))
     assert cell.capacity_ah == 2.5
+
+
+def test_bpx_as_yaml_with_the_branches_of_a_hysteresis(folder):
+    path = bpx(folder)
+    plain, content = cellgauge.read_bpx(path), json.loads(path.read_text())
+    electrode = content["Parameterisation"]["Positive electrode"]
+    for way, sign in (("lithiation", "-"), ("delithiation", "+")):
+        electrode[f"OCP ({way}) [V]"] = f"4.4 - 0.9 * x {sign} 0.02"
+    electrode["OCP [V]"] = 0
+    (folder / "cell.yaml").write_text(yaml.safe_dump(content))
+    np.testing.assert_allclose(cellgauge.read_bpx(folder / "cell.yaml").voltage_v, plain.voltage_v)
 
 
 def test_a_blend_fills_its_higher_material_first(folder):

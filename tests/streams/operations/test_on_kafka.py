@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from confluent_kafka import OFFSET_END
 
+from estimators.models.starter import starter_model
 from estimators.packs.simulator import Fault
 from estimators.simulator import simulate
 from streams.kafka.connection import BrokerError
@@ -20,6 +21,7 @@ from streams.messages.types import MAX_FRAME_SAMPLES
 from streams.operations import importing
 from tests.brokers import ROOT, wait_for
 from tests.clients import CELLGAUGE, get, running
+from tests.stores import run
 from tests.streams.operating import Operator
 from tests.streams.pipeline import Pipeline, columns, fleet, message, messages, offline, pack
 
@@ -240,6 +242,37 @@ def test_lost_input_a_rewind_a_renamed_model_and_large_results_are_told_of_and_s
     found = columns(pipeline.results["soc"]["buffered"], ("soc", "flags"))
     assert all("late" in flags for flags in found["flags"][160:1400])
     assert found["soc"][1400:] == pytest.approx(offline(model, day[np.r_[0:60, 1300:1500]])["soc"]["soc"][160:])
+
+
+def test_events_reach_a_running_worker_in_the_batterys_own_partition(kafka, topics, start, batteries):
+    def tell(action, *options):
+        run("battery", action, "pack", "--broker", kafka, "--prefix", topics.prefix, *options)
+        pipeline.sent += 1
+        pipeline.wait(worker)
+
+    def kept(topic):
+        return dict(pipeline.read(topic)).get(b"pack")
+
+    with Pipeline(kafka, topics) as pipeline:
+        worker, pipeline.salt = start(), b"another partitioner"
+        pipeline.send(messages({"pack": batteries["pack"]}))
+        pipeline.wait(worker)
+        tell("test", "--capacity", 2)
+        wait_for(lambda: round(json.loads(kept(topics.latest) or "{}").get("soh") or 0, 1) == 0.8, "the tested SoH")
+        tell("reset")
+        tell("describe", "--chemistry", "nca", "--capacity", 2.4)
+        worker.kill()
+        worker = start()
+        pipeline.send([message("pack", batteries["pack"], slice(0, 50))])
+        pipeline.wait(worker)
+        result = pipeline.results["soc"]["pack"][-1]
+        assert result["soc"] == offline(starter_model("nca", 2.4), batteries["pack"][:50])["soc"]["soc"][-1]
+        tell("retire")
+        tables = (topics.latest, topics.packs)
+        wait_for(lambda: not any(map(kept, tables)), "the battery to leave the compacted topics")
+        for topic in (topics.soc_state, topics.window_state):
+            wait_for(lambda topic=topic: not any(dict(pipeline.read(topic)).values()), "its state to go")
+        assert "moving" not in worker.log
 
 
 def test_the_faust_example_reads_results_and_findings(kafka, topics, tmp_path, monkeypatch):

@@ -1,0 +1,114 @@
+"""Each battery's status and the reasons for it, worst first. It reads one row of each battery, and no history."""
+
+import json
+import time
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import select
+
+from cellgauge.store.database import Database, StoreError
+from cellgauge.store.schema import DAY_S, FIGURES, batteries
+from estimators.interface import PERCENT, Z_95
+
+STATUSES = ("urgent", "service", "worn", "mismatch", "watch", "stale", "unknown", "ok", "retired")
+"""Worst first."""
+STALE_DAYS = 3  # nightly files may miss a weekend
+VAGUE_STD = 0.1  # of an SoH whose interval is wider than a battery's whole life
+_DESCRIBED = (
+    *("type", "chemistry", "rated_ah", "series", "end_of_life", "initial_soh", "in_service"),
+    *("warranty_soh", "warranty_years", "warranty_cycles"),
+)
+_FIRST = ("samples", "soc", "soc_std", "soh", "soh_std", "capacity_ah", "equivalent_cycles")
+_OTHERS = tuple(name for name in FIGURES if name not in (*_FIRST, "reason", "misfit"))
+FIELDS = ("cell_id", "status", "why", "last_seen", *_FIRST, "findings", "first_seen", *_OTHERS, "reason", *_DESCRIBED)
+"""Of each status, in order."""
+_MOST_IDS = 500  # in one query
+
+
+def date_of(time_s: float | None, dated: bool | None = True) -> str | None:
+    """In ISO 8601, or None if it is no date."""
+    try:
+        return datetime.fromtimestamp(time_s // 1, UTC).isoformat().replace("+00:00", "Z") if dated and time_s else None
+    except (OverflowError, ValueError, OSError):
+        return None
+
+
+def fleet_status(database: Database, ids: Sequence[str] = (), now_s: float | None = None) -> list[dict[str, Any]]:
+    """Those of all batteries, or of `ids`. Raises `StoreError` if one of them is unknown."""
+    query = select(batteries).where(batteries.c.cell_id.in_(ids)) if 0 < len(ids) <= _MOST_IDS else select(batteries)
+    with database.reading() as connection:
+        result = connection.execute(query)
+        names, wanted = list(result.keys()), set(ids)
+        rows = [dict(zip(names, row, strict=True)) for row in result if not wanted or row.cell_id in wanted]
+    if unknown := wanted - {row["cell_id"] for row in rows}:
+        raise StoreError(f"{database.name} has no battery {min(unknown)!r}; `cellgauge status` lists those that it has")
+    now_s = time.time() if now_s is None else now_s
+    return sorted((status_of(row, now_s) for row in rows), key=_rank)
+
+
+def status_of(row: Mapping[str, Any], now_s: float) -> dict[str, Any]:
+    """From a row of `batteries`."""
+    findings = [_finding(each, row["dated"]) for each in json.loads(row["findings"])] if row["findings"] else []
+    reasons = sorted(_reasons(row, findings, now_s), key=lambda each: STATUSES.index(each[0]))
+    own = {
+        "status": reasons[0][0],
+        "why": "; ".join(words for _, words in reasons),
+        "last_seen": date_of(row["last_s"], row["dated"]),
+        "first_seen": date_of(row["first_s"], row["dated"]),
+        "findings": findings,
+    }
+    return {name: own[name] if name in own else row[name] for name in FIELDS}
+
+
+def _finding(fields: list[Any], dated: bool) -> dict[str, Any]:
+    cell, name, since_s, _, severity, action, detail = fields
+    times = {"since": date_of(since_s, dated), "until": None, "since_s": since_s}
+    return {"cell": cell, "finding": name, **times, "severity": severity, "action": action, "detail": detail}
+
+
+def _reasons(row: Mapping[str, Any], findings: list[dict[str, Any]], now_s: float) -> list[tuple[str, str]]:
+    """Each status that applies, with its words."""
+    if row["retired"]:
+        return [("retired", "it is out of service")]
+    if not row["samples"]:
+        return [("unknown", "there are no samples yet")]
+    reasons = [(each["severity"], each["detail"]) for each in findings[:1]]
+    if len(findings) > 1:
+        reasons.append((findings[0]["severity"], f"{len(findings) - 1} more finding{'s' * (len(findings) > 2)}"))
+    if row["misfit"] or "model_mismatch" in row["flags"] or "does not follow" in (row["reason"] or ""):
+        reasons.append(("mismatch", "the model does not fit; check its chemistry, capacity and count of cells"))
+    else:
+        reasons += _health(row)
+    silent_days = (now_s - (row["last_s"] if row["dated"] else row["heard_unix_s"] or now_s)) / DAY_S
+    if silent_days > STALE_DAYS:
+        reasons.append(("stale", f"no sample for {silent_days:,.0f} days"))
+    if row["redo_s"] is not None:
+        reasons.append(("stale", "its estimates are out of date; the next `cellgauge ingest` redoes them"))
+    if not (reasons or row["series"] in (None, 1)):
+        return [("ok", f"cannot tell of its cells: {row['cannot_tell']}" if row["cannot_tell"] else "no findings")]
+    return reasons or [("ok", "its health is above its limits")]
+
+
+def _health(row: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if (soh := row["soh"]) is None:
+        return [("unknown", f"SoH: {row['reason']}")]
+    spread, end = Z_95 * row["soh_std"], row["end_of_life"]
+    limit, name = max((end, "its end of life"), (row["warranty_soh"] or 0, "its warranted SoH"))
+    words = f"SoH is {PERCENT * soh:.0f} ± {PERCENT * spread:.0f} %"
+    if soh + spread < limit:
+        limit, name = (end, "its end of life") if soh + spread < end else (limit, name)
+        return [("worn", f"{words}, below {name} of {PERCENT * limit:.0f} %")]
+    if soh < limit:
+        return [
+            ("watch", f"{words}, probably below {name} of {PERCENT * limit:.0f} %; a capacity test would settle it")
+        ]
+    if soh - spread < limit or row["soh_std"] > VAGUE_STD:
+        return [("unknown", f"{words}, which allows less than {name} of {PERCENT * limit:.0f} %")]
+    return []
+
+
+def _rank(status: dict[str, Any]) -> tuple[Any, ...]:
+    """Within a status, the least healthy come first, and those of unknown health last."""
+    return STATUSES.index(status["status"]), status["soh"] is None, status["soh"], status["cell_id"]
