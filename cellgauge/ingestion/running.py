@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -96,7 +97,10 @@ def _changed(database: Database, batch: Batch) -> Batch:
 
 
 def _take_batch(database: Database, settings: Settings, batch: Batch) -> Tally:
-    """A file that is refused gets a second try if later ones have taught something of its source."""
+    """A file that is refused gets a second try if later ones have taught something of its source.
+
+    Each kind of note is given for the first file that has it.
+    """
     tally, waiting, said = Tally(), batch.files, set[str]()
     while waiting:
         failed, teachable, tally.errors = list[Found](), 0, []
@@ -116,10 +120,12 @@ def _take_batch(database: Database, settings: Settings, batch: Batch) -> Tally:
             else:
                 log, is_news = storer.opened.log, storer.opened.is_news and bool(storer.rows)
                 teachable = len(failed) if is_news else teachable
-                notes = [f"note: {note}" for note in dict.fromkeys((*log.notes, *storer.notes)) if note not in said]
-                if lines := [line for line in log.decisions if is_news and line not in said] + notes:
+                kinds = {re.sub(r"[\d,]+ rows, the first being |\d+", "", note): note for note in log.notes}
+                notes = [note for kind, note in kinds.items() if kind not in said] + storer.notes
+                lines = [line for line in log.decisions if is_news] + [f"note: {note}" for note in notes]
+                if lines := [line for line in dict.fromkeys(lines) if line not in said]:
                     tally.lines += [f"{found.path}:", *(f"  {line}" for line in lines)]
-                said.update(log.decisions, log.notes, storer.notes)
+                said.update(lines, kinds)
             more = len(errors) - _MOST_REFUSALS
             tally.errors += errors[:_MOST_REFUSALS] + [f"{found.path}: and {more:,} more batteries"] * (more > 0)
             failed += [found] if errors else []

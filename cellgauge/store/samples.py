@@ -16,7 +16,7 @@ from estimators.interface import Floats, Samples, mean_cell_v
 
 COLUMNS = ("time_s", "voltage_v", "current_a", "temperature_c", "current_holds")
 TIME, VOLTAGE, CURRENT, TEMPERATURE, HOLDS = range(len(COLUMNS))
-TIME_DECIMALS = 3  # a Unix time in a float has six, and the last of those depend on how it was computed
+TIME_DECIMALS = 6  # a Unix time in a float has no more, and what lies beyond depends on how it was computed
 SAME_STEPS = 0.45  # of the usual step: a sample this near a stored one is that one, from a file with a rounded clock
 SAME_VOLTAGE_SHARE = 0.004  # two logs of one battery agree better than this on half of their common time
 SAME_CURRENT_SHARE = 0.2  # likewise, as a share of the mean current

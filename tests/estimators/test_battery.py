@@ -52,6 +52,16 @@ def test_batches_and_restores_change_nothing():
     assert [part.tobytes() for part in states] == [part.tobytes() for part in final]
 
 
+def test_a_log_with_unlogged_trips_gives_the_same_wherever_a_batch_ends():
+    """A batch may end just after a gap, or after many, and must not tell its earlier samples of that."""
+    battery, log = BatteryEstimator(NMC), LOG[np.flatnonzero(np.arange(len(LOG)) * 40 // len(LOG) % 3)]
+    whole = battery.advance(battery.start(), log.samples).health
+    for end in np.flatnonzero(np.diff(log.time_s) > 2 * np.median(np.diff(log.time_s))) + 2:
+        part = battery.advance(battery.start(), log[:end].samples).health
+        for name in ("soh", "soh_std", "reason"):
+            np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[:end])
+
+
 @pytest.mark.parametrize("chemistry", ["nmc", "auto"])
 def test_a_state_is_finite_and_with_the_window_learners_within_16_kb(chemistry):
     model = starter_model(chemistry, RATED_AH)

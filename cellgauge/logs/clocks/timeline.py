@@ -155,7 +155,7 @@ class _Written:
         """Ticks of `factor` seconds from the Unix time `zero_s`, as seconds since the first."""
         if np.isnan(self._first):
             self._first = next(iter(numbers[np.isfinite(numbers)]), np.nan)
-        self.origin_s, self.is_local = round(self._first * factor + zero_s, 3), is_local
+        self.origin_s, self.is_local = round(self._first * factor + zero_s, 3 if zero_s else 6), is_local
         return values.scaled(numbers - self._first, factor)
 
     def seconds(self, batch: Batch) -> Floats:

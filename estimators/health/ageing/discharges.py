@@ -86,6 +86,8 @@ class Watched(NamedTuple):
     """The temperature when it took that value."""
     rated_cycles: Floats
     step_ohm: Floats
+    unlogged: Floats
+    """The share of the recent gaps that hid a trip."""
     reading_ah: Floats
     """The capacity by a discharge, curve or pulse that ends here, where `evidence` says which."""
     reading_std_ah: Floats

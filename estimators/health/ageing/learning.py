@@ -262,7 +262,7 @@ def describe(prior: Prior, state: Record) -> None:
         evidence |= bits if weights[source] > _NAMED_SHARE else 0
     known.evidence = evidence
     if known.reason in (_NO_KNOWN_SOC, _FLAT_CURVE, _UNLOGGED_USE):
-        unlogged, flat = state.block.unlogged > digest.UNLOGGED_SHARE, 2 * prior.flat[known.family] > 1
+        unlogged, flat = state.unlogged > digest.UNLOGGED_SHARE, 2 * prior.flat[known.family] > 1
         known.reason = _UNLOGGED_USE if unlogged else _FLAT_CURVE if flat else _NO_KNOWN_SOC
     mean, variance = capacity.present(state.filter)
     likely, likely_std = capacity.among_batteries(mean, variance, prior.new, state.cycles, not prior.generic)

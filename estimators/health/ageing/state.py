@@ -55,6 +55,7 @@ AGEING = np.dtype(
         ("referenced", "f4"),  # 1 if the memory has a reference
         ("reference_cycles", "f4"),  # since that was taken
         ("provisional", "f4"),  # 1 while all that was read is a fit of blocks that the next one reads too
+        ("unlogged", "f4"),  # the block's, as of the last one that was learned from
     ],
     align=True,
 )

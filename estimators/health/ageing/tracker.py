@@ -21,14 +21,13 @@ from estimators.model import Model
 from estimators.signals.regimes import REST_RATE, at_rest, equivalent_cycles
 
 INITIAL_STD = 0.02  # of an SoH that someone states: new cells hold a few percent more or less than they are rated for
-UNSEEN_CYCLES_PER_S, MOST_UNSEEN_CYCLES = 0.25 / SECONDS_PER_HOUR, 0.7  # of use, in a gap that breaks the count
 TEST_STD = 0.01  # of a capacity test, in rated capacities: a tester's sensor, and a few degrees of temperature
 UNLOGGED_CYCLES_PER_S = 1 / (24 * SECONDS_PER_HOUR)  # the use that is allowed for since an old test
 SAME_RATING = 0.01  # blocks serve a model whose rated capacity is within this share
 _CARRYING_STEPS = 12
 _MOST_BLOCKS_IN_A_STEP = 3
 _WORKSPACE = np.dtype([("jacobian", "f8", (capacity.ORDER,)), ("cross", "f8", (capacity.ORDER,))])
-_FULL_CYCLE, _PULSES, _GAP, _RESTARTED = map(int, (Evidence.FULL_CYCLE, Evidence.PULSES, Flag.GAP, Flag.RESTARTED))
+_FULL_CYCLE, _PULSES, _RESTARTED = map(int, (Evidence.FULL_CYCLE, Evidence.PULSES, Flag.RESTARTED))
 
 
 class Memories(Protocol):
@@ -192,6 +191,7 @@ def _watch(
         discharge = state.discharge
         for step in range(steps.bounds[number], steps.bounds[number + 1]):
             closed[step + 1] = digest.thin(state.block, steps, step, ends.rated_ah, blocks, closed[step]) if fits else 0
+            watched.unlogged[step] = state.block.unlogged
             counted_ah, std_ah, hours = discharges.follow(discharge, ends, steps, step)
             if counted_ah:
                 watched.reading_ah[step], watched.reading_std_ah[step] = counted_ah, std_ah
@@ -208,7 +208,10 @@ def _learn(
     prior: Prior, rated_ah: float, records: Records, memories: Records, works: Records, steps: Steps, blocks: Floats,
     closed: Ints, found: Followed,
 ) -> None:  # fmt: skip
-    """`memories` are those of the batteries that close a block."""
+    """`memories` are those of the batteries that close a block.
+
+    Each record's `block` and `discharge` are at the batch's end already, so only `watched` may be read of them.
+    """
     filled, memory, ((known, places), cycles, watched) = len(records), -1, found
     for number in range(len(records)):
         state, first, end, place = records[number], steps.bounds[number], steps.bounds[number + 1], number
@@ -223,8 +226,7 @@ def _learn(
             if closed[step + 1] > closed[step] or watched.evidence[step]:
                 if steps.flags[step] & _RESTARTED and not state.filter.weights[capacity.STATED]:
                     capacity.reopen(state.filter, prior.new)  # the current had been read with the wrong sign or unit
-                if steps.flags[step] & _GAP and int(state.block.kind) & digest.BROKEN:
-                    state.filter.cycles += min(UNSEEN_CYCLES_PER_S * steps.dt_s[step], MOST_UNSEEN_CYCLES)
+                state.unlogged = watched.unlogged[step]
                 if watched.evidence[step]:
                     _take_reading(prior, state, works[0], rated_ah, watched, step)
                 for block in range(closed[step], closed[step + 1]):
