@@ -5,7 +5,7 @@ DATA ?= ../shared/data
 .PHONY: demo test test-kafka test-deploy lint docs chaos bench
 
 demo: .venv/.product
-	@$(BIN)/cellgauge demo
+	@$(BIN)/cellgauge demo --web --web-port 0 --duration 60
 
 test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not kafka and not deploy"

@@ -1,4 +1,4 @@
-# Apache Kafka, workers, a simulated fleet, the live page, Prometheus and Grafana. See docs/operations.md.
+# Apache Kafka, workers, a simulated fleet, the store and its page, Prometheus and Grafana. See docs/operations.md.
 name: cellgauge
 
 x-service: &service
@@ -78,16 +78,45 @@ services:
       worker:
         condition: service_healthy
 
-  page:
+  postgresql:
+    <<: *service
+    image: postgres:16.10-bookworm
+    environment:
+      POSTGRES_USER: cellgauge
+      POSTGRES_HOST_AUTH_METHOD: trust # it has no port outside this stack's own network
+    volumes: ["./deploy/postgresql:/docker-entrypoint-initdb.d:ro", "postgresql:/var/lib/postgresql/data"]
+    healthcheck:
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, cellgauge]
+      interval: 10s
+      timeout: 5s
+      start_period: 1m
+
+  serve:
     <<: *cellgauge
-    command: [watch, --web]
+    # The page's password is made at the first start: `docker compose exec serve cat /var/cache/cellgauge/password`.
+    entrypoint:
+      - sh
+      - -c
+      - >-
+        umask 077; file=/var/cache/cellgauge/password;
+        test -s $$file || python -c "import secrets; print(secrets.token_urlsafe(12))" > $$file;
+        exec cellgauge serve --web-password-file $$file
+    command: []
     environment:
       CELLGAUGE_BROKER: kafka:29092
+      CELLGAUGE_STORE: postgresql://cellgauge@postgresql/cellgauge
       CELLGAUGE_WEB_HOST: 0.0.0.0
       CELLGAUGE_WEB_PORT: "8050"
+      CELLGAUGE_LOG_FORMAT: json
     ports: ["127.0.0.1:8050:8050"]
+    volumes: ["serve:/var/cache/cellgauge"]
+    depends_on:
+      kafka:
+        condition: service_healthy
+      postgresql:
+        condition: service_healthy
     healthcheck:
-      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8050/api/fleet', timeout=5)"]
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8050/healthz', timeout=5)"]
       interval: 15s
       timeout: 10s
       start_period: 1m
@@ -124,6 +153,8 @@ services:
     depends_on:
       prometheus:
         condition: service_healthy
+      postgresql:
+        condition: service_healthy
     healthcheck:
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
       interval: 15s
@@ -133,4 +164,6 @@ services:
 volumes:
   kafka:
   compiled:
+  postgresql:
+  serve:
   prometheus:

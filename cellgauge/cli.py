@@ -16,6 +16,7 @@ COMMANDS = (
     "ingest",
     "status",
     "battery",
+    "serve",
     "forecast",
     "evaluate",
     "reproduce",

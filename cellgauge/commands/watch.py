@@ -68,9 +68,11 @@ def command(
             if as_json:
                 await views.print_lines(source, sys.stdout.buffer)
             elif web:
-                from cellgauge.watching.web import serving
+                from cellgauge.watching.live import LiveView
+                from cellgauge.watching.web import Access, serving
 
-                async with serving(fleet, web_host, web_port, f"{topics.prefix}.* at {connection.broker}") as address:
+                view = LiveView(fleet, f"{topics.prefix}.* at {connection.broker}")
+                async with serving(view, Access(web_host, web_port)) as address:
                     click.echo(address)
                     async for records in source:
                         fleet.take(records)

@@ -1,7 +1,8 @@
 """What the demo plays, and at what pace."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from cellgauge.sources.simulated_fleet import cycles
@@ -38,6 +39,7 @@ class Programme:
 
 
 def simulated_programme() -> Programme:
+    """Each log ends at the present time."""
     feeds, true_soh = [], {}
     for seed, (name, (cell, soc, count)) in enumerate(_SIMULATED.items()):
         *whole, last = islice(cycles(name, cell.varied(seed), seed << 32, soc), int(count) + 1)
@@ -49,6 +51,10 @@ def simulated_programme() -> Programme:
         periods = list(islice(simulate_pack(pack, seed, name=name), _PACK_CYCLES))
         feeds.append([[period.recording] for period in periods])
         true_soh[name] = float(periods[-1].capacity_ah.mean() / pack.capacity_ah)
+    now_s = time.time() // 1
+    feeds = [
+        [[replace(each, time_s=each.time_s + (now_s - feed[-1][0].time_s[-1]))] for (each,) in feed] for feed in feeds
+    ]
     return Programme(lambda: feeds, true_soh)
 
 

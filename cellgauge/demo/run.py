@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cellgauge.demo.child import Child
 from cellgauge.demo.jobs import FITTED
@@ -22,6 +22,9 @@ from streams.kafka.embedded import embedded_broker
 from streams.kafka.results import following
 from streams.kafka.topics import Topics
 from streams.replay.sending import replay
+
+if TYPE_CHECKING:
+    from cellgauge.demo.page import Page
 
 _CHECKPOINT_S = 0.05  # the replay may run only so far ahead of the last checkpoint
 _WORKER_CHECK_S = 0.1  # how soon the demo notices that its worker has ended
@@ -46,6 +49,7 @@ class Demo:
         self._screen = Screen(self._fleet, self._scorer)
         self._true_soh: dict[str, float] = {}
         self._whole = False
+        self._page: Page | None = None
 
     async def run(self) -> None:
         plan, screen = self._plan, self._screen
@@ -54,14 +58,15 @@ class Demo:
             stack.callback(lambda: screen.summarise(self._true_soh, self._whole))
             stack.enter_context(screen)
             screen.say(f"{source}, streamed through a Kafka broker and a worker running {plan.estimator}.", "bold")
+            scratch = Path(stack.enter_context(TemporaryDirectory(prefix="cellgauge-demo-")))
             if plan.web_address:
-                from cellgauge.watching.web import serving
+                from cellgauge.demo.page import Page
 
-                page = await stack.enter_async_context(
-                    serving(self._fleet, *plan.web_address, f"Demo: {source.lower()}")
+                self._page = await stack.enter_async_context(
+                    Page(scratch, self._topics, *plan.web_address, f"Demo: {source.lower()}")
                 )
-                screen.say(f"The live page is at {page}")
-            folder = Path(stack.enter_context(TemporaryDirectory(prefix="cellgauge-demo-"))) / "model"
+                screen.say(f"The live page is at {self._page.address}")
+            folder = scratch / "model"
             if plan.model:
                 save_model(plan.model, folder)
             connection = Connection(stack.enter_context(embedded_broker()))
@@ -100,7 +105,9 @@ class Demo:
             sending = asyncio.create_task(replay(connection, self._topics, messages, speed=1, until_answered=True))
             try:
                 while not (sending.done() and sending.result() and await results.at_end()):
-                    self._fleet.take(await results.poll())
+                    self._fleet.take(records := await results.poll())
+                    if self._page:
+                        self._page.take(records)
                     screen.draw(total)
             finally:
                 await _cancel(sending)

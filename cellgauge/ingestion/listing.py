@@ -16,7 +16,7 @@ from cellgauge.logs import LogError
 from streams.messages.events import Describe
 
 MOST_BYTES = 64 << 20  # several hundred thousand batteries
-COLUMNS = tuple("series" if name == "cells_in_series" else name for name in Describe.__struct_fields__)
+COLUMNS = tuple("series" if name == "cells_in_series" else name for name in Describe.__struct_fields__[:-1])
 _TEXTS = ("cell_id", "type", "in_service")
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 

@@ -15,9 +15,10 @@ from typing import Any, Self
 from sqlalchemy import select
 
 from cellgauge.ingestion.finding import Batch, Found
-from cellgauge.ingestion.storing import FileStorer, Settings, stamp_of, update_description
+from cellgauge.ingestion.storing import FileStorer, Settings, stamp_of
 from cellgauge.logs import LogError
 from cellgauge.store.database import Database
+from cellgauge.store.newcomers import update_description
 from cellgauge.store.record import Record
 from cellgauge.store.redoing import outdated, redo
 from cellgauge.store.schema import batteries, files
@@ -51,11 +52,11 @@ def ingest(database: Database, settings: Settings, batches: Sequence[Batch], job
     yield _update_descriptions(database, settings)
     due = []
     for batch in batches:
-        changed = _changed(database, batch)
+        changed = changed_files(database, batch)
         yield Tally(unchanged=len(batch.files) - len(changed.files))
         due += [changed] if changed.files else []
     with Jobs(database, settings, jobs) as pool:
-        yield from pool.map(_take_batch, due)
+        yield from pool.map(take_batch, due)
         yield from pool.map(redo_battery, outdated(database))
 
 
@@ -68,7 +69,7 @@ def redo_battery(database: Database, settings: Settings, cell_id: str) -> Tally:
 
 def _update_descriptions(database: Database, settings: Settings) -> Tally:
     def update(cell_id: str) -> None:
-        if update_description(record := Record(database, cell_id), settings):
+        if update_description(record := Record(database, cell_id), settings.newcomer, settings.listing):
             record.save()
 
     tally = Tally()
@@ -82,7 +83,8 @@ def _update_descriptions(database: Database, settings: Settings) -> Tally:
     return tally
 
 
-def _changed(database: Database, batch: Batch) -> Batch:
+def changed_files(database: Database, batch: Batch) -> Batch:
+    """Those that the store lacks, or has from before they changed."""
     with database.reading() as connection:
         query = select(files.c.path, files.c.stamp).where(files.c.batch == digest(batch.name)).distinct()
         stored = {(bytes(path), stamp) for path, stamp in connection.execute(query)}
@@ -96,7 +98,7 @@ def _changed(database: Database, batch: Batch) -> Batch:
     return batch._replace(files=[found for found in batch.files if not is_stored(found)])
 
 
-def _take_batch(database: Database, settings: Settings, batch: Batch) -> Tally:
+def take_batch(database: Database, settings: Settings, batch: Batch) -> Tally:
     """A file that is refused gets a second try if later ones have taught something of its source.
 
     Each kind of note is given for the first file that has it.

@@ -21,7 +21,7 @@ from cellgauge.store import schema
 from cellgauge.store.cell_readings import readings_in, stored_times_s
 from cellgauge.store.database import Database
 from cellgauge.store.descriptions import Description
-from cellgauge.store.events import described
+from cellgauge.store.newcomers import update_description
 from cellgauge.store.record import Record
 from cellgauge.store.samples import Contradiction
 from cellgauge.store.schema import files
@@ -61,18 +61,6 @@ def _has_gone_on_in_a_line(path: Path, stamp: str) -> bool:
     with path.open("rb") as file:
         file.seek(max(int(stamp.partition("/")[0]) - 1, 0))
         return len(around := file.read(2)) == 2 and not set(around) & set(b"\r\n")
-
-
-def update_description(record: Record, settings: Settings) -> bool:
-    """Describe a new battery, or a known one whose row in the listing has changed. Gives whether it did."""
-    event = settings.listing.get(record.cell_id)
-    listed = event and msgspec.json.encode(event).decode()
-    if record.id is not None and listed in (None, record.row["listed"]):
-        return False
-    before = settings.newcomer if record.id is None else record.description
-    record.describe(described(record.database, before, event) if event else before)
-    record.row["listed"] = listed
-    return True
 
 
 class FileStorer:
@@ -147,7 +135,7 @@ class FileStorer:
         if problem := id_problem(piece.name):
             raise DataError(f"{piece.name[:40]!r} cannot be a battery's id: it {problem}; give --battery")
         record = Record(self._database, piece.name)
-        update_description(record, self._settings)
+        update_description(record, self._settings.newcomer, self._settings.listing)
         with self._database.reading() as connection:
             own = files.c.battery == record.id, files.c.path == self._path, files.c.batch == self._batch
             before = connection.execute(select(files).where(*own)).first()
@@ -180,6 +168,8 @@ class FileStorer:
     def _check(self, record: Record, piece: Recording) -> None:
         """Also gives the record the clock and the count of cells of its first file."""
         row, name = record.row, repr(piece.name)
+        if row["stream"]:
+            raise DataError(f"the workers on Kafka estimate {name}; send them its logs with `cellgauge replay`")
         if row["dated"] not in (None, self._dated):
             have = (
                 "has dates, and the earlier logs of {} have none"

@@ -6,10 +6,11 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, create_engine, event, exc, inspect, make_url, text
+from sqlalchemy import URL, Connection, create_engine, event, exc, inspect, make_url, select, text
 
 from cellgauge.store import migrations, schema
 from estimators.errors import CellgaugeError
@@ -50,6 +51,12 @@ class Database:
         except BaseException:
             self.close()
             raise
+
+    @cached_property
+    def identity(self) -> str:
+        """Some letters and digits that no other store has."""
+        with self.reading() as connection:
+            return str(connection.scalar(select(schema.version.c.identity)))
 
     def close(self) -> None:
         self._engine.dispose()

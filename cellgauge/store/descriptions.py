@@ -35,7 +35,7 @@ class Description:
 
     def changed_by(self, event: Describe) -> Self:
         """A type that was named after the chemistry and the capacity follows them. So does one that they replace."""
-        given = {name: getattr(event, name) for name in event.__struct_fields__ if name != "cell_id"}
+        given = {name: getattr(event, name) for name in event.__struct_fields__ if name not in ("cell_id", "model")}
         given["in_service"] = event.in_service and event.in_service.isoformat()
         changes = {_RENAMED.get(name, name): value for name, value in given.items() if value is not None}
         changed = replace(self, **changes)

@@ -1,5 +1,6 @@
 """Makes a store's tables, and brings those of an earlier release up to date."""
 
+import secrets
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,8 @@ from cellgauge.store import schema
 
 if TYPE_CHECKING:
     from alembic.operations import Operations
+
+_IDENTITY_BYTES = 5  # so that an MQTT client's id has the 23 characters that every broker takes
 
 STEPS: list[Callable[["Operations"], None]] = []
 """Step k turns version k + 1 into the next. All that are due run in one transaction."""
@@ -30,11 +33,11 @@ def upgrade(connection: Connection, version: int | None) -> None:
     """From that version, or from nothing."""
     if version is None:
         schema.metadata.create_all(connection, checkfirst=False)
+        connection.execute(schema.version.insert().values(version=0, identity=secrets.token_hex(_IDENTITY_BYTES)))
     else:
         from alembic.migration import MigrationContext
         from alembic.operations import Operations
 
         for step in STEPS[version - 1 :]:
             step(Operations(MigrationContext.configure(connection)))
-    connection.execute(schema.version.delete())
-    connection.execute(schema.version.insert().values(version=present_version()))
+    connection.execute(schema.version.update().values(version=present_version()))

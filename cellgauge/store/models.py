@@ -1,22 +1,18 @@
 """The model of each type. A type that has none uses the generic model of its batteries' chemistry."""
 
-import io
 import math
-import tempfile
-import zipfile
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 
 from sqlalchemy import Connection, select
 
-from cellgauge.store.database import Database, StoreError
+from cellgauge.store.database import Database, Overtaken
 from cellgauge.store.descriptions import Description, Undescribed
 from cellgauge.store.schema import batteries, models
 from estimators.battery import BatteryEstimator
 from estimators.model import Model
 from estimators.models.starter import starter_model
-from estimators.models.store import load_model, save_model
+from estimators.models.store import model_bytes, model_from_bytes
 
 _HELD = 32  # estimators and models in memory; each takes about a megabyte
 _NAME_DIGITS = 6
@@ -24,11 +20,7 @@ _NAME_DIGITS = 6
 
 def put_model(connection: Connection, name: str, model: Model, is_origin: bool = False) -> None:
     """Make it the model of the type's batteries that have its rated capacity."""
-    with tempfile.TemporaryDirectory() as parent, zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
-        save_model(model, folder := Path(parent) / "model")
-        for path in sorted(folder.iterdir()):
-            archive.writestr(zipfile.ZipInfo(path.name), path.read_bytes())
-    values = {"fingerprint": model.fingerprint, "data": data.getvalue()}
+    values = {"fingerprint": model.fingerprint, "data": model_bytes(model)}
     own = models.update().where(models.c.type == name, models.c.rated_ah == model.capacity_ah)
     if not connection.execute(own.values(values)).rowcount:
         origin = model.fingerprint if is_origin else None
@@ -51,15 +43,12 @@ def type_of_model(database: Database, name: str, model: Model) -> str:
 
 @lru_cache(_HELD)
 def stored_model(database: Database, fingerprint: str) -> Model:
-    """Raises `StoreError` or `ModelError` if it is gone or damaged."""
+    """Raises `ModelError` if it is damaged."""
     with database.reading() as connection:
         data = connection.scalar(select(models.c.data).where(models.c.fingerprint == fingerprint).limit(1))
-    try:
-        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data or b"")) as archive:
-            archive.extractall(folder)
-            return load_model(folder)
-    except zipfile.BadZipFile as error:
-        raise StoreError(f"the model {fingerprint} was just replaced, or is damaged") from error
+    if data is None:
+        raise Overtaken  # another fit has just replaced it
+    return model_from_bytes(bytes(data))
 
 
 def fingerprint_for(connection: Connection, description: Description) -> str | None:

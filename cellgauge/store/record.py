@@ -16,7 +16,7 @@ from cellgauge.store.database import Database, Overtaken, StoreError
 from cellgauge.store.descriptions import Description
 from cellgauge.store.models import estimator_for
 from cellgauge.store.packing import unpack_state
-from cellgauge.store.samples import TIME, SampleDays
+from cellgauge.store.samples import COLUMNS, HOLDS, TIME, SampleDays
 from cellgauge.store.schema import batteries
 from estimators.battery import Battery, Condition, Readings
 from estimators.flags import flag_names
@@ -36,6 +36,11 @@ class UnknownBattery(StoreError):
         super().__init__(f"{database.name} has no battery {cell_id!r}; `cellgauge status` lists those that it has")
 
 
+def blank_row(cell_id: str) -> dict[str, Any]:
+    """A new battery's row of `batteries`, without its key."""
+    return dict.fromkeys(batteries.c.keys()[1:]) | _BLANK | asdict(Description()) | {"cell_id": cell_id}
+
+
 class Record:
     """`row` is its row of `batteries`. It is blank if the store does not know the battery yet."""
 
@@ -43,9 +48,8 @@ class Record:
         self.database, self.cell_id = database, cell_id
         with database.reading() as connection:
             found = connection.execute(select(batteries).where(batteries.c.cell_id == cell_id)).mappings().first()
-        blank = dict.fromkeys(batteries.c.keys()) | _BLANK | asdict(Description()) | {"cell_id": cell_id}
-        self.row: dict[str, Any] = dict(found or blank)
-        self.id: int | None = self.row.pop("id")
+        self.row: dict[str, Any] = dict(found or blank_row(cell_id))
+        self.id: int | None = self.row.pop("id", None)
         self.samples, self._was = SampleDays(database, self.id), dict(self.row)
         self._course: Course | None = None
         self._redone = False
@@ -68,8 +72,9 @@ class Record:
 
     def describe(self, description: Description) -> None:
         """It holds for all the battery's time, so what was estimated on another one is out of date."""
-        estimator_for(self.database, self.cell_id, description)
-        if self.row["samples"] and not description.estimates_as(self.description):
+        if not self.row["stream"]:  # whose model is the workers'
+            estimator_for(self.database, self.cell_id, description)
+        if self.row["samples"] and not self.row["stream"] and not description.estimates_as(self.description):
             self.outdate(ALWAYS_S)
         self.row |= asdict(description)
 
@@ -78,13 +83,19 @@ class Record:
         for name in ("redo_s", *(["redo_cells_s"] if cells else [])):
             self.row[name] = min(from_s, math.inf if self.row[name] is None else self.row[name])
 
-    def add(self, table: Floats, readings: Readings | None, open_s: float | None = None) -> Floats:
+    def add(
+        self, table: Floats, readings: Readings | None, open_s: float | None = None, is_live: bool = False
+    ) -> Floats:
         """Store rows whose times rise, and give the times of those that are new. See `SampleDays.merge`.
 
         Rows after the newest sample are estimated now. Earlier ones leave the record out of date.
         """
         time_s = table[:, TIME]
-        fresh = self.samples.merge(table, open_s)
+        if is_live and self.row["samples"] and time_s[0] > self.last_s:
+            self.samples.append(table)
+            fresh = np.ones(len(table), np.bool_)
+        else:
+            fresh = self.samples.merge(table, open_s)
         own = fresh & (time_s >= self.born_s)
         if len(late := np.flatnonzero(own & (time_s <= self.last_s))):
             self.outdate(float(time_s[late[0]]))
@@ -92,7 +103,8 @@ class Record:
             rows = slice(None) if onward.all() else onward
             course = self.resume()
             course.advance(table[rows], readings and readings._replace(voltages_v=readings.voltages_v[rows]))
-            self.row["heard_unix_s"] = time.time()
+            newest = [None if math.isnan(each) else each for each in table[rows][-1, 1:HOLDS].tolist()]
+            self.row |= dict(zip(COLUMNS[1:HOLDS], newest, strict=True)) | {"heard_unix_s": time.time()}
             self.finish(course)
         if own.any():
             first_s = self.row["first_s"]
@@ -150,7 +162,11 @@ class Record:
     def finish(self, course: Course, cells: Floats | None = None, redone: bool = False) -> None:
         """Take a course's results. A record has one course at most before it is saved."""
         condition, self._course, self._redone = course.finish(cells), course, redone
-        self.row |= _figures(condition, bool(course.samples))
+        figures = _figures(condition, bool(course.samples))
+        if self.row["stream"]:  # the workers know its cells, and the recorder counts its samples
+            self.row |= {name: figures[name] for name in schema.DAILY_FIGURES}
+            return
+        self.row |= figures
         self.row |= {"samples": course.samples, "last_s": course.last_s if course.samples else None}
         if course.flags is not None or not course.samples:
             self.row["flags"] = " ".join(flag_names(course.flags or 0))

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from sqlalchemy import or_, select
 
-from cellgauge.output.dates import iso_date
 from cellgauge.store.cell_readings import CellReadings, Gone
 from cellgauge.store.course import Course
 from cellgauge.store.database import Database
 from cellgauge.store.record import Record
 from cellgauge.store.samples import TIME
 from cellgauge.store.schema import batteries
+from cellgauge.store.status import date_of
 
 
 def outdated(database: Database) -> list[str]:
@@ -48,6 +48,9 @@ def _redo(record: Record) -> str | None:
                 lost, from_s = gone.path, first_s
     if from_s is None:
         return None
+    if lost == Path():  # the samples came live
+        row["redo_cells_s"] = None
+        return _saved(record, from_s, False) + ", but not its cells, since the store keeps no voltages of cells"
     line = _saved(record, from_s, False)
     if lost:
         line += (
@@ -73,5 +76,5 @@ def _saved(record: Record, from_s: float, compares: bool) -> str:
     record.row["redo_s"] = None
     record.save()
     is_whole = from_s <= (record.row["first_s"] or from_s)
-    since = "its first sample" if is_whole else iso_date(from_s) if record.row["dated"] else f"{from_s:,.0f} s"
+    since = "its first sample" if is_whole else date_of(from_s) if record.row["dated"] else f"{from_s:,.0f} s"
     return f"{record.cell_id} was estimated again from {since}"

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select
 
 from cellgauge.store.database import Database, insert
 from cellgauge.store.packing import pack_table, unpack_table
-from cellgauge.store.schema import DAY_S, samples
+from cellgauge.store.schema import DAY_S, recent, samples
 from estimators.errors import DataError
 from estimators.interface import Floats, Samples, mean_cell_v
 
@@ -50,6 +50,7 @@ class SampleDays:
     def __init__(self, database: Database, battery: int | None) -> None:
         self._database, self._battery = database, battery
         self._changed: dict[int, Floats] = {}
+        self._appended: list[tuple[int, Floats]] = []
 
     def __getitem__(self, day: int) -> Floats:
         if day in self._changed:
@@ -58,7 +59,9 @@ class SampleDays:
             data = connection.scalar(
                 select(samples.c.data).where(samples.c.battery == self._battery, samples.c.day == day)
             )
-        return unpack_table(data) if data else np.zeros((0, len(COLUMNS)))
+            own = select(recent.c.data).where(recent.c.battery == self._battery, recent.c.day == day)
+            live = np.frombuffer(b"".join(connection.scalars(own.order_by(recent.c.id))), "<f8")
+        return np.concatenate([*([unpack_table(data)] if data else []), live.reshape(-1, len(COLUMNS))])
 
     def __setitem__(self, day: int, table: Floats) -> None:
         self._changed[day] = table
@@ -67,7 +70,8 @@ class SampleDays:
         """Those that have samples, from that time's on."""
         with self._database.reading() as connection:
             stored = connection.scalars(select(samples.c.day).where(samples.c.battery == self._battery)).all()
-        return sorted(day for day in {*stored, *self._changed} if (day + 1) * DAY_S > from_s)
+            live = connection.scalars(select(recent.c.day).where(recent.c.battery == self._battery).distinct()).all()
+        return sorted(day for day in {*stored, *live, *self._changed} if (day + 1) * DAY_S > from_s)
 
     def since(self, from_s: float) -> Iterator[Floats]:
         """A table for each day, with the samples from that time on."""
@@ -95,6 +99,10 @@ class SampleDays:
                 self[day] = merged[np.argsort(merged[:, TIME], kind="stable")]
         return fresh
 
+    def append(self, table: Floats) -> None:
+        """Add live rows that are later than all others. Their day is neither read nor packed, which spares the disk."""
+        self._appended += [(day, table[rows]) for day, rows in by_day(table[:, TIME])]
+
     def turn_round(self, spans_s: list[tuple[float, float]]) -> None:
         """Change the sign of the current within these spans of time, which may overlap."""
         for day in self.days(min(first_s for first_s, _ in spans_s)):
@@ -108,11 +116,12 @@ class SampleDays:
         """The days that have changed. Packing takes a while, so it is done before the store is locked."""
         return {day: pack_table(table) for day, table in self._changed.items()}
 
-    @staticmethod
-    def save(connection: Connection, battery: int, packed: dict[int, bytes]) -> None:
-        if packed:
-            connection.execute(samples.delete().where(samples.c.battery == battery, samples.c.day.in_(packed)))
+    def save(self, connection: Connection, battery: int, packed: dict[int, bytes]) -> None:
+        for table in (samples, recent) if packed else ():
+            connection.execute(table.delete().where(table.c.battery == battery, table.c.day.in_(packed)))
         insert(connection, samples, [{"battery": battery, "day": day, "data": data} for day, data in packed.items()])
+        live = [{"battery": battery, "day": day, "data": rows.astype("<f8").tobytes()} for day, rows in self._appended]
+        insert(connection, recent, live)
 
 
 def _usual_step_s(time_s: Floats) -> float:

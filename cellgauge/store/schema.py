@@ -37,6 +37,9 @@ _RESERVE = (
     *("max_charge_w", "max_discharge_w", "balancing_gain_wh", "replacement_gain_wh"),
 )
 FIGURES = DAILY_FIGURES | dict.fromkeys(_RESERVE, Double) | {"weakest_cell": Integer, "cannot_tell": Text}
+_OF_A_CELL = ("soc", "capacity_ah", "resistance_ohm", "leak_a", "soc_difference", "capacity_ratio", "resistance_ratio")
+CELL_FIGURES = ("cell", *(f"{name}{end}" for name in _OF_A_CELL for end in ("", "_std")))
+"""The columns of a packed table of cells. The bits of each cell's findings follow them."""
 
 
 def _columns(types: dict[str, Any]) -> list[Column[Any]]:
@@ -48,7 +51,12 @@ def _battery(is_key: bool = True) -> Column[int]:
     return Column("battery", Integer, key, primary_key=is_key, nullable=False, autoincrement=False)
 
 
-version = Table("cellgauge_version", metadata, Column("version", Integer, nullable=False))
+version = Table(
+    "cellgauge_version",
+    metadata,
+    Column("version", Integer, nullable=False),
+    Column("identity", Text, nullable=False),  # tells this store's service from others at an MQTT broker
+)
 
 models = Table(
     "models",
@@ -78,7 +86,12 @@ batteries = Table(
     Column("redo_cells_s", Double),  # the same for its cells
     Column("samples", BigInteger, nullable=False),  # this and all below are since the last reset
     *_columns({"first_s": Double, "last_s": Double, "flags": Text}),
-    Column("heard_unix_s", Double),  # when its newest sample was stored
+    *_columns(dict.fromkeys(("voltage_v", "current_a", "temperature_c"), Double)),  # of its newest sample
+    Column("heard_unix_s", Double),  # when that was stored
+    Column("silent_after_s", Double),  # if its samples come live
+    Column("stream", Text),  # if the workers estimate it: how far their results are recorded, as JSON
+    Column("model", Text),  # and what they call its model
+    Column("compared_s", Double),  # and when they last compared its cells
     *_columns(FIGURES),
     Column("findings", Text),  # those that hold, with today's evidence, as JSON
     sqlite_autoincrement=True,  # so that a new battery never gets the id of one that was forgotten
@@ -101,6 +114,16 @@ samples = Table(
     _battery(),
     Column("day", Integer, primary_key=True),
     Column("data", LargeBinary, nullable=False),
+)
+
+recent = Table(
+    "recent",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    _battery(is_key=False),
+    Column("day", Integer, nullable=False),
+    Column("data", LargeBinary, nullable=False),  # live samples as rows of floats, until their day is packed
+    Index("recent_by_day", "battery", "day"),
 )
 
 history = Table(
@@ -148,6 +171,7 @@ events = Table(
     Column("time_s", Double, nullable=False),  # where it stands among the samples
     Column("recorded_unix_s", Double, nullable=False),
     Column("message", Text, nullable=False),  # as it travels in Kafka
+    Column("origin", Text),  # tells an event from MQTT that its broker sends again
     Index("events_by_battery", "battery"),
 )
 
@@ -178,4 +202,23 @@ sources = Table(
     Column("options", Text, nullable=False),
     Column("sign", Text, nullable=False),
     Column("doubt", Double),
+)
+
+offsets = Table(
+    "offsets",
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("partition", Integer, primary_key=True),
+    Column("position", BigInteger, nullable=False),  # of the first result that is not recorded
+)
+
+notices = Table("notices", metadata, _battery(), Column("told", Text, nullable=False))  # what its owner knows, as JSON
+
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    _battery(is_key=False),
+    *(Column(name, Text, nullable=False) for name in ("target", "level", "title", "body")),
+    sqlite_autoincrement=True,
 )

@@ -10,6 +10,7 @@ from sqlalchemy import select
 
 from cellgauge.store.database import Database, StoreError
 from cellgauge.store.schema import DAY_S, FIGURES, batteries
+from estimators.flags import SENSOR_FAULTS, Flag, flag_names
 from estimators.interface import PERCENT, Z_95
 
 STATUSES = ("urgent", "service", "worn", "mismatch", "watch", "stale", "unknown", "ok", "retired")
@@ -24,6 +25,7 @@ _FIRST = ("samples", "soc", "soc_std", "soh", "soh_std", "capacity_ah", "equival
 _OTHERS = tuple(name for name in FIGURES if name not in (*_FIRST, "reason", "misfit"))
 FIELDS = ("cell_id", "status", "why", "last_seen", *_FIRST, "findings", "first_seen", *_OTHERS, "reason", *_DESCRIBED)
 """Of each status, in order."""
+_FAULTS = frozenset(flag_names(SENSOR_FAULTS & ~Flag.CURRENT_OFFSET))  # an offset is corrected for good
 _MOST_IDS = 500  # in one query
 
 
@@ -45,7 +47,7 @@ def fleet_status(database: Database, ids: Sequence[str] = (), now_s: float | Non
     if unknown := wanted - {row["cell_id"] for row in rows}:
         raise StoreError(f"{database.name} has no battery {min(unknown)!r}; `cellgauge status` lists those that it has")
     now_s = time.time() if now_s is None else now_s
-    return sorted((status_of(row, now_s) for row in rows), key=_rank)
+    return sorted((status_of(row, now_s) for row in rows), key=rank_of)
 
 
 def status_of(row: Mapping[str, Any], now_s: float) -> dict[str, Any]:
@@ -60,6 +62,19 @@ def status_of(row: Mapping[str, Any], now_s: float) -> dict[str, Any]:
         "findings": findings,
     }
     return {name: own[name] if name in own else row[name] for name in FIELDS}
+
+
+def silence_s(row: Mapping[str, Any], now_s: float) -> tuple[float, float]:
+    """For a battery that has samples: the age of its newest, and the age at which that is stale."""
+    newest_s = row["last_s"] if row["dated"] else row["heard_unix_s"] or now_s
+    return now_s - newest_s, row["silent_after_s"] or STALE_DAYS * DAY_S
+
+
+def span_text(seconds: float) -> str:
+    """The likes of "3 hours"."""
+    units = (("days", DAY_S), ("hours", 3600), ("minutes", 60))
+    unit, length = next((each for each in units if seconds >= 2 * each[1]), ("seconds", 1))
+    return f"{seconds / length:,.0f} {unit}"
 
 
 def _finding(fields: list[Any], dated: bool) -> dict[str, Any]:
@@ -81,11 +96,13 @@ def _reasons(row: Mapping[str, Any], findings: list[dict[str, Any]], now_s: floa
         reasons.append(("mismatch", "the model does not fit; check its chemistry, capacity and count of cells"))
     else:
         reasons += _health(row)
-    silent_days = (now_s - (row["last_s"] if row["dated"] else row["heard_unix_s"] or now_s)) / DAY_S
-    if silent_days > STALE_DAYS:
-        reasons.append(("stale", f"no sample for {silent_days:,.0f} days"))
+    if faults := [name.replace("_", " ") for name in row["flags"].split() if name in _FAULTS]:
+        reasons.append(("watch", f"a sensor or its reading is at fault: {', '.join(faults)}"))
+    silent_s, limit_s = silence_s(row, now_s)
+    if silent_s > limit_s:
+        reasons.append(("stale", f"no sample for {span_text(silent_s)}"))
     if row["redo_s"] is not None:
-        reasons.append(("stale", "its estimates are out of date; the next `cellgauge ingest` redoes them"))
+        reasons.append(("stale", "its estimates are out of date; `ingest` or `serve` will redo them"))
     if not (reasons or row["series"] in (None, 1)):
         return [("ok", f"cannot tell of its cells: {row['cannot_tell']}" if row["cannot_tell"] else "no findings")]
     return reasons or [("ok", "its health is above its limits")]
@@ -109,6 +126,6 @@ def _health(row: Mapping[str, Any]) -> list[tuple[str, str]]:
     return []
 
 
-def _rank(status: dict[str, Any]) -> tuple[Any, ...]:
+def rank_of(status: dict[str, Any]) -> tuple[Any, ...]:
     """Within a status, the least healthy come first, and those of unknown health last."""
     return STATUSES.index(status["status"]), status["soh"] is None, status["soh"], status["cell_id"]

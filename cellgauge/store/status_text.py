@@ -59,7 +59,7 @@ def _ascii(text: str) -> str:
 
 
 def _percent(status: Status, name: str) -> str:
-    value = status[name]
+    value = None if status["status"] == "mismatch" else status[name]
     return "-" if value is None else f"{PERCENT * value:.1f} ± {PERCENT * Z_95 * status[f'{name}_std']:.1f}"
 
 
@@ -81,7 +81,7 @@ def _lines(status: Status) -> list[str]:
         span = f" from {_when(status['first_seen'])} to {_when(status['last_seen'])} UTC" * bool(status["last_seen"])
         lines.append(f"{status['samples']:,} samples{span}; {status['equivalent_cycles']:,.1f} equivalent cycles")
         lines.append(f"SoC {_percent(status, 'soc')} % (95 % interval)")
-    if status["soh"] is not None:
+    if status["soh"] is not None and status["status"] != "mismatch":
         evidence = status["evidence"].replace(" ", ", ").replace("_", " ")
         lines.append(f"SoH {_percent(status, 'soh')} %, or {status['capacity_ah']:.4g} Ah; evidence: {evidence}")
     if status["rul_cycles"]:

@@ -78,14 +78,20 @@ class Store:
 
     def samples(self, cell_id: str | None = None) -> "pandas.DataFrame":
         """Every sample, without the voltages of its cells."""
-        names = ("time_s", "voltage_v", "current_a", "temperature_c")
-        return _dated(_spread(self._of(schema.samples, cell_id, "day"), names), "time_s")
+        from cellgauge.store.record import Record
+        from cellgauge.store.samples import COLUMNS, HOLDS
+
+        records = [Record(self._database, each["cell_id"]) for each in self.status(cell_id or ())]
+        days = [(record, table) for record in records for table in record.samples.since(-np.inf)]
+        columns = {name: [record.row[name] for record, _ in days] for name in ("cell_id", "dated")}
+        return _dated(_spread(columns, [table for _, table in days], COLUMNS[:HOLDS]), "time_s")
 
     def cells(self, cell_id: str | None = None) -> "pandas.DataFrame":
         """A pack's cells at the last sample of each day, with the columns of a `CellTable`."""
         from estimators.packs import CellTable, finding_names
 
-        columns = _spread(self._of(schema.cells, cell_id, "time_s"), CellTable._fields)
+        columns = self._of(schema.cells, cell_id, "time_s")
+        columns = _spread(columns, list(map(unpack_table, columns.pop("data"))), CellTable._fields)
         columns["cell"] = columns["cell"].astype(np.int64)
         return _dated(columns | {"findings": names_of(columns["findings"].astype(np.int64), finding_names)}, "time_s")
 
@@ -109,7 +115,7 @@ class Store:
         names = dict.fromkeys(["event", *(name for message in messages for name in message if name not in columns)])
         columns["time_s"] = [time_s if abs(time_s) < _LONGEST_S else None for time_s in columns["time_s"]]
         return _dated(columns | {name: [each.get(name) for each in messages] for name in names}, "time_s").drop(
-            columns="id"
+            columns=["id", "origin"]
         )
 
     def _columns(self, query: Executable) -> dict[str, Any]:
@@ -129,9 +135,9 @@ class Store:
         return columns | {name: np.array(columns[name], float) for name in numbers}
 
 
-def _spread(columns: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """A row for each row of the packed tables."""
-    tables = [unpack_table(data)[:, : len(names)] for data in columns.pop("data")]
+def _spread(columns: dict[str, Any], tables: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
+    """A row for each row of the tables."""
+    tables = [table[:, : len(names)] for table in tables]
     counts, joined = [len(table) for table in tables], np.concatenate([np.zeros((0, len(names))), *tables])
     repeated = {
         name: np.repeat(np.array(column, object if name == "cell_id" else None), counts)

@@ -10,18 +10,22 @@ from typing import Any
 import msgspec
 from aiokafka import ConsumerRecord
 
+from cellgauge.watching.web import PACKS
+from estimators.interface import EARLIEST_UNIX_S, LATEST_UNIX_S
 from streams.kafka.topics import Topics
-from streams.messages.types import Diagnosis, Finding, Pack, Soc, Soh
+from streams.messages.types import Diagnosis, Finding, Latest, Pack, Soc, Soh
 from streams.metrics.fleet import FAULTS, SILENT_S
 from streams.metrics.packs import GRAVEST_FIRST, concern
 
 LOW_SOC = 0.1
 """Below this fraction a cell is about to end a discharge."""
+VAGUE_SOC_STD = 0.25
+"""Above this, the 95 % interval allows nearly any SoC."""
 WORN_SOH = 0.75
 """Below this fraction a cell is within five points of the default end of life."""
-STATUSES = ("finding", "sensor fault", "silent", "low charge", "worn", "ok")
+STATUSES = ("finding", "sensor fault", "mismatch", "silent", "low charge", "worn", "unknown", "ok")
 """Worst first."""
-_FINDING, _SENSOR_FAULT, _SILENT, _LOW_CHARGE, _WORN, _OK = range(len(STATUSES))
+_FINDING, _SENSOR_FAULT, _MISMATCH, _SILENT, _LOW_CHARGE, _WORN, _UNKNOWN, _OK = range(len(STATUSES))
 
 TRACE = ("time_s", "soc", "soc_std", "voltage_v", "current_a")
 # All traces together stay near 80 MB up to 10,000 cells.
@@ -29,10 +33,9 @@ _FLEET_POINTS, _FEWEST_POINTS, _MOST_POINTS = 2_000_000, 50, 2000
 _POINTS_PER_FRAME = 5  # about; a long frame would else push all earlier ones out of the trace
 _HEALTH_POINTS = 60  # over a cell's whole life, which is enough for a smooth curve
 _KEPT_FINDINGS = 50  # the newest of each pack; the topic has all
-PACKS = "packs"
-"""The search that lists the packs."""
 
 _decode_soc, _decode_soh = msgspec.json.Decoder(Soc).decode, msgspec.json.Decoder(Soh).decode
+_decode_latest = msgspec.json.Decoder(Latest).decode
 _decode_pack, _decode_finding = msgspec.json.Decoder(Pack).decode, msgspec.json.Decoder(Finding).decode
 
 
@@ -94,11 +97,26 @@ class Cell:
             return _FINDING
         if self.charge and self.charge.flags and not FAULTS.isdisjoint(self.charge.flags):
             return _SENSOR_FAULT
+        doubt = self.pack.cannot_tell if self.pack else None
+        if (self.charge and "model_mismatch" in self.charge.flags) or "does not fit" in (doubt or ""):
+            return _MISMATCH
         if now_s - self.heard_s > SILENT_S:
             return _SILENT
-        if self.charge and self.charge.soc < LOW_SOC:
+        is_known = self.charge is not None and self.charge.soc_std < VAGUE_SOC_STD
+        if self.charge and is_known and self.charge.soc < LOW_SOC:
             return _LOW_CHARGE
-        return _WORN if self.health and self.health.soh is not None and self.health.soh < WORN_SOH else _OK
+        if self.health and self.health.soh is not None and self.health.soh < WORN_SOH:
+            return _WORN
+        return _OK if is_known else _UNKNOWN
+
+    def why(self, now_s: float) -> str:
+        """The reason for its status, where its findings do not give that."""
+        faults = ", ".join(sorted(FAULTS.intersection(self.charge.flags if self.charge else ()))).replace("_", " ")
+        return {
+            _SENSOR_FAULT: f"a sensor or its reading is at fault: {faults}",
+            _MISMATCH: "the model does not fit; check its chemistry, capacity and count of cells",
+            _UNKNOWN: "its SoC is not known yet",
+        }.get(self.status(now_s), "")
 
 
 SORT_KEYS: dict[str, Callable[[Cell], Any]] = {
@@ -122,10 +140,11 @@ class Fleet:
 
     @property
     def sources(self) -> tuple[str, ...]:
-        return self._topics.soc, self._topics.soh, self._topics.packs, self._topics.findings, self._topics.rejected
+        topics = self._topics
+        return topics.soc, topics.soh, topics.packs, topics.findings, topics.latest, topics.rejected
 
     def take(self, records: Iterable[ConsumerRecord]) -> None:
-        soc_topic, soh_topic, packs_topic, findings_topic, _ = self.sources
+        soc_topic, soh_topic, packs_topic, findings_topic, latest_topic, _ = self.sources
         limit = len(TRACE) * min(max(_FLEET_POINTS // (len(self.cells) + 1), _FEWEST_POINTS), _MOST_POINTS)
         for record in records:
             try:
@@ -137,6 +156,8 @@ class Fleet:
                     self._take_pack(record.key, record.value)
                 elif record.topic == findings_topic:
                     self._take_finding(_decode_finding(record.value or b""))
+                elif record.topic == latest_topic:
+                    self._take_latest(record)
                 else:
                     self.rejected += 1
             except (ValueError, RecursionError):  # not a worker's message
@@ -172,6 +193,11 @@ class Fleet:
         cell, series = self._cell(message.cell_id), message.series
         if cell.charge and message.source_offset <= cell.charge.source_offset:
             return  # delivery is at least once
+        if "retired" in message.flags:
+            del self.cells[message.cell_id]
+            return
+        if "pack_changed" in message.flags:
+            cell.trace, cell.health_trace, cell.findings, cell.flags_seen = array("d"), [], [], {}
         if series:
             points = list(zip(*(getattr(series, name) for name in TRACE), strict=True))
             count, flags = len(points), {flag for flags in set(series.flags) for flag in flags}
@@ -190,6 +216,16 @@ class Fleet:
         message.series = None
         cell.charge, cell.heard_s = message, heard_s
         self.samples += count
+
+    def _take_latest(self, record: ConsumerRecord) -> None:
+        """It stands in for the results of a battery that has sent nothing since before the watching began."""
+        if record.value is None:
+            return
+        latest = _decode_latest(record.value)
+        if (cell := self._cell(latest.cell_id)).charge is None or cell.charge.estimator == "":
+            figures = (latest.time_s, None, None, None, latest.soc, latest.soc_std, latest.flags)
+            cell.charge = Soc(latest.schema_version, latest.cell_id, -1, latest.model, "", *figures)
+            cell.heard_s = latest.time_s if EARLIEST_UNIX_S < latest.time_s < LATEST_UNIX_S else record.timestamp / 1000
 
     def _take_pack(self, key: bytes | None, value: bytes | None) -> None:
         if value is None:  # the pack has expired

@@ -14,7 +14,7 @@ from streams.runtime.logs import printable
 
 Columns = Mapping[str, Callable[[Cell], str]]
 UNKNOWN = "-"
-_STYLES = ("bold red", "bold red", "magenta", "yellow", "yellow", "green")
+_STYLES = ("bold red", "bold red", "bold red", "magenta", "yellow", "yellow", "dim", "green")
 _OTHER_LINES = 8  # of the screen, kept for the heading, the totals, any trouble and the prompt
 _FINDING_LINES = 4
 

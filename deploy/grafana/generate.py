@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, stat, table, timeseries
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as styles
 from grafana_foundation_sdk.models import dashboard as models
@@ -12,6 +12,7 @@ from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
 FOLDER = Path(__file__).parent / "dashboards"
 SOURCE = models.DataSourceRef(type_val="prometheus", uid="prometheus")
+STORE = models.DataSourceRef(type_val="grafana-postgresql-datasource", uid="store")
 FRACTION = "percentunit"
 
 
@@ -49,7 +50,11 @@ def graph(title: str, unit: str, lines: dict[str, str], width: int = 12) -> time
 
 
 def banded(title: str, unit: str, middle: str, low: str, high: str, width: int = 12) -> timeseries.Panel:
-    panel = graph(title, unit, {"estimate": middle, "low": low, "high": high}, width)
+    return with_band(graph(title, unit, {"estimate": middle, "low": low, "high": high}, width))
+
+
+def with_band(panel: timeseries.Panel) -> timeseries.Panel:
+    """For series that are named estimate, low and high."""
     panel.color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("blue"))
     edge = {"custom.lineWidth": 0, "custom.showPoints": "never"}
     for name, settings in (("low", edge), ("high", {**edge, "custom.fillBelowTo": "low", "custom.fillOpacity": 20})):
@@ -243,6 +248,63 @@ def pipeline_health() -> dashboard.Dashboard:
     )
 
 
+class Sql:
+    """A query of the store. The SDK has no builder for PostgreSQL's."""
+
+    def __init__(self, text: str, form: str) -> None:
+        self._fields = {"datasource": STORE, "refId": "A", "editorMode": "code", "rawQuery": True}
+        self._fields |= {"format": form, "rawSql": " ".join(text.split())}
+
+    def build(self) -> dict[str, Any]:
+        return self._fields
+
+
+def stored(panel: Any, title: str, unit: str, text: str, width: int = 12) -> Any:
+    form = "table" if isinstance(panel, table.Panel) else "time_series"
+    return sized(panel.with_target(Sql(text, form)), title, unit, width, 9).datasource(STORE)
+
+
+def daily(columns: str, where: str = "cell_id IN (${battery:sqlstring})", grouping: str = "") -> str:
+    """Time is that of each day's last sample, or the day itself where rows are grouped."""
+    time = "day * 86400.0" if grouping else "time_s"
+    return f"""SELECT {time} AS time, {columns} FROM days d JOIN batteries b ON b.id = d.battery
+        WHERE dated AND {where} AND $__unixEpochFilter(time_s) {grouping} ORDER BY 1"""
+
+
+def long_term_health() -> dashboard.Dashboard:
+    def band(name: str, low: str, high: str) -> str:
+        return daily(f"d.{name} AS estimate, {low} AS low, {high} AS high")
+
+    def interval_of(name: str) -> str:
+        return band(name, f"d.{name} - 1.96 * d.{name}_std", f"d.{name} + 1.96 * d.{name}_std")
+
+    shares = {"estimate": 0.5, "low": 0.05, "high": 0.95}
+    spread = ", ".join(f"percentile_cont({at}) WITHIN GROUP (ORDER BY d.soh) AS {name}" for name, at in shares.items())
+    lowest = """SELECT cell_id AS battery, type, round((100 * soh)::numeric, 1) AS "SoH %",
+        round((196 * soh_std)::numeric, 1) AS "± 95 %", round(equivalent_cycles::numeric) AS cycles
+        FROM batteries WHERE soh IS NOT NULL AND NOT retired AND NOT misfit ORDER BY soh LIMIT 50"""
+    holding = """SELECT cell_id AS battery, f ->> 0 AS cell, f ->> 1 AS finding, f ->> 4 AS severity, f ->> 5 AS action
+        FROM batteries, json_array_elements(findings::json) f WHERE NOT retired
+        ORDER BY array_position(ARRAY['urgent', 'service', 'watch'], f ->> 4), 1 LIMIT 200"""
+    of_type = daily(spread, "type IN (${type:sqlstring}) AND NOT d.misfit", "GROUP BY day")
+    life = band("rul_cycles", "d.rul_cycles_low", "d.rul_cycles_high")
+    made = board(
+        "health",
+        "Long-term health",
+        stored(table.Panel(), "Lowest SoH", "none", lowest),
+        stored(table.Panel(), "Findings that hold", "none", holding),
+        stored(with_band(timeseries.Panel()), "SoH of the type: median, and 5 to 95 %", FRACTION, of_type, 24),
+        stored(with_band(timeseries.Panel()), "SoH, with its 95 % interval", FRACTION, interval_of("soh")),
+        stored(with_band(timeseries.Panel()), "Growth of resistance", FRACTION, interval_of("resistance_growth")),
+        stored(with_band(timeseries.Panel()), "Cycles left, 5 to 95 %", "short", life),
+        stored(timeseries.Panel(), "Equivalent cycles", "short", daily("d.equivalent_cycles AS cycles")),
+    )
+    for name, text in (("type", "DISTINCT type FROM batteries"), ("battery", "cell_id FROM batteries")):
+        choices = dashboard.QueryVariable(name).datasource(STORE).query(f"SELECT {text} ORDER BY 1")
+        made.with_variable(choices.refresh(models.VariableRefresh.ON_DASHBOARD_LOAD))
+    return made.refresh("5m").time("now-2y", "now")
+
+
 def documents() -> dict[str, str]:
     boards = {
         "fleet": fleet_overview(),
@@ -250,6 +312,7 @@ def documents() -> dict[str, str]:
         "packs": pack_fleet(),
         "pack": one_pack(),
         "pipeline": pipeline_health(),
+        "health": long_term_health(),
     }
     return {
         f"{name}.json": json.dumps(made.build(), cls=JSONEncoder, indent=1, ensure_ascii=False) + "\n"

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shutil
+import tempfile
 import uuid
 import zipfile
 from pathlib import Path
@@ -134,6 +135,27 @@ def load_model(folder: str | os.PathLike[str]) -> Model:
         for name, entry in manifest.parts.items()
     }
     return Model(manifest.capacity_ah, envelope, parts)
+
+
+def model_bytes(model: Model) -> bytes:
+    """The model's folder as a zip archive."""
+    with tempfile.TemporaryDirectory() as parent, zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+        save_model(model, folder := Path(parent) / "model")
+        for path in sorted(folder.iterdir()):
+            archive.writestr(zipfile.ZipInfo(path.name), path.read_bytes())
+    return data.getvalue()
+
+
+def model_from_bytes(data: bytes) -> Model:
+    """The reverse. Raises `ModelError`."""
+    try:
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > len(data):
+                raise zipfile.BadZipFile("it is compressed")
+            archive.extractall(folder)
+            return load_model(folder)
+    except (zipfile.BadZipFile, OSError, ValueError, RuntimeError) as error:
+        raise ModelError(f"a stored model cannot be unpacked: {error}") from error
 
 
 def _part_file(folder: Path, name: str) -> Path:

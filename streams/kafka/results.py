@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
@@ -22,15 +22,26 @@ _EMBEDDED_FETCH_WAIT_MS = 50  # the embedded broker waits this long even if a me
 
 
 class Results:
-    """Made by `following`. `trouble` says why nothing can arrive at present, if so."""
+    """Made by `following`. `trouble` says why nothing can arrive at present, if so.
+
+    `lost` gets a line whenever messages were deleted before they were read.
+    """
 
     def __init__(
-        self, consumer: AIOKafkaConsumer, connection: Connection, recent: dict[str, int | None], embedded: bool
+        self,
+        consumer: AIOKafkaConsumer,
+        connection: Connection,
+        recent: dict[str, int | None],
+        embedded: bool,
+        resumed: Mapping[TopicPartition, int],
+        optional: Collection[str],
     ) -> None:
         self._consumer, self._connection, self._recent, self._embedded = consumer, connection, recent, embedded
         self._positions: dict[TopicPartition, int] = {}
         self._checked_s = self._committed_s = 0.0
+        self._resumed, self._optional = dict(resumed), optional
         self.trouble: str | None = None
+        self.lost: list[str] = []
 
     async def poll(self) -> list[ConsumerRecord]:
         """The next records, in order within each partition, or none after a moment's wait."""
@@ -44,6 +55,7 @@ class Results:
             await self._commit()
         fetched = await self._consumer.getmany(timeout_ms=int(_POLL_S * 1000), max_records=_POLL_RECORDS)
         for partition, records in fetched.items():
+            self._note_loss(partition, self._positions[partition], records[0].offset)
             self._positions[partition] = records[-1].offset + 1
         await asyncio.sleep(0)  # with a backlog, getmany never lets another task run
         return [record for records in fetched.values() for record in records]
@@ -51,6 +63,10 @@ class Results:
     async def at_end(self) -> bool:
         """Whether all that the topics hold now has been read."""
         return await self._consumer.end_offsets(list(self._positions)) == self._positions
+
+    def _note_loss(self, partition: TopicPartition, wanted: int, found: int) -> None:
+        if found > wanted and partition.topic.endswith(".soc") and len(self.lost) < RECENT_MESSAGES:
+            self.lost.append(f"offsets {wanted} to {found - 1} of partition {partition.partition} were deleted unread")
 
     async def _check(self) -> None:
         """Notice a broker that went away, and topics or partitions that are new."""
@@ -67,14 +83,17 @@ class Results:
         # Asking for all topics, unlike asking for one by name, never makes a broker create it.
         cluster = await self._consumer._client.fetch_all_metadata()
         found = {name: cluster.partitions_for_topic(name) or () for name in self._recent}
-        missing = [name for name, numbers in found.items() if not numbers]
+        missing = [name for name, numbers in found.items() if not numbers and name not in self._optional]
         new = {TopicPartition(name, number) for name, numbers in found.items() for number in numbers}
         if new := new - self._positions.keys():
             first, ends = await self._consumer.beginning_offsets(list(new)), await self._consumer.end_offsets(list(new))
             for partition in new:
                 # What appears while we watch is all news.
                 count = None if self._checked_s else self._recent[partition.topic]
-                self._positions[partition] = max(first[partition], 0 if count is None else ends[partition] - count)
+                wanted = self._resumed.get(partition, 0 if count is None else ends[partition] - count)
+                self._positions[partition] = max(first[partition], wanted if wanted <= ends[partition] else 0)
+                if partition in self._resumed:
+                    self._note_loss(partition, wanted, first[partition])
             self._consumer.assign(list(self._positions))
             for partition, position in self._positions.items():
                 self._consumer.seek(partition, position)
@@ -91,11 +110,17 @@ class Results:
 
 @asynccontextmanager
 async def following(
-    connection: Connection, topics: Topics, names: Sequence[str], from_start: bool = False
+    connection: Connection,
+    topics: Topics,
+    names: Sequence[str],
+    from_start: bool = False,
+    resumed: Mapping[TopicPartition, int] | None = None,
 ) -> AsyncIterator[Results]:
     """Follow the topics in `names`: from each partition's last `RECENT_MESSAGES`, or from its start.
 
-    Health, findings and packs are always read from the start, because a battery's newest may be days old.
+    A partition that is `resumed` goes on from that offset.
+
+    Health, findings, packs and the latest figures are read from the start: a battery's newest may be days old.
     """
     embedded = (await connection.probe()).embedded
     consumer = AIOKafkaConsumer(
@@ -105,11 +130,11 @@ async def following(
         auto_offset_reset="earliest",
         fetch_max_wait_ms=_EMBEDDED_FETCH_WAIT_MS if embedded else int(_POLL_S * 1000),
     )
-    seldom = (topics.soh, topics.findings, topics.packs)
+    seldom = (topics.soh, topics.findings, topics.packs, topics.latest)
     recent = {name: None if from_start or name in seldom else RECENT_MESSAGES for name in names}
     try:
         await consumer.start()
-        yield Results(consumer, connection, recent, embedded)
+        yield Results(consumer, connection, recent, embedded, resumed or {}, [topics.latest])
     except KafkaError as error:
         raise BrokerError(f"cannot read {', '.join(names)} at {connection.broker}: {error}") from error
     finally:

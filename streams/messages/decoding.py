@@ -126,6 +126,16 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
     return message
 
 
+def decode_unkeyed(value: bytes) -> Sample | Frame:
+    """As `decode_input`, for a message that did not come through Kafka, and so has no key."""
+    try:
+        return decode_input(None, value)
+    except Refusal as refusal:
+        if refusal.reason != "missing_key":
+            raise
+    return decode_input(json.loads(value, parse_int=float)["cell_id"].encode(), value)
+
+
 def id_problem(cell_id: str) -> str | None:
     """Why a text cannot be a battery's id, or None if it can."""
     if not 0 < len(cell_id) <= MAX_ID_LENGTH or (not cell_id.isprintable() and _NOT_TEXT.search(cell_id)):

@@ -10,6 +10,9 @@ from msgspec import Meta, Struct
 
 from streams.messages.types import Name, Series
 
+MODEL_HEADER = "cellgauge-model"
+"""Of the record of an event with a `model`. It tells a worker to look for that first."""
+
 Capacity = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Soh = Annotated[float, Meta(ge=0.05, le=1.5)]
 Amount = Annotated[float, Meta(gt=0, le=1e9)]
@@ -25,6 +28,7 @@ class Describe(_Event, tag="describe"):
     """What the battery is. What is left out stays as it was. `capacity_ah` is the rated capacity.
 
     A battery uses the model of its `type` if there is one, and else the generic model of its chemistry and capacity.
+    `serve` sends `model`, which is the fingerprint of a model that it has passed to the workers.
     """
 
     type: Name | None = None
@@ -36,6 +40,7 @@ class Describe(_Event, tag="describe"):
     warranty_soh: Annotated[float, Meta(gt=0, le=1)] | None = None
     warranty_years: Amount | None = None
     warranty_cycles: Amount | None = None
+    model: Annotated[str, Meta(pattern="^[0-9a-f]{12}$")] | None = None
 
 
 class CapacityTest(_Event, tag="capacity_test"):

@@ -172,6 +172,7 @@ class Soh(Struct, gc=False):
     reference_resistance_ohm_std: float | None = None
     resistance_growth: float | None = None
     resistance_growth_std: float | None = None
+    rated_ah: float | None = None
 
 
 class Soc(Struct, omit_defaults=True, gc=False):
@@ -179,7 +180,7 @@ class Soc(Struct, omit_defaults=True, gc=False):
 
     A pack's is that of its mean cell. Its voltages stay the whole pack's, of `cells_in_series` cells.
     `health` has the updates that the message brought, which the window agent passes on to their own topic.
-    `omitted` names what was left out so that the message fits its topic.
+    `omitted` names what was left out so that the message fits its topic. `event` repeats the event that it answers.
     """
 
     schema_version: int
@@ -213,6 +214,7 @@ class Soc(Struct, omit_defaults=True, gc=False):
     chemistry: str | None = None
     omitted: tuple[str, ...] = ()
     health: list[Soh] | None = None
+    event: dict[str, Any] | None = None
 
 
 class WindowSeries(Struct, gc=False):

@@ -4,7 +4,7 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, get_args
@@ -17,7 +17,7 @@ from prometheus_client.registry import Collector
 
 from estimators.errors import CellgaugeError
 from estimators.flags import flag_names
-from streams.messages.types import Reason
+from streams.messages.types import Pack, Reason
 from streams.metrics.fleet import FleetCollector
 from streams.metrics.packs import GRAVEST_FIRST, PackCollector
 from streams.stages.observer import AGENTS, Agent, BatchReport, Observer
@@ -140,6 +140,9 @@ class Metrics(Observer, Collector):
             self._findings[made.finding].inc()
         self._fleet.update(report.soc, report.soh)
         self._packs.update(report.packs.values())
+
+    def packs_restored(self, packs: Sequence[Pack]) -> None:
+        self._packs.update(packs)
 
     def lag(self, agent: Agent, messages: Mapping[int, int]) -> None:
         self._lag[agent] = dict(messages)

@@ -59,6 +59,7 @@ class Bookmark(msgspec.Struct, array_like=True, frozen=True):
 
 NOTHING = Entry()
 _TYPES: dict[bytes, Any] = {b"battery": Entry, b"bookmark": Bookmark, b"growth": int, b"model": str, b"import": str}
+_TYPES[b"fitted"] = bytes
 _DECODERS = {kind: msgspec.msgpack.Decoder(each).decode for kind, each in _TYPES.items()}
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -77,6 +78,10 @@ def growth_record(partition: int, end: int | None) -> KeyValue:
 
 def model_record(name: str, fingerprint: str) -> KeyValue:
     return _record(b"model", 0, name.encode(), fingerprint)
+
+
+def fitted_record(fingerprint: str, data: bytes) -> KeyValue:
+    return _record(b"fitted", 0, fingerprint.encode(), data)
 
 
 def import_record(file_name: str | None) -> KeyValue:
@@ -100,6 +105,8 @@ class Directory:
         """Where each partition ended when partitions were added, until it has been read that far."""
         self.models: dict[str, str] = {}
         """The fingerprint of the model that was last served under each name."""
+        self.fitted: dict[str, bytes] = {}
+        """The models that `serve` has passed on, by their fingerprints."""
         self.importing: str | None = None
         """The file of an import that has begun and not ended."""
         self.imports = 0
@@ -143,6 +150,8 @@ class Directory:
             _put(self.growth, partition, value)
         elif kind == b"model":
             _put(self.models, name, value)
+        elif kind == b"fitted":
+            _put(self.fitted, name, value)
         else:
             self.importing, self.imports = value, self.imports + (value is not None)
         if kind in (b"battery", b"bookmark"):

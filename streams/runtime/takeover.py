@@ -56,7 +56,7 @@ class Takeover:
         # Offsets first: state is written before its offset is committed, so what is read later covers them.
         committed = await self._app.committed_offsets(sources)
         for agent in self._agents:
-            agent.stage.names.known = feed.directory.models
+            agent.stage.names.known, agent.stage.names.fitted = feed.directory.models, feed.directory.fitted
             for number in set(agent.shards) - set(numbers):
                 agent.drop(number)
             changelogs = [TopicPartition(agent.stage.changelog, number) for number in numbers]

@@ -7,8 +7,9 @@ import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from operator import attrgetter
 
-from aiokafka import TopicPartition
+from aiokafka import ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError, OffsetOutOfRangeError
 
 from estimators.errors import StateError
@@ -19,6 +20,7 @@ from streams.kafka.provisioning import Provision
 from streams.kafka.publishing import Publisher
 from streams.kafka.reading import Reader
 from streams.kafka.topics import Topics
+from streams.messages.events import MODEL_HEADER
 from streams.moves.mover import Batches
 from streams.runtime.agent import BatchAgent
 from streams.runtime.checkpoints import Checkpoints
@@ -37,6 +39,7 @@ _BUSY_POLL_S = 0.05  # the same while batteries move, and between looks for an a
 _REPORT_S = 1.0  # between reports of lag and cell counts, well within a scrape interval
 _GOODBYE_S = 10.0  # to leave the group, which by default has dropped a silent worker by then
 _COURTESY_S = 5.0  # for what is better done before a hand-over, but is not worth holding it up
+_HEADERS = attrgetter("headers")
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +77,7 @@ class Worker:
         publisher = self._publisher = Publisher(connection, found)
         soc, window = (BatchAgent(app, stage, publisher, observer, topics.tables) for stage in stages)
         agents = self._agents = soc, window
-        stages[0].window_shards = window.shards
+        self._soc_stage, stages[0].window_shards = stages[0], window.shards
         self._offsets = Reader(connection)  # it never fetches, so its questions do not queue behind a fetch
         feed = self._feed = DirectoryFeed(connection, topics, observer.heartbeat)
         self._checkpoints = Checkpoints(
@@ -158,8 +161,10 @@ class Worker:
                 imports = self._feed.directory.imports
                 samples, results = soc.share(fetched), self._relay.share(fetched)
                 await self._feed.poll()
-                if self._feed.directory.lacks([record.key for batch in samples.values() for record in batch.records]):
-                    await self._feed.catch_up(self._offsets)  # another worker may have just listed it
+                records = [record for batch in samples.values() for record in batch.records]
+                # Another worker may have just listed a battery, or `serve` have just passed a model on.
+                if self._feed.directory.lacks([record.key for record in records]) or _names_a_model(records):
+                    await self._feed.catch_up(self._offsets)
                 if self._feed.wiped:
                     return True  # a recovery follows, and fetches the batch again
                 check_no_import(self._feed.directory, imports)
@@ -241,6 +246,8 @@ class Worker:
             if not is_current():
                 return
             await self._checkpoints.restart(self._offsets)
+            for shard in self._agents[0].shards.values():
+                self._observer.packs_restored(self._soc_stage.packs_in(shard))
             self._relay = Relay(self._app, self._agents[1])
             for agent in self._agents:
                 agent.lag.clear()
@@ -272,6 +279,10 @@ class Worker:
                 shard.committed, shard.saved_s = Commit(first, first), -math.inf
             shard.position = first
             await self._app.resume({source: first})
+
+
+def _names_a_model(records: list[ConsumerRecord]) -> bool:
+    return any(name == MODEL_HEADER for headers in filter(None, map(_HEADERS, records)) for name, _ in headers)
 
 
 def _records(fetched: Mapping[int, Fetched]) -> Batches:

@@ -9,11 +9,10 @@ from estimators.errors import DataError
 from estimators.flags import Flag
 from estimators.health.common import checked_test
 from estimators.interface import EARLIEST_UNIX_S, MILLI_PER_UNIT, Floats
-from estimators.registry import CHEMISTRIES
 from streams.messages.decoding import Refusal
 from streams.messages.events import CapacityTest, CellReplaced, Describe, Event, Forget, Reset, Retire
 from streams.messages.types import Sample
-from streams.stages.naming import PerModel, generic_name, generic_of
+from streams.stages.naming import PerModel, chemistry_of, fitted_name, generic_name
 from streams.stages.state import Cell
 
 
@@ -60,11 +59,17 @@ def checked_model(event: Event | None, series: int, model: str, batteries: PerMo
 
 
 def _described_model(event: Describe, model: str, rated_ah: float, batteries: PerModel[BatteryEstimator]) -> str | None:
+    if event.model:
+        if not batteries.serves(name := fitted_name(model, event.model)):
+            raise Refusal(
+                "unknown_model", f"this worker lacks the model {event.model}, or its estimators cannot run on it"
+            )
+        return name
     if event.type and batteries.serves(event.type):
         own_ah = batteries[event.type].model.capacity_ah
         if event.capacity_ah in (None, own_ah):
             return event.type
-    chemistry = model if model in CHEMISTRIES else (generic_of(model) or (None,))[0]
+    chemistry = chemistry_of(model)
     if event.chemistry in (None, chemistry) and event.capacity_ah in (None, rated_ah):
         return None
     if not (chemistry := event.chemistry or chemistry):

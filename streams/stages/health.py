@@ -14,7 +14,7 @@ _FIGURES = Soh.__struct_fields__[Soh.__struct_fields__.index("soh") : Soh.__stru
 
 
 def health_updates(
-    batch: Batch[Any], columns: Columns, health: HealthEstimates
+    batch: Batch[Any], columns: Columns, health: HealthEstimates, rated_ah: float
 ) -> tuple[dict[int, list[Soh]], list[Soh]]:
     """The updates that are due, by the places of their messages; and for the metrics, each battery's newest.
 
@@ -25,7 +25,7 @@ def health_updates(
         head = (SCHEMA_VERSION, columns.cell_ids[index], batch.offsets[index], row - int(columns.first[index]))
         words = (evidence_names(int(health.evidence[row])), reason_text(int(health.reason[row])))
         figures, added = ([float(getattr(health, name)[row]) for name in names] for names in (_FIGURES, ADDED_COLUMNS))
-        fields: tuple[Any, ...] = (*head, float(columns.table[0, row]), *figures, *words, *added)
+        fields: tuple[Any, ...] = (*head, float(columns.table[0, row]), *figures, *words, *added, rated_ah)
         return Soh(*fields)
 
     updates, newest, due = defaultdict(list), {}, np.flatnonzero(health.updated)

@@ -59,6 +59,9 @@ class Observer:
     def batch(self, report: BatchReport) -> None:
         """A batch was answered."""
 
+    def packs_restored(self, packs: Sequence[Pack]) -> None:
+        """After a recovery: the tables of the batteries that have findings, which may all be silent."""
+
     def lag(self, agent: Agent, messages: Mapping[int, int]) -> None:
         """Messages not yet processed, for every partition that the worker has now; about once a second."""
 

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimators.battery import Battery
 from estimators.errors import StateError
 from estimators.filtering.compiled import Records
 from estimators.interface import Floats
 from estimators.packs import CellTable, Diagnosis, PackEstimates, PackEstimator, finding_names
 from estimators.packs.diagnoses import doubt
+from estimators.packs.state import BATTERY, STATE_VERSION, cells_of
 from streams.kafka.topics import Topics
 from streams.messages import types
 from streams.messages.events import CellReplaced
@@ -98,6 +100,28 @@ def report_pack(topics: Topics, partition: int, result: Soc, news: News, times_s
         )
         if news.publish:
             outcome.outputs[topics.packs, partition].add(offset, cell_id.encode(), encode(pack))
+
+
+def may_have_findings(cell: Cell) -> bool:
+    """A quick look at a battery's saved state."""
+    if cell.pack:
+        is_present = cell.pack_layout.startswith(f"pack/{STATE_VERSION}/")
+        if not is_present or cells_of(np.frombuffer(cell.pack, STORED_FLOAT))["findings"].any():
+            return True
+    loads = (row for layout, row in zip(cell.layouts, cell.rows, strict=True) if layout.startswith("load/"))
+    return any(len(row) == BATTERY.itemsize and np.frombuffer(row, BATTERY)["faulty"][0] for row in loads)
+
+
+def pack_now(cell_id: str, cell: Cell, battery: Battery) -> Pack:
+    """Its table, from its saved state alone."""
+    battery.cells, series = _restore(battery.estimator.packs, cell_id, cell), cell.cells_in_series or 1
+    figures, holding, table = battery.condition(series)
+    return Pack(
+        *(SCHEMA_VERSION, cell_id, max(cell.offset, 0), None, series),
+        findings=tuple(name for name in finding_names(-1) if name in {each.finding for each in holding}),
+        cells=_cells(table) if table else [],
+        **{name: figures[name] for name in (*PackEstimates._fields, *PackEstimates.added)},
+    )
 
 
 def _restore(estimator: PackEstimator, cell_id: str, cell: Cell) -> Floats | None:

@@ -4,9 +4,11 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+import msgspec
 import numpy as np
 
-from estimators.battery import MEMORY, BatteryEstimator
+from estimators.battery import MEMORY, Battery, BatteryEstimator
+from estimators.errors import StateError
 from estimators.filtering.compiled import Records
 from estimators.flags import Flag
 from estimators.health.life import END_OF_LIFE
@@ -15,13 +17,13 @@ from estimators.model import Model
 from estimators.packs import PackEstimator
 from streams.kafka.topics import Topics
 from streams.messages.decoding import IsEvent, Refusal, check_new_count, decode_input
-from streams.messages.types import Frame, Record, Sample
+from streams.messages.types import Frame, Pack, Record, Sample
 from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run
 from streams.stages.events import Told, apply, checked_model
 from streams.stages.health import health_updates
 from streams.stages.naming import ModelNames, PerModel
 from streams.stages.outcome import Outcome, Step
-from streams.stages.packs import News, advance_pack, has_cells, report_pack
+from streams.stages.packs import News, advance_pack, has_cells, may_have_findings, pack_now, report_pack
 from streams.stages.soc_results import SocResults
 from streams.stages.stage import Stage, saved_rows
 from streams.stages.state import Cell, Shard, mark_of
@@ -51,12 +53,25 @@ class SocStage(Stage[Sample | Frame]):
         end_of_life: float = END_OF_LIFE,
     ) -> None:
         self._cells_in_series = cells_in_series
-        self._batteries = PerModel(models, lambda model: BatteryEstimator(model, estimators, end_of_life))
+        names = ModelNames(models)
+        self._batteries = PerModel(models, names, lambda model: BatteryEstimator(model, estimators, end_of_life))
         self._topics, self.feeds = topics, topics.soc
         self.window_shards: Mapping[int, Shard] = {}
-        super().__init__(
-            topics.samples, topics.soc_state, topics.rejected, ModelNames(models), self._batteries, max_cells
-        )
+        super().__init__(topics.samples, topics.soc_state, topics.rejected, names, self._batteries, max_cells)
+
+    def packs_in(self, shard: Shard) -> list[Pack]:
+        """The table of each battery in a shard that has a finding, though it may never send another sample."""
+        found = []
+        for cell_id, cell in shard.cells.items():
+            if cell.rows and may_have_findings(cell):
+                model = cell.model or self.names.default
+                model = model if self._batteries.serves(model) else self.names.stand_in(model, cell, None, False)
+                try:
+                    battery = Battery.restored(self._batteries[model], saved_rows(cell))
+                    found.append(pack_now(cell_id, cell, battery))
+                except StateError:
+                    continue  # its next sample says so
+        return [pack for pack in found if pack.findings]
 
     def _read(self, record: Record) -> tuple[Sample | Frame, str, int, str | None, int]:
         try:
@@ -125,8 +140,11 @@ class SocStage(Stage[Sample | Frame]):
             if run.afresh:
                 flags[columns.rows(columns.messages_of(run.number)[0])] |= int(Flag.PACK_CHANGED)
 
-        updates, newest = health_updates(batch, columns, found.health)
+        updates, newest = health_updates(batch, columns, found.health, battery.model.capacity_ah)
         results, report = SocResults(model, batch, columns, battery, found, updates), outcome.report
+        for run, _ in told:
+            if isinstance(run.first, Told):
+                results.heads[columns.messages_of(run.number)[0]].event = msgspec.to_builtins(run.first.event)
         for run, note, count in zip(runs, results.newest(), columns.message_counts(), strict=True):
             cell, run.first = run.cell, None
             cell.messages, cell.mark, cell.newest = cell.messages + count, mark_of(run.last.value), note or cell.newest

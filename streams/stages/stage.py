@@ -19,7 +19,7 @@ from estimators.interface import Floats, Ints
 from streams.messages.decoding import Refusal
 from streams.messages.types import MAX_MESSAGE_BYTES, SCHEMA_VERSION, Record, Rejected
 from streams.stages.batch import Batch, Message, Run
-from streams.stages.naming import ModelNames, PerModel
+from streams.stages.naming import ModelNames, PerModel, base_of
 from streams.stages.observer import Agent, BatchReport
 from streams.stages.outcome import Outcome, Step
 from streams.stages.state import STORED_FLOAT, Cell, Shard
@@ -144,6 +144,8 @@ class Stage(ABC, Generic[Message]):
                     _note_heard(shard, runs)
                     self._step(batches, outcome)
                     runs, run = {}, None
+                if is_input and named and cell and named != cell.model and named == base_of(cell.model or ""):
+                    named = cell.model  # a store's model has taken the place of the one that its producer names
                 model = named or (cell.model if cell else None) or self.names.default
                 if model not in served and not served.serves(model):
                     model = self.names.stand_in(model, cell, run.model if run else None, is_input and bool(named))

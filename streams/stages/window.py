@@ -34,11 +34,10 @@ class WindowStage(Stage[Needed]):
     name = "window"
 
     def __init__(self, topics: Topics, models: Mapping[str, Model]) -> None:
-        self._topics, self._learners = topics, PerModel(models, WindowLearner)
+        names = ModelNames(models)
+        self._topics, self._learners = topics, PerModel(models, names, WindowLearner)
         # The limit on cells is the SoC agent's: none gets here that it has refused.
-        super().__init__(
-            topics.soc, topics.window_state, topics.rejected, ModelNames(models), self._learners, sys.maxsize
-        )
+        super().__init__(topics.soc, topics.window_state, topics.rejected, names, self._learners, sys.maxsize)
 
     def _read(self, record: Record) -> tuple[Needed, str, int, str | None, int]:
         message = decode_needed(record.value)

@@ -65,9 +65,9 @@ class Image:
 class Service:
     """One container of a cellgauge service. `variables` are those that compose would fill in."""
 
-    def __init__(self, name, image, broker, stack, **variables):
-        self._settings, self._image, self.port = SERVICES[name], image, free_port()
-        self._addresses = {"kafka:29092": broker, "0.0.0.0": "127.0.0.1"}
+    def __init__(self, name, image, addresses, stack, services=SERVICES, **variables):
+        self._settings, self._image, self.port = services[name], image, free_port()
+        self._addresses = addresses | {"0.0.0.0": "127.0.0.1"}
         self._addresses |= {
             value: str(self.port) for key, value in self._settings["environment"].items() if "PORT" in key
         }
@@ -76,7 +76,10 @@ class Service:
             for key, value in self._settings["environment"].items()
         }
         self._options = {"cwd": image.folder, "env": image.environment | environment}
-        command = (*image.entrypoint, *self._settings["command"])
+        entrypoint = [
+            self._local(each).replace("$$", "$") for each in self._settings.get("entrypoint", image.entrypoint)
+        ]
+        command = (*entrypoint, *self._settings["command"])
         self.process = stack.enter_context(running(image.root / f"{name}-{self.port}.log", *command, **self._options))
 
     def _local(self, text):

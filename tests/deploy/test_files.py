@@ -28,7 +28,22 @@ def succeeds(*command, **options):
 @pytest.mark.deploy
 def test_the_compose_file_fits_its_schema():
     checker = Path(sys.executable).with_name("check-jsonschema")
-    assert "ok" in succeeds(checker, "--builtin-schema", "vendor.compose-spec", ROOT / "docker-compose.yml")
+    files = (ROOT / "docker-compose.yml", DEPLOY / "home" / "docker-compose.yml")
+    assert "ok" in succeeds(checker, "--builtin-schema", "vendor.compose-spec", *files)
+
+
+@pytest.mark.deploy
+def test_systemd_accepts_the_unit(tmp_path):
+    text = (
+        (DEPLOY / "home" / "cellgauge.service")
+        .read_text()
+        .replace("/opt/cellgauge/bin", str(Path(sys.executable).parent))
+    )
+    (tmp_path / "cellgauge.service").write_text(text)
+    done = subprocess.run(
+        [needed("systemd-analyze"), "verify", tmp_path / "cellgauge.service"], capture_output=True, text=True
+    )
+    assert (done.returncode, "cellgauge" in done.stderr) == (0, False), done.stderr
 
 
 @pytest.mark.deploy
@@ -56,15 +71,16 @@ def test_the_dashboards_are_those_of_their_generator():
     found = {path.name: path.read_text(encoding="utf-8") for path in (DEPLOY / "grafana" / "dashboards").iterdir()}
     made = runpy.run_path(str(DEPLOY / "grafana" / "generate.py"))["documents"]()
     assert found == made, "run `python deploy/grafana/generate.py`"
-    (source,) = yaml.safe_load((DEPLOY / "grafana/provisioning/datasources/prometheus.yml").read_text())["datasources"]
+    files = (DEPLOY / "grafana" / "provisioning" / "datasources").iterdir()
+    sources = {source["uid"] for path in files for source in yaml.safe_load(path.read_text())["datasources"]}
     panels = [panel for text in found.values() for panel in json.loads(text)["panels"]]
-    assert {panel["datasource"]["uid"] for panel in panels} == {source["uid"]}
+    assert {panel["datasource"]["uid"] for panel in panels} == sources
 
 
 @pytest.mark.parametrize("name", SERVICES)
 def test_a_service_is_pinned_restarted_and_on_loopback(name):
     service = SERVICES[name]
-    assert re.search(r":v?\d+\.\d+\.\d+", service.get("image") or dict(STEPS)["FROM"])
+    assert re.search(r":v?\d+\.\d+\.\d+|postgres:\d+\.\d+", service.get("image") or dict(STEPS)["FROM"])
     assert service["restart"] == "unless-stopped"
     assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
     assert not [key for key in service.get("environment", ()) if "PASSWORD" in key]

@@ -4,25 +4,17 @@ import json
 import re
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from streams.kafka.embedded import embedded_broker
 from streams.kafka.topics import Topics
 from tests.brokers import wait_for
 from tests.clients import CELLGAUGE, finding, get, pack, publish, running, soc, soh
-from tests.deploy.tools import needed
+from tests.deploy.tools import opened
 
 pytestmark = pytest.mark.deploy
-expect.set_options(timeout=60_000)
 TOPICS = Topics()
 MARKUP = "<img src=x onerror=alert(1)>&id=#/'\" ü"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = needed("chromium", "chromium-browser", "google-chrome")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--no-proxy-server"])
 
 
 @pytest.fixture(scope="module")
@@ -41,16 +33,8 @@ def site(browser, tmp_path_factory):
 
 @pytest.fixture
 def page(browser, site):
-    """Fails a test in which the page meets an error, opens a dialog, or asks for anything from elsewhere."""
-    troubles, page = [], browser.new_page(viewport={"width": 1400, "height": 850})
-    page.on("pageerror", troubles.append)
-    page.on("dialog", troubles.append)
-    page.on("console", lambda message: "ERR_FAILED" in message.text or troubles.append(message.text))
-    page.on("request", lambda request: request.url.startswith(site[1]) or troubles.append(request.url))
-    page.goto(site[1])
-    yield page
-    page.close()
-    assert not troubles
+    with opened(browser, site[1]) as page:
+        yield page
 
 
 def first_cell(page):
@@ -80,14 +64,14 @@ def test_sorting_searching_and_paging_cover_the_whole_fleet(page):
     page.get_by_role("searchbox").fill("L-765")
     expect(page.locator("#range")).to_have_text("1–10 of 10")
     page.get_by_role("searchbox").fill("nothing")
-    expect(page.locator("#empty")).to_have_text("No cell matches.")
+    expect(page.locator("#empty")).to_have_text("No battery matches.")
     page.get_by_role("button", name="1 sensor fault").click()
     expect(page.locator("#rows tr")).to_have_count(1)
 
 
 def test_a_chosen_cell_stays_live_and_survives_a_reload(page, site):
     page.get_by_role("cell", name="cell-0007").click()
-    expect(page.locator("#health-chart")).to_have_text("no cycle yet")
+    expect(page.locator("#cell-missing")).to_have_text("There is no SoH: no cycle yet.")
     publish(site[0], TOPICS, [soc("cell-0007", 0.333, 1)])
     expect(page.locator("#cell-soc")).to_have_text(re.compile(r"^33\.3"))
     page.reload()
@@ -100,7 +84,7 @@ def test_a_pack_with_a_finding_comes_first_and_opens_to_its_cells(page, site):
     made = [finding("cell-0042", "low_charge", 1), finding("cell-0042", "self_discharge", 2, MARKUP)]
     publish(site[0], TOPICS, [pack("cell-0042", ("self_discharge",), 2), *made])
     expect(first_cell(page)).to_have_text("cell-0042")
-    page.get_by_role("button", name="1 packs").click()
+    page.get_by_role("button", name="1 pack", exact=True).click()
     expect(page.locator("#rows tr")).to_have_count(1)
     first_cell(page).click()
     expect(page.locator("#pack-findings li")).to_contain_text([MARKUP, "ended"])

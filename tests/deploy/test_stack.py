@@ -13,9 +13,11 @@ import pytest
 import yaml
 
 from rig.kafka import KafkaCluster, free_port
+from tests.bridges import burst
 from tests.brokers import ROOT, wait_for
 from tests.clients import get, running
-from tests.deploy.stack import Image, Service, kafka_settings
+from tests.deploy.mqtt import client, mosquitto
+from tests.deploy.stack import SERVICES, Image, Service, kafka_settings
 from tests.deploy.tools import needed
 
 pytestmark = [pytest.mark.deploy, pytest.mark.timeout(1800)]
@@ -44,7 +46,7 @@ def start_prometheus(stack, program, folder, workers):
 
 
 @pytest.fixture(scope="module")
-def stack(kafka_jars, tmp_path_factory):
+def stack(kafka_jars, postgres, tmp_path_factory):
     prometheus, folder = needed("prometheus"), tmp_path_factory.mktemp("stack")
     with ExitStack() as cleanup:
         cleanup.callback(shutil.rmtree, folder / "opt", ignore_errors=True)
@@ -54,10 +56,15 @@ def stack(kafka_jars, tmp_path_factory):
         )
         cleanup.enter_context(kafka)
 
-        def start(name, **variables):
-            return Service(name, image, kafka.address, cleanup, **variables)
+        addresses = {
+            "kafka:29092": kafka.address,
+            SERVICES["serve"]["environment"]["CELLGAUGE_STORE"]: postgres.new_database(),
+        }
 
-        page, first = start("page"), start("worker")
+        def start(name, **variables):
+            return Service(name, image, addresses, cleanup, **variables)
+
+        page, first = start("serve"), start("worker")
         first.wait_until_healthy("Ready")
         replay = start("replay", FLEET_CELLS=CELLS - PACKS, FLEET_PACKS=PACKS, FLEET_SPEED=1200)
         wait_for(
@@ -67,7 +74,9 @@ def stack(kafka_jars, tmp_path_factory):
         workers = [first, start("worker")]
         ask = start_prometheus(cleanup, prometheus, folder / "prometheus", workers)
         workers[1].wait_until_healthy("Ready")
-        yield SimpleNamespace(ask=ask, workers=workers, page=page.wait_until_healthy("http://"), replay=replay)
+        yield SimpleNamespace(
+            ask=ask, workers=workers, page=page.wait_until_healthy("http://"), replay=replay, image=image
+        )
 
 
 def values(stack, expression):
@@ -86,8 +95,29 @@ def test_scaling_shares_the_cells_and_leaves_no_stale_series(stack):
 
 
 def test_the_page_shows_the_fleet(stack):
-    wait_for(lambda: json.loads(get(f"http://127.0.0.1:{stack.page.port}/api/fleet")[1])["cells"] == CELLS, "all cells")
+    address, password = (
+        f"http://127.0.0.1:{stack.page.port}/api/fleet",
+        (stack.image.root / "var/cache/cellgauge/password").read_text(),
+    )
+    wait_for(
+        lambda: json.loads(get(address, Authorization=f"Bearer {password.strip()}")[1])["cells"] == CELLS, "all cells"
+    )
+    assert get(address)[0] == 401
     assert stack.replay.process.poll() is None, stack.replay.process.output
+
+
+def test_the_home_s_one_service_reads_its_bridge(stack, tmp_path):
+    services = yaml.safe_load((ROOT / "deploy" / "home" / "docker-compose.yml").read_text())["services"]
+    (tmp_path / "password").write_text("home\n")
+    with mosquitto(tmp_path / "mosquitto") as broker, client(broker) as own, ExitStack() as cleanup:
+        addresses = {
+            "mqtt://host.docker.internal:1883": broker.url,
+            "/run/secrets/web-password": str(tmp_path / "password"),
+        }
+        service = Service("serve", stack.image, addresses, cleanup, services).wait_until_healthy("Connected to")
+        own.send(burst("esphome-jk"))
+        address = f"http://127.0.0.1:{service.port}/api/batteries/jk-bms"
+        wait_for(lambda: get(address, Authorization="Bearer home")[0] == 200, lambda: service.process.output)
 
 
 @pytest.mark.parametrize("name", ["fleet", "cell", "packs", "pack", "pipeline"])

@@ -1,5 +1,7 @@
 // Small SVG line charts. All text goes in through textContent.
 
+import { DAY_S, isDate, unitOf } from "./text.js";
+
 const MARGIN = { left: 40, right: 14, top: 8, bottom: 20 };
 
 function add(parent, name, attributes, text) {
@@ -25,50 +27,117 @@ function extent(values, padding, smallest) {
   return [low - extra, high + extra];
 }
 
+const HOUR_S = 3600;
+const TIME_STEPS_S = [60, 300, 900, HOUR_S, 3 * HOUR_S, 6 * HOUR_S, 12 * HOUR_S, DAY_S, 2 * DAY_S, 7 * DAY_S, 14 * DAY_S];
+const MONTH_STEPS = [1, 2, 3, 6, 12, 24, 60, 120, 240];
+const GAP_STEPS = 8; // a line breaks where points lie so many usual steps apart
+
+/** Round moments in the reader's time zone, each with its label. */
+function dateTicks(low, high, count) {
+  const rough = (high - low) / Math.max(count, 1);
+  const [step, found] = [TIME_STEPS_S.find((each) => each >= rough), []];
+  const date = new Date(1000 * low);
+  const text = (options) => date.toLocaleString("en-GB", options);
+  date.setHours(0, 0, 0, 0);
+  if (step) {
+    for (; date <= 1000 * high; step < DAY_S ? date.setSeconds(step) : date.setDate(date.getDate() + step / DAY_S)) {
+      const isMidnight = !date.getHours() && !date.getMinutes();
+      found.push([date / 1000, text(isMidnight ? { day: "numeric", month: "short" } : { hour: "2-digit", minute: "2-digit" })]);
+    }
+  } else {
+    const months = MONTH_STEPS.find((each) => each * 30.5 * DAY_S >= rough) ?? 600;
+    for (date.setMonth(0, 1); date <= 1000 * high; date.setMonth(date.getMonth() + months)) {
+      found.push([date / 1000, text(months < 12 ? { month: "short", year: "numeric" } : { year: "numeric" })]);
+    }
+  }
+  return found.filter(([seconds]) => seconds >= low);
+}
+
+/** An axis of times: dates if `newest` is one, and else the time before it. */
+export function timeAxis(newest) {
+  if (isDate(newest)) return { ticks: dateTicks, single: HOUR_S };
+  return {
+    single: 60,
+    ticks(low, high, count) {
+      const [unit, length] = unitOf(high - low);
+      return ticks((low - newest) / length, (high - newest) / length, count).map((value) => [newest + value * length, value ? `${value} ${unit}` : "newest"]);
+    },
+  };
+}
+
+/** The runs of known points that a line may join. */
+function stretches(points, gaps) {
+  const steps = points.slice(1).map((point, index) => point.x - points[index].x).sort((a, b) => a - b);
+  const longest = gaps ? Math.max(GAP_STEPS * steps[steps.length >> 1], 900) : Infinity;
+  const runs = [];
+  points.forEach((point, index) => {
+    if (point.y === null) return;
+    if (!index || points[index - 1].y === null || point.x - points[index - 1].x > longest) runs.push([]);
+    runs.at(-1).push(point);
+  });
+  return runs;
+}
+
 /**
  * Draw `points` of {x, y, low, high}; `low` and `high` make a band, and a null `y` leaves a hole.
- * `forecast` is {x, low, high, label}: a place on the x axis with its bounds.
+ * `axis` has `ticks` or a `label`. `forecast` is {x, low, high, label}, `marks` are {x, label}, and `limit` is {y, label}.
+ * With `gaps`, no line crosses a long step. With `robust`, a wide band at the start runs off the chart.
  */
-export function draw(svg, points, { xLabel, smallestSpan, forecast, empty = "no data yet" }) {
+export function draw(svg, points, { axis, smallestSpan, forecast, marks = [], limit, gaps, robust, empty = "no data yet" }) {
   svg.replaceChildren();
   const { width, height } = svg.getBoundingClientRect();
   const known = points.filter((point) => point.y !== null);
   if (!known.length) return add(svg, "text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, empty);
 
-  // A far upper bound would squeeze the history, so its band may run off the edge.
-  const xs = points.map((point) => point.x).concat(forecast ? [forecast.x, Math.min(forecast.high, 2 * forecast.x)] : []);
-  const right = Math.max(...xs);
-  const left = Math.min(...xs) < right ? Math.min(...xs) : right > 0 ? 0 : -1;
-  const [bottom, top] = extent(known.flatMap(({ y, low, high }) => [low ?? y, high ?? y]), 0.06, smallestSpan);
+  // A far forecast would squeeze the history, so it may run off the edge.
+  const [first, last] = [points[0].x, points.at(-1).x];
+  const reach = last + 2 * Math.max(last - first, axis.ticks ? 0 : forecast?.x ?? 0);
+  if (forecast?.low > reach) forecast = null;
+  const right = forecast ? Math.max(last, Math.min(forecast.high, reach)) : last;
+  const left = first < right ? first : right - (axis.single ?? 1);
+  const edges = known.flatMap(({ y, low, high }, index) => (robust && index < known.length / 3 ? [y] : [low ?? y, high ?? y]));
+  const [bottom, top] = extent(forecast && limit ? [...edges, limit.y] : edges, 0.06, smallestSpan);
   const [floor, edge] = [height - MARGIN.bottom, width - MARGIN.right];
   const x = (value) => MARGIN.left + ((value - left) / (right - left)) * (edge - MARGIN.left);
-  const y = (value) => floor - ((value - bottom) / (top - bottom)) * (floor - MARGIN.top);
+  const y = (value) => floor - ((Math.min(Math.max(value, bottom), top) - bottom) / (top - bottom)) * (floor - MARGIN.top);
   const at = (point, value) => `${x(point.x).toFixed(1)},${y(value).toFixed(1)}`;
 
-  for (const value of ticks(bottom, top, height / 30)) {
-    add(svg, "line", { class: "grid", x1: MARGIN.left, x2: edge, y1: y(value), y2: y(value) });
-    add(svg, "text", { x: MARGIN.left - 6, y: y(value) + 4, "text-anchor": "end" }, value);
-  }
-  for (const value of ticks(left, right, width / 80)) {
-    const anchor = x(value) > edge - 25 ? "end" : "middle";
-    add(svg, "text", { x: x(value), y: height - 4, "text-anchor": anchor }, xLabel(value));
+  drawGrid(svg, bottom, top, y);
+  const count = (edge - MARGIN.left) / 65;
+  for (const [value, label] of axis.ticks?.(left, right, count) ?? ticks(left, right, count).map((each) => [each, axis.label(each)])) {
+    add(svg, "text", { x: x(value), y: height - 4, "text-anchor": x(value) > edge - 15 ? "end" : "middle" }, label);
   }
   if (forecast) {
-    const span = { x: x(forecast.low), width: Math.max(Math.min(x(forecast.high), width) - x(forecast.low), 0) };
-    const late = x(forecast.x) > width / 2;
+    const span = { x: x(forecast.low), width: Math.max(Math.min(x(forecast.high), edge) - x(forecast.low), 0) };
     add(svg, "rect", { class: "forecast", ...span, y: MARGIN.top, height: floor - MARGIN.top });
-    add(svg, "line", { class: "end", x1: x(forecast.x), x2: x(forecast.x), y1: MARGIN.top, y2: floor });
-    add(svg, "text", { class: "label", x: x(forecast.x) + (late ? -5 : 5), y: MARGIN.top + 13, "text-anchor": late ? "end" : "start" }, forecast.label);
+    if (forecast.x <= right) add(svg, "line", { class: "end", x1: x(forecast.x), x2: x(forecast.x), y1: MARGIN.top, y2: floor });
+    add(svg, "text", { class: "label", x: edge - 4, y: MARGIN.top + 13, "text-anchor": "end" }, forecast.label);
   }
+  if (limit && limit.y > bottom && limit.y < top) {
+    add(svg, "line", { class: "end", x1: MARGIN.left, x2: edge, y1: y(limit.y), y2: y(limit.y) });
+    add(svg, "text", { class: "label", x: MARGIN.left + 4, y: y(limit.y) - 4 }, limit.label);
+  }
+  for (const mark of marks.filter((each) => each.x >= left && each.x <= right + 1)) {
+    add(svg, "line", { class: "mark", x1: x(mark.x), x2: x(mark.x), y1: MARGIN.top, y2: floor });
+    add(svg, "text", { x: x(mark.x) - 3, y: MARGIN.top + 10, "text-anchor": "end" }, mark.label);
+  }
+  const runs = stretches(points, gaps);
   if (known[0].low !== undefined) {
-    const outline = known.map((point) => at(point, point.high)).concat(known.map((point) => at(point, point.low)).reverse());
-    add(svg, "polygon", { class: "band", points: outline.join(" ") });
+    const outline = (run) => `M${run.map((point) => at(point, point.high)).concat(run.map((point) => at(point, point.low)).reverse()).join("L")}Z`;
+    add(svg, "path", { class: known.length > 1 ? "band" : "band single", d: runs.map(outline).join("") });
   }
-  const joined = (index) => index > 0 && points[index - 1].y !== null;
-  const path = points.map((point, index) =>
-    point.y === null ? "" : joined(index) ? `L${at(point, point.y)}` : `M${at(point, point.y)}h0`);
-  add(svg, "path", { class: "line", d: path.join("") });
+  add(svg, "path", { class: "line", d: runs.map((run) => `M${run.map((point) => at(point, point.y)).join("L")}h0`).join("") });
   add(svg, "circle", { class: "newest", cx: x(known.at(-1).x), cy: y(known.at(-1).y), r: 3 });
+}
+
+/** Lines at round values. There are at least two. */
+function drawGrid(svg, bottom, top, y) {
+  const { width, height } = svg.getBoundingClientRect();
+  const values = [22, 14, 8].map((pitch) => ticks(bottom, top, (height - MARGIN.top - MARGIN.bottom) / pitch)).find((each) => each.length > 1) ?? [];
+  for (const value of values) {
+    add(svg, "line", { class: "grid", x1: MARGIN.left, x2: width - MARGIN.right, y1: y(value), y2: y(value) });
+    add(svg, "text", { x: MARGIN.left - 6, y: y(value) + 4, "text-anchor": "end" }, value);
+  }
 }
 
 /** A bar from zero for each of a pack's `cells` of {value, half, marked}, in the string's order, with its interval. */
@@ -82,11 +151,9 @@ export function drawCells(svg, cells, smallestSpan) {
   const pitch = (edge - MARGIN.left) / cells.length;
   const x = (number) => MARGIN.left + (number - 0.5) * pitch;
   const y = (value) => floor - ((Math.min(Math.max(value, bottom), top) - bottom) / (top - bottom)) * (floor - MARGIN.top);
-  for (const value of ticks(bottom, top, height / 30)) {
-    add(svg, "line", { class: "grid", x1: MARGIN.left, x2: edge, y1: y(value), y2: y(value) });
-    add(svg, "text", { x: MARGIN.left - 6, y: y(value) + 4, "text-anchor": "end" }, value);
-  }
-  for (const number of ticks(1, cells.length, width / 60).filter(Number.isInteger)) {
+  drawGrid(svg, bottom, top, y);
+  const numbers = ticks(0, cells.length, (edge - MARGIN.left) / 28).filter((number) => Number.isInteger(number) && number > 0);
+  for (const number of new Set([1, ...numbers])) {
     add(svg, "text", { x: x(number), y: height - 4, "text-anchor": "middle" }, number);
   }
   const bars = (marked, from, to) => cells.map((cell, index) => (cell.marked === marked ? `M${x(index + 1)},${y(from(cell))}V${y(to(cell))}` : "")).join("");

@@ -1,12 +1,14 @@
 import io
+import time
 from dataclasses import replace
 
+import msgspec
 from rich.console import Console
 
 from cellgauge.watching.fleet import TRACE, Fleet
 from cellgauge.watching.table import COLUMNS, fleet_table
 from streams.kafka.topics import Topics
-from streams.messages.types import SocSeries
+from streams.messages.types import Latest, SocSeries
 from streams.metrics.fleet import SILENT_S
 from tests.clients import finding, pack, record, soc, soh
 
@@ -30,7 +32,8 @@ def test_the_worst_come_first():
     )
     fleet.take([record(TOPICS, soc("quiet"), age_s=SILENT_S + 1)])
     assert names(fleet.ranked()) == ["faulty", "quiet", "low", "worn", "half", "full"]
-    assert fleet.counts() == {"finding": 0, "sensor fault": 1, "silent": 1, "low charge": 1, "worn": 1, "ok": 2}
+    found = {status: count for status, count in fleet.counts().items() if count}
+    assert found == {"sensor fault": 1, "silent": 1, "low charge": 1, "worn": 1, "ok": 2}
     assert names(fleet.ranked(search="UL")) == ["faulty", "full"]
     assert names(fleet.ranked(search="silent")) == ["quiet"]
 
@@ -92,3 +95,12 @@ def test_the_table_fits_the_screen_and_keeps_ids_as_text():
     assert "1.0 ± 2.0" in text
     assert "not shown: 84" in text
     assert len(text.splitlines()) < 24
+
+
+def test_a_wrong_model_or_an_old_fault_is_never_ok():
+    fleet, vague = Fleet(TOPICS), msgspec.structs.replace(soc("vague", 0.13), soc_std=0.3)
+    old = Latest(1, "old", "m", time.time() - 5, 0.5, 0.01, ("frozen",))
+    latest = replace(record(TOPICS, soc("old")), topic=TOPICS.latest, value=msgspec.json.encode(old))
+    fleet.take([record(TOPICS, soc("wrong", flags=("model_mismatch",))), record(TOPICS, vague), latest])
+    found = {name: cell.status_text(time.time()) for name, cell in fleet.cells.items()}
+    assert found == {"wrong": "mismatch", "vague": "unknown", "old": "sensor fault"}

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from estimators.models.starter import starter_model
 from estimators.packs.simulator import Fault
+from streams.metrics.worker import Metrics
 from streams.stages.state import encode_cell
 from tests.streams.in_memory import TOPICS, Stages
 from tests.streams.pipeline import message, messages, pack
@@ -140,3 +141,12 @@ def test_an_ending_is_in_the_table_and_is_no_message_among_the_findings(model):
     assert {(each["since"], each["until"]) for each in holding} == {(made[0]["time_s"], None)}
     assert ended["until"] > made[0]["time_s"] + 3600
     assert [each["finding"] for each in made].count("abrupt_change") == 1
+
+
+def test_a_restarted_worker_shows_the_findings_of_a_silent_pack(model, faulty):
+    stages, metrics = Stages({"m": model}).send(messages({"p": faulty, "sound": pack(Fault(1))[:50]})), Metrics()
+    stages.restart({"m": model})
+    metrics.packs_restored(stages.stages[0].packs_in(stages.shards[0]))
+    labels = {"cell_id": "p", "finding": "abrupt_change"}
+    assert metrics.registry.get_sample_value("cellgauge_pack_findings", labels) == 1
+    assert metrics.registry.get_sample_value("cellgauge_fleet_pack_findings", {"finding": "high_resistance"}) == 1

@@ -1,0 +1,153 @@
+"""Collects the workers' results, and saves them in one transaction with the offsets that they were read to."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from aiokafka import ConsumerRecord, TopicPartition
+from sqlalchemy import Connection, bindparam, select
+
+from cellgauge.service.recording.entries import Entry, Rows
+from cellgauge.service.recording.packs import Table, decode_finding, decode_table, take_pack
+from cellgauge.service.recording.results import Result, decode_result, pieces_of
+from cellgauge.service.troubles import Troubles
+from cellgauge.store import schema
+from cellgauge.store.database import Database, Overtaken, insert
+from cellgauge.store.events import delete_battery
+from cellgauge.store.record import blank_row
+from cellgauge.store.schema import batteries, offsets
+from streams.kafka.topics import Topics
+from streams.messages.decoding import id_problem
+from streams.messages.types import Finding
+
+SAVE_S, SAVE_S_PER_BATTERY = 1.0, 0.03
+"""It waits so long between two saves, and longer in a large fleet, since each battery in a save has a fixed cost."""
+MOST_BYTES = 100 << 20  # of results in memory
+_RESULT_BYTES = 500  # of one, beside its rows
+_MOST_IDS = 500  # in one query
+
+
+class Recorder:
+    """It does not talk to Kafka itself. `positions` are the offsets that it is to be given records from."""
+
+    def __init__(self, database: Database, topics: Topics, silent_after_s: float, troubles: Troubles) -> None:
+        self._database, self._topics, self._silent_after_s, self._troubles = database, topics, silent_after_s, troubles
+        self.sources = (topics.soc, topics.packs, topics.findings)
+        self._results: dict[str, list[Result]] = defaultdict(list)
+        self._packs: dict[str, list[Table | Finding]] = defaultdict(list)
+        self._bytes, self._saved_s = 0, time.monotonic()
+        with database.reading() as connection:
+            self._saved = self._stored_positions(connection)
+        self.positions = dict(self._saved)
+
+    def take(self, records: Sequence[ConsumerRecord]) -> None:
+        """In order within each partition."""
+        soc_topic, results, newest, size = self._topics.soc, self._results, {}, _RESULT_BYTES * len(records)
+        for record in records:
+            topic, partition, value = record.topic, record.partition, record.value
+            newest[topic, partition] = record
+            try:
+                if topic != soc_topic:
+                    size += self._take_pack(topic, value)
+                    continue
+                result = decode_result(value or b"")
+                result.partition = partition
+                if result.series is None:
+                    results[result.cell_id].append(result)
+                else:
+                    results[result.cell_id] += (pieces := pieces_of(result))
+                    size += len(pieces) * (len(pieces[0].rows) + _RESULT_BYTES)
+            except (ValueError, RecursionError, IndexError) as error:
+                self._troubles.reject(topic, "broken_json", f"offset {record.offset} is no worker's message: {error}")
+        self._bytes += size
+        self.positions |= {TopicPartition(*place): record.offset + 1 for place, record in newest.items()}
+
+    def is_due(self, is_idle: bool) -> bool:
+        """Whether to `save` now. `is_idle` says that the topics have been read to their ends."""
+        waited_s = time.monotonic() - self._saved_s
+        wanted_s = SAVE_S + SAVE_S_PER_BATTERY * len(self._results) * (not is_idle)
+        return self.positions != self._saved and (waited_s >= wanted_s or self._bytes > MOST_BYTES)
+
+    def save(self) -> None:
+        """Raises `StoreError`; or `Overtaken`, if another recorder has read these topics meanwhile."""
+        with self._database.writing() as connection:
+            self._save_positions(connection)
+            ids = [each for each in {**self._results, **self._packs} if not id_problem(each)]
+            for first in range(0, len(ids), _MOST_IDS):
+                self._save_some(connection, ids[first : first + _MOST_IDS])
+        if any("forgotten" in result.flags for own in self._results.values() for result in own[-1:]):
+            self._database.scrub()
+        self._results.clear()
+        self._packs.clear()
+        self._bytes, self._saved_s, self._saved = 0, time.monotonic(), dict(self.positions)
+
+    def _take_pack(self, topic: str, value: bytes | None) -> int:
+        if value is None or topic not in self.sources:  # the pack has expired, and its record stays
+            return 0
+        message = decode_table(value) if topic == self._topics.packs else decode_finding(value)
+        self._packs[message.cell_id].append(message)
+        return len(value)
+
+    def _stored_positions(self, connection: Connection) -> dict[TopicPartition, int]:
+        query = select(offsets).where(offsets.c.topic.in_(self.sources)).with_for_update()
+        found = connection.execute(query if connection.get_execution_options().get("writes") else select(offsets))
+        return {TopicPartition(topic, number): at for topic, number, at in found if topic in self.sources}
+
+    def _save_positions(self, connection: Connection) -> None:
+        if self._stored_positions(connection) != self._saved:
+            raise Overtaken
+        connection.execute(offsets.delete().where(offsets.c.topic.in_(self.sources)))
+        rows = [{"topic": topic, "partition": number, "position": at} for (topic, number), at in self.positions.items()]
+        insert(connection, offsets, rows)
+
+    def _save_some(self, connection: Connection, ids: Sequence[str]) -> None:
+        results = {cell_id: self._since_forgotten(connection, cell_id) for cell_id in ids}
+        rows = _rows_of(connection, ids)
+        wanted = [
+            cell_id for cell_id in ids if cell_id not in rows and (results[cell_id] or self._has_findings(cell_id))
+        ]
+        if wanted:
+            insert(connection, batteries, [blank_row(cell_id) | {"stream": "{}"} for cell_id in wanted])
+            rows |= _rows_of(connection, wanted)
+        new: Rows = defaultdict(list)
+        changes: dict[tuple[str, ...], list[dict[str, Any]]] = defaultdict(list)
+        for cell_id, row in rows.items():
+            before = dict(row)
+            Entry(connection, row, new).take(results[cell_id])
+            if cell_id in self._packs:
+                take_pack(connection, row, self._packs[cell_id], new)
+            row["silent_after_s"], row["revision"] = self._silent_after_s, row["revision"] + 1
+            changed = {name: value for name, value in row.items() if value != before[name]}
+            changes[tuple(changed)].append(changed | {"key": row["id"]})
+        for some in changes.values():
+            connection.execute(batteries.update().where(batteries.c.id == bindparam("key")), some)
+        for name, some in new.items():
+            _put(connection, schema.metadata.tables[name], some)
+
+    def _has_findings(self, cell_id: str) -> bool:
+        """A finding can be read before its pack's first result. Nothing else of a pack makes its record."""
+        is_forgotten = any("forgotten" in result.flags for result in self._results.get(cell_id, ()))
+        return not is_forgotten and any(isinstance(each, Finding) for each in self._packs.get(cell_id, ()))
+
+    def _since_forgotten(self, connection: Connection, cell_id: str) -> Sequence[Result]:
+        results = self._results.get(cell_id, ())
+        for place in [at for at, result in enumerate(results) if result.event and "forgotten" in result.flags][-1:]:
+            delete_battery(connection, cell_id)
+            return results[place + 1 :]
+        return results
+
+
+def _rows_of(connection: Connection, ids: Iterable[str]) -> dict[str, dict[str, Any]]:
+    found = connection.execute(select(batteries).where(batteries.c.cell_id.in_(list(ids))).with_for_update())
+    names = list(found.keys())
+    return {row.cell_id: dict(zip(names, row, strict=True)) for row in found}
+
+
+def _put(connection: Connection, table: Any, rows: list[dict[str, Any]]) -> None:
+    """A row of `days` or `cells` takes the place of an earlier one of its day."""
+    if table in (schema.days, schema.cells):
+        rows = list({(row["battery"], row["day"]): row for row in rows}.values())
+        old = table.delete().where(table.c.battery == bindparam("key"), table.c.day == bindparam("number"))
+        connection.execute(old, [{"key": row["battery"], "number": row["day"]} for row in rows])
+    insert(connection, table, rows)
