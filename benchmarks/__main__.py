@@ -15,6 +15,7 @@ NAMES = (
     "stream.cost",
     "stream.latency",
     "stream.packs",
+    "stream.recorder",
     "stream.scale",
 )
 

@@ -17,10 +17,10 @@ from cellgauge.logs.formats.frames import Frame
 from cellgauge.logs.naming.files import log_name
 from cellgauge.logs.naming.headers import long_columns
 from cellgauge.logs.naming.words import parse
-from cellgauge.logs.options import ReadOptions
+from cellgauge.logs.options import ReadOptions, Sign
 from cellgauge.logs.planning.audit import Audit
 from cellgauge.logs.planning.plan import Plan
-from cellgauge.logs.planning.signs import Sign, carried, choose_sign, signed
+from cellgauge.logs.planning.signs import carried, choose_sign, signed
 from cellgauge.logs.planning.sizes import Counts
 from cellgauge.logs.reshaping.long_table import LongTable
 from cellgauge.logs.reshaping.reversal import Reversed

@@ -1,8 +1,9 @@
 """Overrides of the reader's decisions."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,3 +81,15 @@ class HistoryOptions(ReadOptions):
     def clock_column(self) -> str | None:
         """`date_column`, by the name of its role in a log."""
         return self.date_column
+
+
+class Sign(NamedTuple):
+    """A convention, and the reason for it.
+
+    `strength` says which of two logs of one source to believe. It is infinite where the log leaves no doubt, the
+    largest current in A where it only suggests the sign, and 0 where the sign is assumed.
+    """
+
+    convention: str
+    reason: str
+    strength: float = math.inf

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy import select
 
-from cellgauge.logs import LogError, LogFile, ReadOptions
+from cellgauge import logs
 from cellgauge.packs import readings_of
 from cellgauge.store.record import Record
 from cellgauge.store.samples import TIME_DECIMALS
@@ -86,9 +86,9 @@ class CellReadings:
         return found
 
     def _pieces(self, row: Any) -> Iterator[tuple[Floats, Readings]]:
-        options = ReadOptions(**json.loads(row.options) | {"current_sign": row.sign})
+        options = logs.ReadOptions(**json.loads(row.options) | {"current_sign": row.sign})
         try:
-            log = LogFile(_path(row), options, {self._cell_id: self._series}.get)
+            log = logs.LogFile(_path(row), options, {self._cell_id: self._series}.get)
             for chunk in log.chunks():
                 for piece, _ in chunk.batteries(self._cell_id):
                     if piece.name == self._cell_id and piece.cells_in_series == self._series:
@@ -96,7 +96,7 @@ class CellReadings:
                         order = np.argsort(time_s, kind="stable")[: np.isfinite(time_s).sum()]
                         if len(order) and (readings := readings_in(piece[order])):
                             yield time_s[order], readings
-        except (LogError, OSError):
+        except (logs.LogError, OSError):
             return  # `at` then misses its rows
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
 
-from cellgauge.logs.planning.signs import Sign
+from cellgauge.logs.options import Sign
 from cellgauge.store.schema import sources
 
 _DIGEST_DIGITS = 16

@@ -2,8 +2,11 @@
 
 import json
 import os
+import select
+import socket
+import socketserver
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 from paho.mqtt import client as paho
@@ -39,6 +42,28 @@ def client(broker, *filters):
     finally:
         own.disconnect()
         own.loop_stop()
+
+
+@contextmanager
+def only_mqtt_3(broker):
+    """The URL of a relay to the broker, which refuses MQTT 5 as a broker of 3.1.1 does."""
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            if b"MQTT\x05" in (first := self.request.recv(4096)):
+                self.request.sendall(b"\x20\x02\x00\x01")
+                return
+            with socket.create_connection(("127.0.0.1", broker.port)) as behind, suppress(ConnectionError):
+                behind.sendall(first)
+                while data := (source := select.select([behind, self.request], [], [])[0][0]).recv(4096):
+                    (self.request if source is behind else behind).sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"mqtt://127.0.0.1:{server.server_address[1]}"
+        finally:
+            server.shutdown()
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from estimators.packs.simulator import Fault
 from rig.mosquitto import PASSWORD, USER
 from tests.bridges import IDS, SOURCES, burst
 from tests.brokers import ROOT
-from tests.deploy.mqtt import client, mosquitto, serve
+from tests.deploy.mqtt import client, mosquitto, only_mqtt_3, serve
 from tests.stores import MODEL, pack_days, run
 from tests.streams.pipeline import messages
 
@@ -97,6 +97,16 @@ def test_kills_and_a_brokers_restart_lose_nothing(broker, log, tmp_path):
     assert [each["detail"] for each in status["findings"]] == [each.detail for each in pack.diagnoses]
 
 
+def test_a_broker_that_refuses_mqtt_5_is_spoken_to_in_3(broker, log, tmp_path):
+    with (
+        only_mqtt_3(broker) as url,
+        client(broker) as own,
+        serve(tmp_path, "--store", tmp_path / "s.db", *MODEL, "--mqtt", url, "--mqtt-source", "json:in") as service,
+    ):
+        own.send([("in/p", value) for _, value in messages({"p": log[:100]})])
+        service.until(lambda: service.samples() == {"p": 100})
+
+
 @pytest.fixture
 def announced(broker, log, tmp_path):
     options = ("--store", tmp_path / "s.db", *MODEL, "--mqtt", broker.url, "--mqtt-source", "json:cellgauge")
@@ -140,4 +150,4 @@ def test_the_real_home_assistant_makes_entities_of_it(announced, broker, tmp_pat
     assert states["sensor.shed_1_weakest_cell"] == str(status["weakest_cell"])
     assert (states["binary_sensor.shed_1_problem"], states["binary_sensor.new_problem"]) == ("on", "off")
     assert states["sensor.new_state_of_health"] == "unknown"
-    assert "mqtt" not in done.stderr.lower()
+    assert not re.search("(?i)discovery|template|invalid", done.stderr)

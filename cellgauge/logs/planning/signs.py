@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from cellgauge.logs.chunk import Chunk
 from cellgauge.logs.errors import LogError
+from cellgauge.logs.options import Sign
 from cellgauge.logs.values import row_medians
 from estimators.interface import HIGHEST_CELL_V, Floats, Ints
 
@@ -199,18 +199,6 @@ class Evidence:
         if against >= 3 * max(votes_for, 1):
             return -1
         return int(np.sign(self.trends)) if self.trends * (votes_for - against) >= 0 else 0
-
-
-class Sign(NamedTuple):
-    """A convention, and the reason for it.
-
-    `strength` says which of two logs of one source to believe. It is infinite where the log leaves no doubt, the
-    largest current in A where it only suggests the sign, and 0 where the sign is assumed.
-    """
-
-    convention: str
-    reason: str
-    strength: float = math.inf
 
 
 def choose_sign(head: Chunk, directions: Ints, declared: bool, named_discharge: bool, notes: dict[str, str]) -> Sign:

@@ -9,6 +9,8 @@ import pytest
 from confluent_kafka.admin import AclBinding, AclOperation, AclPermissionType, ResourcePatternType, ResourceType
 
 from tests.brokers import ROOT, wait_for
+from tests.deploy.mqtt import client as mqtt_client
+from tests.deploy.mqtt import mosquitto, serve
 from tests.streams.kafka.logins import PASSWORD
 from tests.streams.operating import Operator
 from tests.streams.pipeline import Pipeline, message
@@ -84,9 +86,18 @@ def test_the_documented_rights_suffice_and_a_missing_one_is_named(
     grant("Consumer", topics, "reader")
     assert first_read().key() == b"a"
 
+    grant("Service", topics, "reader")
+    grant("Service that forwards MQTT or models", topics, "reader")
+    reader = ["reader" if word == "gauge" else word for word in security]
+    with mosquitto(tmp_path / "mosquitto") as mqtt, mqtt_client(mqtt) as own:
+        options = ("--store", tmp_path / "s.db", "--mqtt", mqtt.url, "--mqtt-source", "json:in")
+        with serve(tmp_path, *options, "--broker", broker, "--prefix", topics.prefix, *reader) as service:
+            own.send([("in/b", message("b", drive, 0)[1])])
+            service.until(lambda: service.samples() == {"a": 1, "b": 1})
+
     done = run("state", "export", "--out", tmp_path / "backup")
-    assert "Exported 1 battery" in done.stdout, done.stderr
+    assert "Exported 2 batteries" in done.stdout, done.stderr
     assert worker.stop() == 0
     assert not re.search("ERROR|WARNING", worker.log), worker.log
     done = run("state", "import", tmp_path / "backup")
-    assert "Imported 1 battery" in done.stdout, done.stderr
+    assert "Imported 2 batteries" in done.stdout, done.stderr
