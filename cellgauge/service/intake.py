@@ -23,7 +23,7 @@ FIRST_SAVE_S, UPTIME_SHARE = 1.0, 0.1
 """It saves often at first, while someone is setting it up and watching, and then after this share of its uptime."""
 QUIET_STEPS, QUIET_S, STALLED_S, STALLED_MESSAGES = 3, 1.0, 0.02, 10
 """It saves at once when messages stop for so many usual intervals; sooner still if a broker may wait for it."""
-SAVE_BYTES, MOST_BYTES = 4 << 20, 32 << 20  # held: at which it saves, and at which QoS 0 is lost while saving fails
+SAVE_BYTES, MOST_BYTES = 1 << 19, 32 << 20  # held: at which it saves, and at which QoS 0 is lost while saving fails
 _FORGETTING = 0.9  # of the usual interval, with each message
 _KEEPALIVE_S, _KEEP_ALIVE_ONLY = 30.0, '{"keepalive-options": ["suppress-republish"]}'
 _TICK_S, _RETRY_S = 0.25, 2.0
@@ -53,6 +53,7 @@ class Intake:
         self._items: list[Item] = []
         self._acknowledgements: list[Callable[[], None]] = []
         self._joiners: list[Joiner] = []
+        self._brokers: list[Broker] = []
         self._keepalives: list[tuple[Broker, str]] = []
         self._bytes, self._usual_s, self._woken = 0, 0.0, asyncio.Event()
         self._began_s = self._saved_s = self._heard_s = self._kept_alive_s = time.monotonic()
@@ -72,6 +73,7 @@ class Intake:
         broker.on_message = partial(self._take, joiners, own, is_own)
         broker.on_connection.append(partial(self._on_connection, broker, joiners, keepalives))
         self._joiners += joiners
+        self._brokers.append(broker)
         self._keepalives += [(broker, topic) for topic in dict.fromkeys(keepalives)]
 
     async def run(self) -> None:
@@ -91,6 +93,8 @@ class Intake:
                     broker.publish(topic, _KEEP_ALIVE_ONLY)
             if self.is_due(now_s) and not await self._save():
                 await asyncio.sleep(_RETRY_S)
+            for broker in self._brokers:
+                broker.make_room()
 
     async def finish(self) -> None:
         """Save what is held."""

@@ -1,6 +1,7 @@
 """The service's parts, running side by side. All that touches the store runs on one thread, apart from the page's."""
 
 import asyncio
+import gc
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -38,6 +39,7 @@ LOOK_S = 0.5  # between two looks at the store, which other programs may write t
 ROUND_S = 10.0  # between two looks at every battery, for what time alone changes
 GRACE_S = 300.0  # after a start, before a battery is called silent: its samples may be waiting at the broker
 _TIDY_S, _RETRY_S, _IDLE_SHARE = 60.0, 5.0, 10  # a repeated task rests at least so many times as long as it works
+_YOUNG_OBJECTS = 100_000  # more than one fetch makes, so that its records are gone before the collector looks
 
 Result = TypeVar("Result")
 
@@ -160,6 +162,7 @@ class Service:
 
         forwarder = self._forwarder = Forwarder(connection, topics, self._database, self._troubles)
         stack.push_async_callback(forwarder.close)
+        gc.set_threshold(_YOUNG_OBJECTS)
         return [
             self._repeat("Recording", partial(self._record, connection, topics), lambda: 1.0),
             self._repeat("Sharing models", lambda: forwarder.share_models(self._statuses.rows.values()), lambda: 2.0),
@@ -171,12 +174,13 @@ class Service:
 
         silent_after_s = self._plan.config.silent_after_s
         recorder = await self._in_thread(Recorder, self._database, topics, silent_after_s, self._troubles)
-        async with following(connection, topics, recorder.sources, True, recorder.positions) as results:
+        async with following(connection, topics, recorder.sources, True, recorder.positions, is_bare=True) as results:
             while True:
-                recorder.take(records := await results.poll())
+                for place, records in (fetched := await results.poll_by_partition()).items():
+                    recorder.take_of(place, records)
                 while results.lost:
                     self._troubles.reject(topics.soc, "lost_results", results.lost.pop())
-                if recorder.is_due(not records):
+                if recorder.is_due(not fetched):
                     await self._in_thread(recorder.save)
                 if results.trouble:
                     self._troubles.begin("Recording", results.trouble)

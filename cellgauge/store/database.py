@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, create_engine, event, exc, inspect, make_url, select, text
+from sqlalchemy import URL, Connection, CursorResult, create_engine, event, exc, inspect, make_url, select, text
 
 from cellgauge.store import migrations, schema
 from estimators.errors import CellgaugeError
@@ -182,3 +183,17 @@ def insert(connection: Connection, table: Any, rows: list[dict[str, Any]]) -> No
     """Any number of rows, none too."""
     if rows:
         connection.execute(table.insert(), rows)
+
+
+def execute_many(connection: Connection, statement: Any, rows: list[dict[str, Any]]) -> None:
+    """For rows of plain values with the same names. It skips SQLAlchemy's work on each value, which is most of it."""
+    compiled = statement.compile(connection, column_keys=list(rows[0]))
+    values = list(map(itemgetter(*compiled.positiontup), rows)) if compiled.positional else rows
+    connection.exec_driver_sql(str(compiled), values)
+
+
+def by_cell_id(found: CursorResult[Any]) -> dict[str, dict[str, Any]]:
+    """Rows of `batteries`."""
+    names = list(found.keys())
+    place = names.index("cell_id")
+    return {row[place]: dict(zip(names, row, strict=True)) for row in found.all()}

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import select
 
-from cellgauge.store.database import Database
+from cellgauge.store.database import Database, by_cell_id
 from cellgauge.store.schema import batteries
 from cellgauge.store.status import rank_of, status_of
 
@@ -37,11 +37,8 @@ class Statuses:
             present = connection.execute(select(batteries.c.id, batteries.c.revision, batteries.c.cell_id)).all()
             keys, read = [key for key, revision, _ in present if (key, revision) not in known], dict[str, Any]()
             for first in range(0, len(keys), _MOST_KEYS):
-                result = connection.execute(
-                    select(batteries).where(batteries.c.id.in_(keys[first : first + _MOST_KEYS]))
-                )
-                names = list(result.keys())
-                read |= {row.cell_id: dict(zip(names, row, strict=True)) for row in result}
+                query = select(batteries).where(batteries.c.id.in_(keys[first : first + _MOST_KEYS]))
+                read |= by_cell_id(connection.execute(query))
         if not (read or by_the_clock or len(present) != len(self.rows)):
             return [], []
         rows, now_s = {cell_id: read.get(cell_id) or self.rows[cell_id] for _, _, cell_id in present}, time.time()

@@ -10,6 +10,7 @@ from aiokafka.errors import KafkaError, TopicAuthorizationFailedError
 from aiokafka.structs import OffsetAndMetadata
 
 from streams.kafka.connection import BrokerError, Connection, stop_soon
+from streams.kafka.parsed import as_parsed
 from streams.kafka.topics import Topics
 
 RECENT_MESSAGES = 1000
@@ -45,12 +46,15 @@ class Results:
 
     async def poll(self) -> list[ConsumerRecord]:
         """The next records, in order within each partition, or none after a moment's wait."""
+        return [record for records in (await self.poll_by_partition()).values() for record in records]
+
+    async def poll_by_partition(self) -> dict[TopicPartition, list[ConsumerRecord]]:
         now_s = time.monotonic()
         if now_s - self._checked_s > (_CHECK_S if self._positions else _POLL_S):
             await self._check()
         if not self._positions:
             await asyncio.sleep(_POLL_S)
-            return []
+            return {}
         if self._embedded and now_s - self._committed_s > _COMMIT_S and not self.trouble:
             await self._commit()
         fetched = await self._consumer.getmany(timeout_ms=int(_POLL_S * 1000), max_records=_POLL_RECORDS)
@@ -58,7 +62,7 @@ class Results:
             self._note_loss(partition, self._positions[partition], records[0].offset)
             self._positions[partition] = records[-1].offset + 1
         await asyncio.sleep(0)  # with a backlog, getmany never lets another task run
-        return [record for records in fetched.values() for record in records]
+        return fetched
 
     async def at_end(self) -> bool:
         """Whether all that the topics hold now has been read."""
@@ -115,10 +119,11 @@ async def following(
     names: Sequence[str],
     from_start: bool = False,
     resumed: Mapping[TopicPartition, int] | None = None,
+    is_bare: bool = False,
 ) -> AsyncIterator[Results]:
     """Follow the topics in `names`: from each partition's last `RECENT_MESSAGES`, or from its start.
 
-    A partition that is `resumed` goes on from that offset.
+    A partition that is `resumed` goes on from that offset. If it `is_bare`, records come `as_parsed`, which is quicker.
 
     Health, findings, packs and the latest figures are read from the start: a battery's newest may be days old.
     """
@@ -127,6 +132,7 @@ async def following(
         **connection.client_options("consumer"),
         group_id=topics.watchers_group if embedded else None,
         enable_auto_commit=False,
+        value_deserializer=as_parsed if is_bare else None,
         auto_offset_reset="earliest",
         fetch_max_wait_ms=_EMBEDDED_FETCH_WAIT_MS if embedded else int(_POLL_S * 1000),
     )

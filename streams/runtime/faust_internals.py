@@ -13,7 +13,6 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import aiokafka.client
-import aiokafka.consumer.fetcher
 import faust
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError
@@ -24,6 +23,7 @@ from faust.transport.drivers import aiokafka as driver
 
 from streams.kafka.commits import Commit
 from streams.kafka.connection import Connection
+from streams.kafka.parsed import as_parsed
 from streams.messages.types import Record
 
 Result = TypeVar("Result")
@@ -53,25 +53,6 @@ class Fetched(NamedTuple):
 def forbid_topic_creation() -> None:
     """For this process. aiokafka lets a broker make any topic that it asks about, uncompacted and of one partition."""
     aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
-
-
-class _PartitionRecords(aiokafka.consumer.fetcher.PartitionRecords):
-    """Gives the group's consumer the records as they are parsed. Copying each to a `ConsumerRecord` is slow."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        if self._value_deserializer is _as_parsed:
-            self._consumer_record = _as_parsed
-
-    def __iter__(self) -> Any:
-        return self._records_iterator
-
-
-def _as_parsed(_: TopicPartition, record: Record) -> Record:
-    return record
-
-
-aiokafka.consumer.fetcher.PartitionRecords = _PartitionRecords
 
 
 class BatchApp(faust.App):
@@ -259,7 +240,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
             group_id=app.conf.id,
             partition_assignment_strategy=[app.assignor],
             enable_auto_commit=False,
-            value_deserializer=_as_parsed,
+            value_deserializer=as_parsed,
             auto_offset_reset="none",  # so that input lost to retention is an error that can be reported
             isolation_level="read_committed",
             fetch_max_wait_ms=_FETCH_WAIT_MS,

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from cellgauge.service.config import ConfigError, Server, secret
 from cellgauge.service.troubles import Troubles
 
 UNACKNOWLEDGED = 10_000  # messages that a broker of MQTT 5 may send before it waits. Older ones allow about 20
+AHEAD_BYTES = 1 << 20  # read between two calls of `make_room`. Decoded, a backlog takes ten times its size
 SESSION_S = 7 * 86400  # for which the broker keeps messages of QoS 1 while the service is away
 _KEEPALIVE_S, _LONGEST_RETRY_S = 30, 10
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -70,6 +72,7 @@ class Broker:
         self.on_connection: list[Callable[[bool], None]] = []
         self.will: tuple[str, str] | None = None
         self.is_connected, self._connection = False, 0
+        self._read_bytes, self._room = 0, threading.Event()
 
     def start(self, protocol: Any = paho.MQTTv5) -> None:
         self._loop, is_new = asyncio.get_running_loop(), protocol == paho.MQTTv5
@@ -95,10 +98,15 @@ class Broker:
 
     async def stop(self) -> None:
         self._is_stopping = True
+        self.make_room()
         if self.will:
             self.publish(*self.will, retain=True)
         self._client.disconnect()
         await asyncio.to_thread(self._client.loop_stop)
+
+    def make_room(self) -> None:
+        """Let it read on."""
+        self._room.set()
 
     def publish(self, topic: str, payload: str | bytes, retain: bool = False) -> None:
         """With QoS 0, and only while connected: all that matters is sent again on the next connection."""
@@ -156,6 +164,11 @@ class Broker:
         head = (topic, bytes(message.payload), bool(message.retain), time.time())
         delivery = Delivery(*head, acknowledge if message.qos else None, number, bool(message.dup))
         self._loop.call_soon_threadsafe(self.on_message, delivery)
+        self._read_bytes += len(delivery.payload)
+        if self._read_bytes > AHEAD_BYTES:
+            self._room.clear()
+            self._read_bytes = 0
+            self._room.wait(0 if self._is_stopping else _KEEPALIVE_S)
 
 
 def matching(filters: Mapping[str, Any], topic: str) -> bool:

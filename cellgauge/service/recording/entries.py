@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 from sqlalchemy import Connection
 
-from cellgauge.service.recording.results import PLACES, Result
+from cellgauge.service.recording.results import PLACES, Result, rows_after
 from cellgauge.store import schema
 from cellgauge.store.course import HISTORY_STEP_S
 from cellgauge.store.descriptions import Description
@@ -58,7 +58,7 @@ class Entry:
     def __init__(self, connection: Connection, row: dict[str, Any], new: Rows) -> None:
         self._connection, self._row, self._new = connection, row, new
         self._stream = msgspec.json.decode(row["stream"] or "{}", type=Stream)
-        self._waiting: list[bytes] = []
+        self._waiting: list[bytes | bytearray] = []
         self._stored_s = self._last_s = row["last_s"] if row["samples"] else (row["born_s"] or -math.inf)
         self._newest: Result | None = None
         self._holds = self._is_day_due = False
@@ -74,6 +74,8 @@ class Entry:
             if result.flags or stream.is_dropped or result.current_holds != self._holds or row["dated"] is None:
                 time_s = self._prepare(result)
             if time_s is not None:
+                if result.open_until_s > 0 and result.rows and stream.clock_s:  # its first rows may have come before
+                    result.rows = rows_after(result.rows, stream.clock_s)
                 stream.clock_s = max(time_s, stream.clock_s or time_s)
                 if time_s > LATEST_UNIX_S:
                     time_s = float(unix_seconds(np.array([time_s]))[0])

@@ -3,6 +3,8 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 from aiokafka import ConsumerRecord, TopicPartition
@@ -10,18 +12,18 @@ from sqlalchemy import Connection, bindparam, select
 
 from cellgauge.service.recording.entries import Entry, Rows
 from cellgauge.service.recording.packs import Table, decode_finding, decode_table, take_pack
-from cellgauge.service.recording.results import Result, decode_result, pieces_of
+from cellgauge.service.recording.results import ROW_BYTES, Result, decode_result, join, pieces_of
 from cellgauge.service.troubles import Troubles
 from cellgauge.store import schema
-from cellgauge.store.database import Database, Overtaken, insert
+from cellgauge.store.database import Database, Overtaken, by_cell_id, execute_many, insert
 from cellgauge.store.events import delete_battery
 from cellgauge.store.record import blank_row
 from cellgauge.store.schema import batteries, offsets
 from streams.kafka.topics import Topics
 from streams.messages.decoding import id_problem
-from streams.messages.types import Finding
+from streams.messages.types import Finding, Record
 
-SAVE_S, SAVE_S_PER_BATTERY = 1.0, 0.03
+SAVE_S, SAVE_S_PER_BATTERY, IDLE_S_PER_BATTERY = 1.0, 0.03, 0.003
 """It waits so long between two saves, and longer in a large fleet, since each battery in a save has a fixed cost."""
 MOST_BYTES = 100 << 20  # of results in memory
 _RESULT_BYTES = 500  # of one, beside its rows
@@ -41,32 +43,39 @@ class Recorder:
             self._saved = self._stored_positions(connection)
         self.positions = dict(self._saved)
 
-    def take(self, records: Sequence[ConsumerRecord]) -> None:
+    def take(self, records: Iterable[ConsumerRecord]) -> None:
         """In order within each partition."""
-        soc_topic, results, newest, size = self._topics.soc, self._results, {}, _RESULT_BYTES * len(records)
+        for place, own in groupby(records, attrgetter("topic", "partition")):
+            self.take_of(TopicPartition(*place), list(own))
+
+    def take_of(self, place: TopicPartition, records: Sequence[Record]) -> None:
+        """The next of one partition."""
+        (topic, partition), results, size = place, self._results, 0
+        is_soc = topic == self._topics.soc
         for record in records:
-            topic, partition, value = record.topic, record.partition, record.value
-            newest[topic, partition] = record
             try:
-                if topic != soc_topic:
-                    size += self._take_pack(topic, value)
+                if not is_soc:
+                    size += self._take_pack(topic, record.value)
                     continue
-                result = decode_result(value or b"")
-                result.partition = partition
-                if result.series is None:
-                    results[result.cell_id].append(result)
-                else:
-                    results[result.cell_id] += (pieces := pieces_of(result))
+                result = decode_result(record.value or b"")
+                result.partition, own = partition, results[result.cell_id]
+                if result.series is not None:
+                    own += (pieces := pieces_of(result))
                     size += len(pieces) * (len(pieces[0].rows) + _RESULT_BYTES)
+                elif own and join(own[-1], result):
+                    own[-1] = result
+                    size += ROW_BYTES
+                else:
+                    own.append(result)
+                    size += _RESULT_BYTES
             except (ValueError, RecursionError, IndexError) as error:
                 self._troubles.reject(topic, "broken_json", f"offset {record.offset} is no worker's message: {error}")
-        self._bytes += size
-        self.positions |= {TopicPartition(*place): record.offset + 1 for place, record in newest.items()}
+        self._bytes, self.positions[place] = self._bytes + size, records[-1].offset + 1
 
     def is_due(self, is_idle: bool) -> bool:
         """Whether to `save` now. `is_idle` says that the topics have been read to their ends."""
         waited_s = time.monotonic() - self._saved_s
-        wanted_s = SAVE_S + SAVE_S_PER_BATTERY * len(self._results) * (not is_idle)
+        wanted_s = SAVE_S + (IDLE_S_PER_BATTERY if is_idle else SAVE_S_PER_BATTERY) * len(self._results)
         return self.positions != self._saved and (waited_s >= wanted_s or self._bytes > MOST_BYTES)
 
     def save(self) -> None:
@@ -121,7 +130,7 @@ class Recorder:
             changed = {name: value for name, value in row.items() if value != before[name]}
             changes[tuple(changed)].append(changed | {"key": row["id"]})
         for some in changes.values():
-            connection.execute(batteries.update().where(batteries.c.id == bindparam("key")), some)
+            execute_many(connection, batteries.update().where(batteries.c.id == bindparam("key")), some)
         for name, some in new.items():
             _put(connection, schema.metadata.tables[name], some)
 
@@ -140,8 +149,7 @@ class Recorder:
 
 def _rows_of(connection: Connection, ids: Iterable[str]) -> dict[str, dict[str, Any]]:
     found = connection.execute(select(batteries).where(batteries.c.cell_id.in_(list(ids))).with_for_update())
-    names = list(found.keys())
-    return {row.cell_id: dict(zip(names, row, strict=True)) for row in found}
+    return by_cell_id(found)
 
 
 def _put(connection: Connection, table: Any, rows: list[dict[str, Any]]) -> None:
@@ -149,5 +157,5 @@ def _put(connection: Connection, table: Any, rows: list[dict[str, Any]]) -> None
     if table in (schema.days, schema.cells):
         rows = list({(row["battery"], row["day"]): row for row in rows}.values())
         old = table.delete().where(table.c.battery == bindparam("key"), table.c.day == bindparam("number"))
-        connection.execute(old, [{"key": row["battery"], "number": row["day"]} for row in rows])
-    insert(connection, table, rows)
+        execute_many(connection, old, [{"key": row["battery"], "number": row["day"]} for row in rows])
+    execute_many(connection, table.insert(), rows)

@@ -16,6 +16,7 @@ from streams.stages.batch import MEASUREMENTS, as_floats
 PLACES = MAX_FRAME_SAMPLES
 """A result's `place` is its source offset times this, plus the index of its last sample in that message."""
 _ROW = struct.Struct(f"{len(MEASUREMENTS)}d")
+ROW_BYTES = _ROW.size
 _EMPTY = msgspec.Raw(b"[]")
 
 
@@ -30,7 +31,7 @@ class _Series(msgspec.Struct, gc=False):
 
 
 class Result(msgspec.Struct, gc=False):
-    """The results of some samples, as of the last. `rows` has their `MEASUREMENTS`, unless it is one alone."""
+    """The results of some samples, as of the last. `rows` packs their `MEASUREMENTS`, unless it is one alone."""
 
     cell_id: Name
     source_offset: Offset
@@ -61,18 +62,51 @@ class Result(msgspec.Struct, gc=False):
     # These are not in the message.
     partition: int = 0
     index: int = 0
-    rows: bytes = b""
+    rows: Any = b""
+    open_until_s: float = -math.inf
+    """Results of single samples before this time may be joined to it."""
 
-    def packed(self) -> bytes:
+    def packed(self) -> bytes | bytearray:
         """Its samples' `MEASUREMENTS`, row by row."""
         values = (self.time_s, self.voltage_v, self.current_a, self.temperature_c)
-        return self.rows or _ROW.pack(*(math.nan if each is None else each for each in values))
+        return self.rows or _ROW.pack(*[math.nan if each is None else each for each in values])
 
 
 decode_result = msgspec.json.Decoder(Result).decode
 _decode_floats = msgspec.json.Decoder(list[float]).decode
 _decode_flags = msgspec.json.Decoder(list[tuple[str, ...]]).decode
 _UNTIMELY = (b"clock_reset", b"bad_time", b"late", b"pack_changed")
+_UNUSUAL = frozenset({*map(bytes.decode, _UNTIMELY), "repeated", "event"})
+
+
+def join(before: Result, result: Result) -> bool:
+    """Give a single sample's result the rows of the one `before`, if the store needs nothing else of that one."""
+    time_s, then_s, flags = result.time_s, before.time_s, result.flags
+    if not (
+        time_s and then_s and then_s < time_s and before.source_offset < result.source_offset
+        and before.partition == result.partition and before.current_holds == result.current_holds
+        and (not flags or _UNUSUAL.isdisjoint(flags))
+    ):  # fmt: skip
+        return False
+    if time_s >= before.open_until_s or before.health:
+        if then_s // HISTORY_STEP_S == time_s // HISTORY_STEP_S and time_s < LATEST_UNIX_S:  # a step's first stays
+            result.open_until_s = (time_s // HISTORY_STEP_S + 1) * HISTORY_STEP_S
+        return False
+    rows, celsius = before.rows or bytearray(before.packed()), result.temperature_c
+    try:
+        rows += _ROW.pack(time_s, result.voltage_v, result.current_a, math.nan if celsius is None else celsius)
+    except struct.error:  # a reading is missing
+        return False
+    result.rows, result.open_until_s = rows, before.open_until_s
+    return True
+
+
+def rows_after(rows: bytes | bytearray, time_s: float) -> bytes | bytearray:
+    """Those of these packed rows whose time is later."""
+    first = 0
+    while first < len(rows) and _ROW.unpack_from(rows, first)[0] <= time_s:
+        first += ROW_BYTES
+    return rows[first:]
 
 
 def pieces_of(result: Result) -> list[Result]:

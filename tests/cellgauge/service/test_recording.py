@@ -78,6 +78,18 @@ def test_results_are_recorded_once_across_kills_and_repeats(log, store, sizes):
     assert days["time_s"].tolist() == [ORIGIN_S + n * DAY_S - 120 for n in (1, 2, 3)]
 
 
+def test_quick_single_samples_are_recorded_once(log, tmp_path):
+    own = replace(log[:700], time_s=ORIGIN_S + 7.0 * np.arange(700))
+    stages = Stages({"nmc": NMC}).send(messages({"p": own}, sizes=(1,)))
+    results = stages.topics[TOPICS.soc]
+    stages.topics[TOPICS.soc] = results[:200] + results[190:410] + results[300:]
+    record(tmp_path / "s.db", stages, random.Random(3))
+    with cellgauge.open_store(tmp_path / "s.db") as opened:
+        np.testing.assert_array_equal(opened.samples("p")[["time_s", "voltage_v"]].T, [own.time_s, own.voltage_v])
+        firsts = np.unique(own.time_s // 300, return_index=True)[1]
+        assert opened.history("p")["time_s"].tolist() == own.time_s[firsts].tolist()
+
+
 def test_events_reach_the_record(log, store):
     stages = Stages({"m": NMC}).send([event("describe", type="van", warranty_soh=0.8), *messages({"p": log[:900]})])
     record(store, stages.send([event("capacity_test", capacity_ah=75)]))
