@@ -44,9 +44,10 @@ class Recorder:
         self.positions = dict(self._saved)
 
     def take(self, records: Iterable[ConsumerRecord]) -> None:
-        """In order within each partition."""
+        """In order within each partition. Those of other topics than its `sources` are passed over."""
         for place, own in groupby(records, attrgetter("topic", "partition")):
-            self.take_of(TopicPartition(*place), list(own))
+            if place[0] in self.sources:
+                self.take_of(TopicPartition(*place), list(own))
 
     def take_of(self, place: TopicPartition, records: Sequence[Record]) -> None:
         """The next of one partition."""
@@ -92,7 +93,7 @@ class Recorder:
         self._bytes, self._saved_s, self._saved = 0, time.monotonic(), dict(self.positions)
 
     def _take_pack(self, topic: str, value: bytes | None) -> int:
-        if value is None or topic not in self.sources:  # the pack has expired, and its record stays
+        if value is None:  # the pack has expired, and its record stays
             return 0
         message = decode_table(value) if topic == self._topics.packs else decode_finding(value)
         self._packs[message.cell_id].append(message)

@@ -124,6 +124,13 @@ def test_of_two_recorders_one_is_told_that_it_is_behind(log, store):
             second.save()
 
 
+def test_records_of_other_topics_are_passed_over(tmp_path):
+    with closing(Database(tmp_path / "s.db")) as database:
+        recorder = Recorder(database, TOPICS, 3600, Troubles())
+        recorder.take([ConsumerRecord(TOPICS.soh, 0, 0, 0, 0, b"p", b"{}", None, 0, 0, ())])
+    assert recorder.positions == {}
+
+
 def test_a_stores_model_takes_the_place_of_the_one_that_a_producer_names(log):
     stages, fitted = Stages({"m": NMC}), starter_model("nca", 100)
     stages.send([message("p", log, 0, model="m"), event("describe", model=fitted.fingerprint)])
