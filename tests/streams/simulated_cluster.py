@@ -37,6 +37,9 @@ class Toy(Stage):
         names = ModelNames({"m": SimpleNamespace(fingerprint="f")})
         super().__init__(source, changelog, TOPICS.rejected, names, {"m": []}, 1000)
 
+    def packs_in(self, shard):
+        return []
+
     def _read(self, record):
         number, offset, *_ = json.loads(record.value)
         return number, record.key.decode(), record.offset if offset is None else offset, None, 1
