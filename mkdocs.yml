@@ -18,6 +18,7 @@ nav:
   - Logs and results:
       - Reading logs: docs/logs.md
       - The store: docs/store.md
+      - Health reports: docs/report.md
       - The service: docs/service.md
       - Models: docs/models.md
       - A model from your fleet: docs/fleet.md

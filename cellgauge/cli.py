@@ -15,6 +15,7 @@ COMMANDS = (
     "estimate",
     "ingest",
     "status",
+    "report",
     "battery",
     "serve",
     "forecast",

@@ -59,6 +59,7 @@ def fleet_costs(folder: Path, packs: int, days: int) -> bool:
     shutil.rmtree(folder / "out")
     one_s, fifth_mb = wall_and_peak("ingest", folder / "fifth", "--store", folder / "fifth.db", *MODEL)
     two_s, peak_mb = wall_and_peak("ingest", folder / "all", "--store", folder / "all.db", "--jobs", 2, *MODEL)
+    report_s, _ = wall_and_peak("report", "--store", folder / "all.db", "--out", folder / "report")
     day_kb = (folder / "all.db").stat().st_size / packs / days / 1000
     cost, speed_up, growth = one_s / estimate_s, one_s * packs / len(logs) / two_s, peak_mb / fifth_mb
     text = f"{len(logs)} packs, {days} days: ingest {one_s:.0f} s, estimate on one long file of each {estimate_s:.0f} s"
@@ -70,6 +71,7 @@ def fleet_costs(folder: Path, packs: int, days: int) -> bool:
                 1 / speed_up,
                 round(1 / JOBS_TARGET, 3),
             ),
+            at_most(f"report: {report_s:.0f} s, {report_s / two_s:.3f} of that time", report_s / two_s, 1),
             at_most(f"a pack's day takes {day_kb:.0f} kB", day_kb, DAY_TARGET_KB),
             at_most(
                 f"a job's peak {peak_mb:.0f} MB, {growth:.2f} times that of a fifth of the packs", growth, GROWTH_TARGET

@@ -57,10 +57,10 @@ def command(
     A log with no SoC column is scored against the charge counted from its own full or empty points.
     """
     from cellgauge.evaluation import evaluate
+    from cellgauge.evaluation.report.figures import as_data
+    from cellgauge.evaluation.report.terminal import as_text
     from cellgauge.output.files import atomic_write
     from cellgauge.output.progress import progress_bar
-    from cellgauge.report.figures import as_data
-    from cellgauge.report.terminal import as_text
 
     # `--report *.csv` would otherwise take the first log for the report, and overwrite it.
     if report and report.is_file() and report.suffix.lower() not in (".html", ".htm"):
@@ -76,7 +76,7 @@ def command(
             )  # fmt: skip
         click.echo(json.dumps(as_data(evaluation), indent=2, allow_nan=False) if as_json else as_text(evaluation))
         if file:
-            from cellgauge.report.page import as_html
+            from cellgauge.evaluation.report.page import as_html
 
             file.write(as_html(evaluation).encode(errors="backslashreplace"))
     if report:

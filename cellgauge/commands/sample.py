@@ -1,5 +1,7 @@
 """`cellgauge sample`."""
 
+import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 
 import click
@@ -13,9 +15,11 @@ def command(out: Path) -> None:
     """Write simulated logs to try the other commands on.
 
     They are cell.csv, pack.csv, which has two weak cells, and capacities.csv. No other file of those names is replaced.
+    The folder fleet gets five batteries whose logs end yesterday, unless it exists.
     """
     from cellgauge.output.files import OutputError, atomic_write
     from cellgauge.sources.sample_files import FILES
+    from cellgauge.sources.sample_fleet import DESCRIPTION, write_fleet
 
     contents = {out / each.name: each.content() for each in FILES}
     for path, content in contents.items():
@@ -25,3 +29,10 @@ def command(out: Path) -> None:
         with atomic_write(path) as file:
             file.write(content)
         click.echo(f"{click.format_filename(path)}: simulated; {each.description}")
+    if (fleet := out / "fleet").exists():
+        click.echo(f"{click.format_filename(fleet)} exists, and is left as it is")
+        return
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
+        write_fleet(made := Path(scratch, fleet.name), datetime.now(UTC).date())
+        made.rename(fleet)
+    click.echo(f"{click.format_filename(fleet)}: simulated; {DESCRIPTION}")

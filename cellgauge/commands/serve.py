@@ -7,7 +7,7 @@ import click
 from cellgauge.commands.kafka_options import optional_kafka_options
 from cellgauge.commands.log_options import log_options
 from cellgauge.commands.model_options import Finite
-from cellgauge.commands.store_options import Newcomers, newcomer_options, store_option
+from cellgauge.commands.store_options import Newcomers, newcomer_options, store_option, temperature_range_option
 from cellgauge.commands.web_options import address_options
 
 if TYPE_CHECKING:
@@ -67,6 +67,7 @@ _FILE, _SECONDS = click.Path(exists=True, dir_okay=False), Finite(0, min_open=Tr
 @click.option("--web-token-file", type=_FILE, help="A token for the API; or set CELLGAUGE_WEB_TOKEN.")
 @click.option("--web-password-file", type=_FILE, help="A password for the page; or set CELLGAUGE_WEB_PASSWORD.")
 @click.option("--log-format", type=click.Choice(["text", "json"]), default="text", help="Of the log on stderr.")
+@temperature_range_option
 @newcomer_options
 @optional_kafka_options
 @log_options
@@ -87,6 +88,7 @@ def command(
     web_token_file: str | None,
     web_password_file: str | None,
     log_format: str,
+    temperature_range: tuple[float, float] | None,
     newcomers: Newcomers,
     connection: "Connection | None",
     topics: "Topics",
@@ -100,6 +102,7 @@ def command(
     from msgspec.structs import replace
 
     from cellgauge.interruption import run_until_signal
+    from cellgauge.report.usage import TemperatureRange
     from cellgauge.service.config import Config, Server, read_config, secret
     from cellgauge.service.mqtt.layouts import parse_source, source_of
     from cellgauge.service.run import Plan, Service
@@ -140,5 +143,6 @@ def command(
                 newcomers.table,
             )
         kafka = (connection, topics) if connection else None
-        plan = Plan(settings, chosen, newcomer, read_options.series, access, watched, kafka, newcomers.listing)
+        limits = TemperatureRange(*temperature_range) if temperature_range else None
+        plan = Plan(settings, chosen, newcomer, read_options.series, access, watched, kafka, newcomers.listing, limits)
         run_until_signal(Service(database, plan).run(click.echo))

@@ -26,6 +26,22 @@ jobs_option = click.option(
 )
 
 
+def _rising(_: click.Context, __: click.Parameter, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+    if ends and not ends[0] < ends[1]:
+        raise click.BadParameter("LOW must be below HIGH")
+    return ends
+
+
+temperature_range_option = click.option(
+    "--temperature-range",
+    type=models.Finite(-100, 200),
+    nargs=2,
+    metavar="LOW HIGH",
+    callback=_rising,
+    help="The maker's limits in °C. The passport then gives the time outside them.",
+)
+
+
 @dataclass(frozen=True)
 class Newcomers:
     """What the options say of the batteries that a store does not know yet."""

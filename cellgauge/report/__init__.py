@@ -1,1 +1,1 @@
-"""An evaluation as a table in the terminal, as JSON and as an HTML page."""
+"""Health reports from a store: a page for each battery and for the fleet, and each battery's passport figures."""

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from cellgauge.report.usage import TemperatureRange
 from cellgauge.service.config import Config, ConfigError, Server
 from cellgauge.service.delivery import Target
 from cellgauge.service.intake import Intake, Item, save_interval_s
@@ -58,6 +59,7 @@ class Plan:
     watched: "tuple[Path, Settings, Path | None] | None" = None
     kafka: "tuple[Connection, Topics] | None" = None
     listing: Mapping[str, Describe] = field(default_factory=dict)
+    limits: TemperatureRange | None = None
 
 
 class Service:
@@ -86,7 +88,7 @@ class Service:
         async with AsyncExitStack() as stack:
             stack.callback(self._thread.shutdown)
             await self._in_thread(self._statuses.refresh)
-            view = StoredView(self._database, self._statuses, self._troubles.summary)
+            view = StoredView(self._database, self._statuses, self._troubles.summary, limits=plan.limits)
             address = await stack.enter_async_context(serving(view, plan.access))
             work: list[Awaitable[None]] = [self._repeat("Reading the store", self._look, lambda: LOOK_S)]
             work += [self._repeat("Tidying the store", partial(self._in_thread, self._tidy), lambda: _TIDY_S)]

@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import select
 
-from cellgauge.store.database import Database, StoreError
+from cellgauge.store.database import Database, StoreError, by_cell_id
 from cellgauge.store.schema import DAY_S, FIGURES, batteries
 from estimators.flags import SENSOR_FAULTS, Flag, flag_names
 from estimators.interface import PERCENT, Z_95
@@ -37,13 +37,17 @@ def date_of(time_s: float | None, dated: bool | None = True) -> str | None:
         return None
 
 
-def fleet_status(database: Database, ids: Sequence[str] = (), now_s: float | None = None) -> list[dict[str, Any]]:
-    """Those of all batteries, or of `ids`. Raises `StoreError` if one of them is unknown."""
+def battery_rows(database: Database, ids: Sequence[str] = ()) -> list[dict[str, Any]]:
+    """The rows of all batteries, or of those among `ids`."""
     query = select(batteries).where(batteries.c.cell_id.in_(ids)) if 0 < len(ids) <= _MOST_IDS else select(batteries)
     with database.reading() as connection:
-        result = connection.execute(query)
-        names, wanted = list(result.keys()), set(ids)
-        rows = [dict(zip(names, row, strict=True)) for row in result if not wanted or row.cell_id in wanted]
+        rows, wanted = by_cell_id(connection.execute(query)), set(ids)
+    return [row for cell_id, row in rows.items() if not wanted or cell_id in wanted]
+
+
+def fleet_status(database: Database, ids: Sequence[str] = (), now_s: float | None = None) -> list[dict[str, Any]]:
+    """Those of all batteries, or of `ids`. Raises `StoreError` if one of them is unknown."""
+    rows, wanted = battery_rows(database, ids), set(ids)
     if unknown := wanted - {row["cell_id"] for row in rows}:
         raise StoreError(f"{database.name} has no battery {min(unknown)!r}; `cellgauge status` lists those that it has")
     now_s = time.time() if now_s is None else now_s
@@ -85,17 +89,28 @@ def _finding(fields: list[Any], dated: bool) -> dict[str, Any]:
 
 def _reasons(row: Mapping[str, Any], findings: list[dict[str, Any]], now_s: float) -> list[tuple[str, str]]:
     """Each status that applies, with its words."""
+    reasons = [(each["severity"], each["detail"]) for each in findings[:1] if row["samples"] and not row["retired"]]
+    if reasons and len(findings) > 1:
+        reasons.append((findings[0]["severity"], f"{len(findings) - 1} more finding{'s' * (len(findings) > 2)}"))
+    reasons += status_reasons(row, now_s)
+    if not (reasons or row["series"] in (None, 1)):
+        return [("ok", f"cannot tell of its cells: {row['cannot_tell']}" if row["cannot_tell"] else "no findings")]
+    return reasons or [("ok", "its health is above its limits")]
+
+
+def is_misfit(row: Mapping[str, Any]) -> bool:
+    """Whether its model does not fit, now or for much of the last days."""
+    return bool(row["misfit"] or "model_mismatch" in (row["flags"] or "") or "does not follow" in (row["reason"] or ""))
+
+
+def status_reasons(row: Mapping[str, Any], now_s: float) -> list[tuple[str, str]]:
+    """Each status that applies for another reason than a finding, with its words."""
     if row["retired"]:
         return [("retired", "it is out of service")]
     if not row["samples"]:
         return [("unknown", "there are no samples yet")]
-    reasons = [(each["severity"], each["detail"]) for each in findings[:1]]
-    if len(findings) > 1:
-        reasons.append((findings[0]["severity"], f"{len(findings) - 1} more finding{'s' * (len(findings) > 2)}"))
-    if row["misfit"] or "model_mismatch" in row["flags"] or "does not follow" in (row["reason"] or ""):
-        reasons.append(("mismatch", "the model does not fit; check its chemistry, capacity and count of cells"))
-    else:
-        reasons += _health(row)
+    misfit = ("mismatch", "the model does not fit; check its chemistry, capacity and count of cells")
+    reasons = [misfit] if is_misfit(row) else _health(row)
     if faults := [name.replace("_", " ") for name in row["flags"].split() if name in _FAULTS]:
         reasons.append(("watch", f"a sensor or its reading is at fault: {', '.join(faults)}"))
     silent_s, limit_s = silence_s(row, now_s)
@@ -103,9 +118,7 @@ def _reasons(row: Mapping[str, Any], findings: list[dict[str, Any]], now_s: floa
         reasons.append(("stale", f"no sample for {span_text(silent_s)}"))
     if row["redo_s"] is not None:
         reasons.append(("stale", "its estimates are out of date; `ingest` or `serve` will redo them"))
-    if not (reasons or row["series"] in (None, 1)):
-        return [("ok", f"cannot tell of its cells: {row['cannot_tell']}" if row["cannot_tell"] else "no findings")]
-    return reasons or [("ok", "its health is above its limits")]
+    return reasons
 
 
 def _health(row: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from cellgauge.report.usage import TemperatureRange
 from cellgauge.store import reading
 from cellgauge.store.database import Database
 from cellgauge.store.schema import DAILY_FIGURES, DAY_S
 from cellgauge.store.status import STATUSES, silence_s
 from cellgauge.store.statuses import Statuses
 from cellgauge.watching.api import Api
+from cellgauge.watching.reports import Reports
 from cellgauge.watching.web import PACKS, Listing
 
 MOST_POINTS = 1000  # in one chart, which is about one for each pixel
@@ -25,19 +27,26 @@ class StoredView:
     """`troubles` gives what `/api/service` answers."""
 
     def __init__(
-        self, database: Database, statuses: Statuses, troubles: Callable[[], dict[str, Any]], caption: str | None = None
+        self,
+        database: Database,
+        statuses: Statuses,
+        troubles: Callable[[], dict[str, Any]],
+        caption: str | None = None,
+        limits: TemperatureRange | None = None,
     ) -> None:
         self._database, self._statuses, self._troubles = database, statuses, troubles
+        self._reports = Reports(database, statuses, limits)
         self._caption = caption or (database.path.name if database.path else "PostgreSQL")
 
     def routes(self) -> list[Any]:
-        return Api(self._database, self._statuses, self._troubles).routes()
+        return Api(self._database, self._statuses, self._troubles).routes() + self._reports.routes()
 
     def listing(self, sort: str, descending: bool, search: str) -> Listing:
         found, rows, troubles = self._statuses.ranked, self._statuses.rows, self._troubles()
         counts, packs = Counter(each["status"] for each in found), [each for each in found if (each["series"] or 1) > 1]
         head: dict[str, Any] = {
             "caption": self._caption,
+            "has_reports": True,
             "trouble": " ".join(troubles["troubles"]) or None,
             "cells": len(found),
         }

@@ -94,6 +94,7 @@ export function showBattery(battery) {
   $("cell-id").textContent = battery.cell_id;
   $("cell-status").textContent = battery.status_text;
   $("cell-status").dataset.status = battery.status;
+  Object.assign($("cell-report"), { hidden: !battery.is_stored, href: `report/?id=${encodeURIComponent(battery.cell_id)}` });
   $("cell-source").textContent = battery.source + (charge ? `, newest sample ${ago(battery.silent_s)}` : "");
   $("cell-why").textContent = battery.why ? `${sentence(battery.why)}.` : "";
   $("cell-soc").replaceChildren(...interval(soc, charge?.soc_std, " %"));

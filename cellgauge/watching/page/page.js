@@ -37,6 +37,7 @@ function showFleet(fleet) {
   const first = fleet.page * fleet.page_rows;
   view.page = fleet.page;
   $("caption").textContent = fleet.caption + (fleet.rejected ? ` · rejected messages: ${count(fleet.rejected)}` : "");
+  $("fleet-report").hidden = !fleet.has_reports;
   $("caption").title = fleet.rejection ? `The newest, from ${fleet.rejection.place}: ${fleet.rejection.detail}` : "";
   $("range").textContent = fleet.matches ? `${count(first + 1)}–${count(first + fleet.rows.length)} of ${count(fleet.matches)}` : "";
   $("previous").disabled = !first;

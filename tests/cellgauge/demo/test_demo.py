@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import signal
@@ -15,7 +16,7 @@ from estimators.estimator import Estimator
 from streams.messages.types import SocSeries
 from tests.brokers import wait_for
 from tests.cellgauge.files import write_log
-from tests.clients import CELLGAUGE, running, soc
+from tests.clients import CELLGAUGE, get, running, soc
 
 
 def is_gone(process):
@@ -59,6 +60,20 @@ def test_the_simulated_fleet_is_tracked_and_ages(demo):
     assert "pack-faulty, self discharge: cell 8 loses about" in summary
     assert "pack-faulty, low capacity: cell 3 has" in summary
     assert "pack-sound," not in summary
+
+
+def test_the_page_fills_while_it_runs(demo):
+    with demo("--web", "--web-port", 0, "--duration", 600) as process:
+        address = re.search(r"http://\S+/", process.says("http://"))[0]
+
+        def fewest_samples():
+            return min((each["samples"] for each in json.loads(get(f"{address}api/batteries")[1])), default=0)
+
+        first = wait_for(fewest_samples, "the first results", 120)
+        wait_for(lambda: fewest_samples() > first, "more results", 120)
+        assert "pack-faulty" in get(f"{address}report/")[1]
+        process.terminate()
+        process.wait()
 
 
 def test_a_log_gets_the_error_that_it_has_offline(demo, drive, model, model_dir, tmp_path):

@@ -11,9 +11,9 @@ from click.testing import CliRunner
 
 from cellgauge.cli import cli
 from cellgauge.evaluation import evaluate, score
-from cellgauge.report import page
-from cellgauge.report.figures import as_data, health_text
-from cellgauge.report.terminal import as_text
+from cellgauge.evaluation.report import page
+from cellgauge.evaluation.report.figures import as_data, health_text
+from cellgauge.evaluation.report.terminal import as_text
 from estimators import simulator
 from estimators.errors import DataError
 from estimators.interface import Estimates

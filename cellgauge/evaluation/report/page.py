@@ -10,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from cellgauge.evaluation import CONVERGED_ERROR, CONVERGED_S, Evaluation, LogResult
+from cellgauge.evaluation.report.figures import COLUMNS, cells, headline, health_text
 from cellgauge.output.plots import plot_comparison, plot_health
-from cellgauge.report.figures import COLUMNS, cells, headline, health_text
 
 MOST_PLOTTED = 12
 """Only the worst logs get plots, which take most of a report's time and size."""

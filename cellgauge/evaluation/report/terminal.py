@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellgauge.evaluation import Evaluation
-from cellgauge.report.figures import COLUMNS, cells, headline, health_text
+from cellgauge.evaluation.report.figures import COLUMNS, cells, headline, health_text
 from streams.runtime.logs import printable
 
 _LEGEND = (
