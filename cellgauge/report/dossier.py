@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -14,10 +15,10 @@ from cellgauge.store.descriptions import Description
 from cellgauge.store.models import fingerprint_for, model_for
 from cellgauge.store.record import ALWAYS_S
 from cellgauge.store.samples import SampleDays
-from cellgauge.store.status import is_misfit
+from cellgauge.store.status import VAGUE_STD, is_misfit
 from estimators.circuit.equations import OCV, SOC_GRID, Circuit
 from estimators.flags import Flag
-from estimators.interface import ROOM_TEMPERATURE_C
+from estimators.interface import ROOM_TEMPERATURE_C, Z_95
 
 Row = Mapping[str, Any]
 
@@ -26,6 +27,8 @@ def health_of(row: Row) -> tuple[float, float] | None:
     """The SoH and its standard deviation in a row of `batteries`, unless its samples do not support one."""
     if row["soh"] is None or is_misfit(row) or row["evidence"] == "initial_soh":
         return None
+    if row["soh_std"] > VAGUE_STD and row["soh"] + Z_95 * row["soh_std"] >= row["end_of_life"]:
+        return None  # a reader would remember the figure, and forget that it could be nearly any other
     return row["soh"], row["soh_std"]
 
 
@@ -63,10 +66,11 @@ class Dossier:
             events = [each for each in reading.events(connection, row) if each["time_s"] >= born_s]
             cells, fingerprint = reading.cells(connection, row), fingerprint_for(connection, Description.of(row))
             query = select(*history.c["time_s", "soc", "soc_std", "flags"]).where(history.c.battery == row["id"])
-            points = connection.execute(query.where(history.c.time_s >= born_s).order_by(history.c.time_s)).all()
+            found = connection.execute(query.where(history.c.time_s >= born_s).order_by(history.c.time_s))
+            points = np.fromiter(chain.from_iterable(found), float)
         usage = nominal_v = None
         if row["samples"] and row["rated_ah"]:
-            time_s, soc, soc_std, flags = np.array([*map(tuple, points)], float).reshape(-1, 4).T
+            time_s, soc, soc_std, flags = points.reshape(-1, 4).T
             known = (soc_std < KNOWN_SOC_STD) & (flags.astype(int) & Flag.MODEL_MISMATCH == 0) & (not is_misfit(row))
             model = model_for(database, fingerprint, row["chemistry"] or "auto", row["rated_ah"])
             samples = SampleDays(database, row["id"]).since(born_s)

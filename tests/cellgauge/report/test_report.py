@@ -124,6 +124,8 @@ def test_serve_offers_the_same_files(folder, tmp_path):
         ({"warranty_soh": 0.8}, 0, True, "within"),
         ({"warranty_soh": 0.83}, 0, True, "too close to call"),
         ({"warranty_soh": 0.9}, 0, True, "outside"),
+        ({"warranty_soh": 0.8, "soh_std": 0.12}, 0, True, "cannot tell"),
+        ({"warranty_soh": 0.8, "soh": 0.4, "soh_std": 0.12}, 0, True, "outside"),
         ({"warranty_soh": 0.8, "misfit": True}, 0, True, "cannot tell"),
         ({"warranty_soh": 0.8, "warranty_years": 1}, 0, True, "outside"),
         ({"warranty_years": 5, "in_service": None}, 0, True, "cannot tell"),
