@@ -34,6 +34,7 @@ _OPTIONS = (
         "--sasl-token-url", metavar="URL", help="OAUTHBEARER: fetch tokens here, with the user as the client's id."
     ),
     click.option("--sasl-scope", metavar="SCOPE", help="The scope to ask for there."),
+    click.option("--sasl-no-url-encode", is_flag=True, help="Send the client's id and secret there as they are."),
     click.option(
         "--sasl-extension", "sasl_extensions", multiple=True, metavar="NAME=VALUE", help="Send this with the token."
     ),
@@ -115,7 +116,7 @@ def _connected(command: Callable[..., None]) -> Callable[..., None]:
         from streams.kafka.topics import Topics
 
         plain = ("broker", "tls", "tls_ca", "tls_cert", "tls_key", "sasl_mechanism", "sasl_username")
-        tokens = ("sasl_token_file", "sasl_token_url", "sasl_scope", "sasl_extensions")
+        tokens = ("sasl_token_file", "sasl_token_url", "sasl_scope", "sasl_no_url_encode", "sasl_extensions")
         settings = {name: options.pop(name) for name in (*plain, *tokens, "client_config")}
         settings["sasl_token"] = _secret(None, "CELLGAUGE_SASL_TOKEN")
         for name in ("tls_key_password", "sasl_password"):

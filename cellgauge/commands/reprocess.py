@@ -36,7 +36,7 @@ def command(
     on after an interruption, or with the samples that have come since.
     """
     from streams.kafka.topics import Topics
-    from streams.operations.reprocessing import copy_history
+    from streams.operations.reprocessing import copy_history, count_results
     from streams.runtime import logs
     from streams.runtime.launch import Settings, make_stages, run_worker
     from streams.stages.observer import Observer
@@ -44,6 +44,7 @@ def command(
     target = Topics(to_prefix)
     if settings := None if copy_only else Settings(estimation(), replace(provision, insist=False), until_idle=True):
         make_stages(target, settings)  # a model's faults are named before anything is copied
+        before = run_tool(count_results(connection, target, settings.estimation))
     copied = run_tool(copy_history(connection, topics, target, since, provision, say))
     earlier = f", after {copied.earlier:,} of an earlier run" * bool(copied.earlier)
     click.echo(f"Copied {copied.now:,} messages from {topics.samples} to {target.samples}{earlier}.")
@@ -51,4 +52,7 @@ def command(
         logs.configure()
         if not run_worker(connection, target, settings, Observer()):
             raise click.ClickException("it was stopped before the end; run it again to go on")
+        if run_tool(count_results(connection, target, settings.estimation)) == before:
+            click.echo(f"There was nothing new to answer, so {target.soc} is as it was.")
+            return
         click.echo(f"The new results are in {target.soc}, {target.soh} and the other topics of {target.prefix}.")

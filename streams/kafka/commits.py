@@ -15,7 +15,7 @@ class Commit(NamedTuple):
 
     @classmethod
     def of(cls, offset: int, metadata: str | None) -> Self:
-        """Other metadata, such as that of a tool that reset the offset, means that the two are the same."""
+        """With other metadata, such as that of a tool that reset the offset, only the bookmark knows what is saved."""
         before, _, digits = (metadata or "").partition(_SAVED)
         return cls(offset, min(int(digits), offset) if not before and digits.isdecimal() else offset)
 

@@ -75,6 +75,7 @@ class Connection:
     sasl_scope: str | None = None
     sasl_extensions: Sequence[str] = ()
     client_config: Sequence[str] = ()
+    sasl_no_url_encode: bool = False
 
     def __post_init__(self) -> None:
         for address in self.broker.split(","):
@@ -139,7 +140,13 @@ class Connection:
     def _tokens(self) -> Tokens:
         source: Callable[[], str]
         if self.sasl_token_url and self.sasl_username and self.sasl_password:
-            source = ClientCredentials(self.sasl_token_url, self.sasl_username, self.sasl_password, self.sasl_scope)
+            source = ClientCredentials(
+                self.sasl_token_url,
+                self.sasl_username,
+                self.sasl_password,
+                self.sasl_scope,
+                not self.sasl_no_url_encode,
+            )
         elif self.sasl_token_file and not self.sasl_token_url:
             source = partial(read_token, self.sasl_token_file)
         elif self.sasl_token and not self.sasl_token_url:

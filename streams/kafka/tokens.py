@@ -56,7 +56,7 @@ def read_token(file: Path) -> str:
 class ClientCredentials:
     """The client credentials grant of RFC 6749, section 4.4. Call it for a token that has not expired."""
 
-    def __init__(self, url: str, client_id: str, secret: str, scope: str | None) -> None:
+    def __init__(self, url: str, client_id: str, secret: str, scope: str | None, url_encode: bool = True) -> None:
         try:
             parts = urlsplit(url)
             safe = parts.scheme == "https" or (parts.scheme == "http" and parts.hostname in _LOOPBACK)
@@ -64,7 +64,10 @@ class ClientCredentials:
             safe = False
         if not safe or not parts.hostname or "@" in parts.netloc:
             raise BrokerError("--sasl-token-url must be an https:// address, without a user or password in it")
-        login = base64.b64encode(f"{quote_plus(client_id)}:{quote_plus(secret)}".encode()).decode()
+        if not url_encode and ":" in client_id:
+            raise BrokerError("a client's id with a colon in it needs URL encoding; leave out --sasl-no-url-encode")
+        pair = f"{quote_plus(client_id)}:{quote_plus(secret)}" if url_encode else f"{client_id}:{secret}"
+        login = base64.b64encode(pair.encode()).decode()
         form = {"grant_type": "client_credentials", **({"scope": scope} if scope else {})}
         self._request = urllib.request.Request(url, urlencode(form).encode(), {"Authorization": f"Basic {login}"})
         proxies = urllib.request.ProxyHandler({} if parts.hostname in _LOOPBACK else None)

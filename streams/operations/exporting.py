@@ -14,6 +14,7 @@ from streams.kafka.connection import BrokerError, Connection
 from streams.kafka.topics import Topics
 from streams.operations.backup_file import BackupWriter
 from streams.operations.deployment import Deployment, opened
+from streams.runtime.recovery import saved_position
 from streams.runtime.takeover import check_no_import
 from streams.stages.observer import AGENTS
 from streams.stages.state import Shard, mark_of
@@ -55,10 +56,15 @@ async def _is_saved(admin: Admin, deployment: Deployment) -> bool:
     running = (await admin.group(topics.group)).members > 0
     deadline_s = time.monotonic() + (_EMBEDDED_PATIENCE_S if admin.cluster.embedded else _PATIENCE_S * running)
     committed = deployment.committed
-    while any(committed.get(source, 0) < end for source, end in ends.items()):
+    while any(
+        (saved_position(committed.get(source), deployment.bookmark("soc", source.partition)) or 0) < end
+        for source, end in ends.items()
+    ):
         if time.monotonic() >= deadline_s:
             return False
         await asyncio.sleep(_POLL_S)
+        if deployment.found[topics.directory].partitions:
+            await deployment.feed.catch_up(deployment.reader)
         committed = await admin.committed(topics.group, ends)
     return True
 

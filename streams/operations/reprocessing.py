@@ -7,10 +7,12 @@ in a header, so a second run goes on where the first ended.
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+import msgspec
 from aiokafka import ConsumerRecord, TopicPartition
 
 from streams.kafka.admin import administering
@@ -19,7 +21,9 @@ from streams.kafka.provisioning import Provision
 from streams.kafka.publishing import Publisher, partition_of
 from streams.kafka.reading import Reader
 from streams.kafka.topics import Topics
-from streams.messages.types import MAX_MESSAGE_BYTES
+from streams.messages.types import MAX_MESSAGE_BYTES, Soc
+from streams.operations.deployment import opened
+from streams.runtime.launch import Estimation
 from streams.runtime.upkeep import set_up
 
 ORIGIN_HEADER = "cellgauge.origin"
@@ -71,6 +75,23 @@ async def copy_history(
                     waiting = size = 0
             await _send(publisher, target, shares)
     return Copied(copied, earlier)
+
+
+async def count_results(connection: Connection, target: Topics, estimation: Estimation) -> int:
+    """How many the pipeline has made. Raises `BrokerError` if they came from other models or estimators than these."""
+    async with administering(connection) as admin, opened(connection, admin, target) as deployment:
+        spans = {TopicPartition(target.soc, n): await deployment.span(target.soc, n) for n in deployment.numbers}
+        known, count = deployment.feed.directory.models, sum(span.stop for span in spans.values())
+        if count and known and any(known.get(name) != model.fingerprint for name, model in estimation.models.items()):
+            raise BrokerError(f"{target.soc} has the results of another model; give a new --to-prefix")
+        async for records in deployment.reader.read({each: span[-1:] for each, span in spans.items() if span}):
+            for record in records:
+                with suppress(msgspec.DecodeError):  # a stranger's message says nothing
+                    result = msgspec.json.decode(record.value or b"", type=Soc)
+                    if (used := [result.estimator, *(result.others or ())]) != list(estimation.estimators):
+                        names = ", ".join(used)
+                        raise BrokerError(f"{target.soc} has the results of {names}; give a new --to-prefix")
+    return count
 
 
 async def _copied_before(

@@ -34,7 +34,13 @@ async def read_shard(reader: Reader, changelog: TopicPartition, span: range, is_
 
 
 def saved_position(committed: int | None, bookmark: Bookmark | None) -> int | None:
-    return bookmark.position if bookmark and (bookmark.imported or committed is None) else committed
+    """Where the saved state is known to reach. A tool that resets the group can put `committed` beyond that.
+
+    Starting too early costs only time, since each battery skips the messages that it has applied.
+    """
+    if bookmark is None:
+        return committed
+    return bookmark.position if bookmark.imported or committed is None else min(committed, bookmark.position)
 
 
 def resume_at(shard: Shard, committed: int | None, bookmark: Bookmark | None, first: int, agent: Agent) -> int:

@@ -101,7 +101,7 @@ class Takeover:
             check_belongs(shard, samples, (await reader.ends([samples]))[samples])
         position = resume_at(shard, saved.get(source), bookmark, spans[source].start, name)
         imported = bookmark is not None and bookmark.imported
-        commit = committed[source] if source in committed and not imported else Commit(position, position)
+        commit = Commit(committed[source].answered if source in committed and not imported else position, position)
         if commit.answered > (end := (await reader.ends([source]))[source]):
             # The input was made again. Only the SoC agent's cells hold offsets of their own input.
             if source == samples and shard.saved_count:

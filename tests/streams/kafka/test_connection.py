@@ -118,6 +118,14 @@ def test_a_fetched_token_is_used_until_it_is_nearly_out_of_date():
     assert requests == [("me:a%3Ab", "grant_type=client_credentials&scope=kafka+read")] * 2
 
 
+def test_a_secret_can_go_without_url_encoding():
+    with token_server([(200, {"access_token": "one"})]) as (url, requests):
+        assert ClientCredentials(url, "me", "a:b+c", None, url_encode=False)() == "one"
+        with pytest.raises(BrokerError, match="colon"):
+            ClientCredentials(url, "urn:me", "a", None, url_encode=False)
+    assert requests == [("me:a:b+c", "grant_type=client_credentials")]
+
+
 @pytest.mark.parametrize(
     ("answer", "cause"), [((401, {}), "HTTP 401"), ((302, {}), "HTTP 302"), ((200, []), "not JSON")]
 )

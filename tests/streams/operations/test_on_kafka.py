@@ -164,6 +164,16 @@ def test_a_backup_goes_on_exactly_elsewhere_and_history_is_run_again(
         had = {name: len(columns(each, ["soc"])["soc"]) for name, each in second.results["soc"].items()}
         now = {name: len(columns(each, ["soc"])["soc"]) for name, each in third.results["soc"].items()}
         third.check(model, {name: each[had[name] - now[name] :] for name, each in batteries.items()}, "ekf")
+    for others, words in (
+        (["--model", model_dir, "--estimator", "ekf"], "nothing new to answer"),
+        (["--model", model_dir], "has the results of ekf"),
+        (["--chemistry", "nmc", "--capacity", 2.5, "--estimator", "ekf"], "has the results of another model"),
+    ):
+        done = subprocess.run(
+            [*CELLGAUGE, "reprocess", *map(str, options[:-4] + others)], capture_output=True, text=True
+        )
+        assert words in done.stdout + done.stderr
+        assert "The new results" not in done.stdout
     assert "samples of its own" in operator.run("reprocess", "--to-prefix", other.prefix, "--copy-only", status=1)
 
 

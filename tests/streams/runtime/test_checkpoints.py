@@ -98,6 +98,25 @@ def test_a_crash_between_saves_loses_no_sample_and_repeats_no_committed_result()
     asyncio.run(play())
 
 
+@pytest.mark.parametrize("offset", [0, 2, 12, 24, 27, 30])  # 3 is saved, 24 is answered, and 30 is the end
+def test_a_reset_of_the_group_between_two_saves_keeps_every_sample_in_the_state(offset):
+    async def play():
+        fleet = await begun()
+        await fleet.feed(7)
+        for number in (8, 9):
+            for name in BATTERIES:
+                fleet.cluster.send(name, number, 0)
+        fleet.sent, fleet.cluster.committed[SAMPLES] = 10, Commit.of(offset, "")
+        fleet.cluster.committed[TOPICS.soc, 0] = Commit.of(min(offset, 24), "")
+        await fleet.replace_worker()
+        await fleet.feed(1)
+        await fleet.cluster.rebalance([fleet.member])
+        assert fleet.cluster.saved(TOPICS.soc_state) == {name: [list(range(11))] for name in BATTERIES}
+        assert all(had[:8] == list(range(8)) for (had,) in fleet.cluster.saved(TOPICS.window_state).values())
+
+    asyncio.run(play())
+
+
 def test_a_worker_that_leaves_while_it_redoes_takes_no_commit_back():
     async def play():
         fleet = await begun()

@@ -20,7 +20,9 @@ def shard_of(offsets, span=range(0)):
     ("offsets", "committed", "bookmark", "first", "expected"),
     [
         ([], None, None, 50, 50),
-        ([9], 10, Bookmark(8, 1, 1), 0, 10),
+        ([9], 10, Bookmark(8, 1, 1), 0, 8),
+        ([9], 5, Bookmark(8, 1, 1), 0, 5),
+        ([9], 10, None, 0, 10),
         ([9], None, Bookmark(12, 1, 1), 50, 12),
         ([9], 70, Bookmark(3, 1, 1, imported=True), 0, 3),
         ([4, 9], None, None, 50, 10),
