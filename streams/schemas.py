@@ -1,4 +1,4 @@
-"""The messages as JSON Schemas and an AsyncAPI document. `python -m streams.schemas docs/schemas` writes them."""
+"""The messages as JSON Schema, Avro and AsyncAPI. `python -m streams.schemas docs/schemas` writes them."""
 
 import json
 import sys
@@ -27,10 +27,32 @@ _CHANNELS: dict[str, tuple[str, tuple[type, ...], str]] = {
     "rejected": ("send", (Rejected,), "Each message that was refused, with the reason."),
 }
 _TYPES = [kind for _, kinds, _ in _CHANNELS.values() for kind in kinds]
+_AVRO_TYPES = {"NoneType": "null", "BoolType": "boolean", "IntType": "int", "FloatType": "double", "StrType": "string"}
 
 
 def json_schema(kind: Any) -> dict[str, Any]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **msgspec.json.schema(kind)}
+
+
+def avro_schema(kind: type) -> dict[str, Any]:
+    """For a producer. Its limits of size and range are the worker's to check."""
+    info: Any = msgspec.inspect.type_info(kind)
+    fields = [
+        {"name": each.name, "type": _avro_type(each.type)} | ({} if each.required else {"default": each.default})
+        for each in info.fields
+    ]
+    summary = (kind.__doc__ or "").splitlines()[0]
+    return {"type": "record", "name": kind.__name__, "namespace": "cellgauge", "doc": summary, "fields": fields}
+
+
+def _avro_type(info: Any) -> Any:
+    if isinstance(info, msgspec.inspect.Metadata):
+        return _avro_type(info.type)
+    if isinstance(info, msgspec.inspect.UnionType):  # a default has the first type
+        return sorted(map(_avro_type, info.types), key=lambda each: each != "null")
+    if isinstance(info, msgspec.inspect.ListType):
+        return {"type": "array", "items": _avro_type(info.item_type)}
+    return _AVRO_TYPES[type(info).__name__]
 
 
 def asyncapi() -> dict[str, Any]:
@@ -75,6 +97,7 @@ def documents() -> dict[str, str]:
     """Each file's text, by its name."""
     kinds = {kind.__name__.lower(): kind for kind in _TYPES if kind not in get_args(Event)} | {"event": Event}
     made = {f"{name}.schema.json": json_schema(kind) for name, kind in kinds.items()} | {"asyncapi.json": asyncapi()}
+    made |= {f"{kind.__name__.lower()}.avsc": avro_schema(kind) for kind in (Sample, Frame)}
     return {name: json.dumps(document, indent=1, ensure_ascii=False) + "\n" for name, document in made.items()}
 
 

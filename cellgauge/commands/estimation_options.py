@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from cellgauge.commands.kafka_options import secret
 from cellgauge.commands.model_options import (
     SERIES,
     Starter,
@@ -21,6 +22,8 @@ from estimators.registry import REGISTRY
 if TYPE_CHECKING:
     from estimators.model import Model
     from streams.runtime.launch import Estimation
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def estimation_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -45,6 +48,13 @@ def estimation_options(command: Callable[..., None]) -> Callable[..., None]:
         help="Publish this estimator beside it.",
     )
     @end_of_life_option
+    @click.option("--schema-registry", metavar="URL", help="Read samples in Avro, with their schemas from here.")
+    @click.option(
+        "--schema-registry-login-file", type=_FILE, help="USER:PASSWORD for it; or set CELLGAUGE_SCHEMA_REGISTRY_LOGIN."
+    )
+    @click.option(
+        "--schema-registry-ca", type=_FILE, help="CA certificates (PEM) to trust there, in place of the system's."
+    )
     @functools.wraps(command)
     def with_estimation(
         models: tuple[str, ...],
@@ -54,14 +64,20 @@ def estimation_options(command: Callable[..., None]) -> Callable[..., None]:
         estimator: str,
         also: tuple[str, ...],
         end_of_life: float,
+        schema_registry: str | None,
+        schema_registry_login_file: Path | None,
+        schema_registry_ca: Path | None,
         **options: Any,
     ) -> None:
         def estimation() -> "Estimation":
             loaded = _load(models, starter, capacity)
 
+            from streams.kafka.registry import Registry
             from streams.runtime.launch import Estimation
 
-            return Estimation(loaded, list(dict.fromkeys((estimator, *also))), end_of_life, series)
+            login = secret(schema_registry_login_file, "CELLGAUGE_SCHEMA_REGISTRY_LOGIN")
+            registry = Registry(schema_registry, login, schema_registry_ca) if schema_registry else None
+            return Estimation(loaded, list(dict.fromkeys((estimator, *also))), end_of_life, series, registry)
 
         command(estimation=estimation, **options)
 

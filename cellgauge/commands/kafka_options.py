@@ -118,9 +118,9 @@ def _connected(command: Callable[..., None]) -> Callable[..., None]:
         plain = ("broker", "tls", "tls_ca", "tls_cert", "tls_key", "sasl_mechanism", "sasl_username")
         tokens = ("sasl_token_file", "sasl_token_url", "sasl_scope", "sasl_no_url_encode", "sasl_extensions")
         settings = {name: options.pop(name) for name in (*plain, *tokens, "client_config")}
-        settings["sasl_token"] = _secret(None, "CELLGAUGE_SASL_TOKEN")
+        settings["sasl_token"] = secret(None, "CELLGAUGE_SASL_TOKEN")
         for name in ("tls_key_password", "sasl_password"):
-            settings[name] = _secret(options.pop(f"{name}_file"), f"CELLGAUGE_{name.upper()}")
+            settings[name] = secret(options.pop(f"{name}_file"), f"CELLGAUGE_{name.upper()}")
         connection = None
         if settings["broker"] is not None:
             from streams.kafka.connection import Connection
@@ -153,7 +153,7 @@ def _with_options(command: Callable[..., None], options: Sequence[Any]) -> Calla
     return command
 
 
-def _secret(file: Path | None, variable: str) -> str | None:
+def secret(file: Path | None, variable: str) -> str | None:
     """Secrets have no flag, since other users of a machine can read its command lines."""
     if file is None:
         return os.environ.get(variable) or None

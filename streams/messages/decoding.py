@@ -3,12 +3,14 @@
 import json
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 
 from estimators.interface import MAX_CELLS_IN_SERIES
 from streams.messages.events import Event
+from streams.messages.framing import FramingError, Reader, UnknownSchema, unframed
 from streams.messages.types import (
     MAX_FRAME_SAMPLES,
     MAX_ID_LENGTH,
@@ -65,8 +67,8 @@ _decode_sample = msgspec.json.Decoder(Sample).decode
 _ARRAY = ord("[")
 
 
-def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
-    """The message, with `cells_in_series` filled in where its cells' voltages show it.
+def decode_input(key: bytes | None, value: bytes | None, readers: Mapping[int, Reader] | None = None) -> Sample | Frame:
+    """The message, with `cells_in_series` filled in where its cells' voltages show it. `readers` are a registry's.
 
     Raises `Refusal`, and nothing else, whatever the bytes. For an event, that is an `IsEvent`.
     """
@@ -74,6 +76,8 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
         raise Refusal("tombstone", "the message has no value")
     if len(value) > MAX_MESSAGE_BYTES:
         raise Refusal("too_large", f"the message has {len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+    if value and not value[0]:
+        value = plain_json(value, readers)
     if _ARRAY not in value:  # a cell's sound sample, the commonest message, needs few of the checks below
         try:
             sample = _decode_sample(value)
@@ -126,6 +130,14 @@ def decode_input(key: bytes | None, value: bytes | None) -> Sample | Frame:
     return message
 
 
+def plain_json(value: bytes, readers: Mapping[int, Reader] | None = None) -> bytes:
+    """The message without a Schema Registry's framing, if it has that. Raises `Refusal`."""
+    try:
+        return unframed(value, readers)
+    except FramingError as error:
+        raise Refusal("unknown_schema" if isinstance(error, UnknownSchema) else "broken_json", str(error)) from None
+
+
 def decode_unkeyed(value: bytes) -> Sample | Frame:
     """As `decode_input`, for a message that did not come through Kafka, and so has no key."""
     try:
@@ -133,7 +145,7 @@ def decode_unkeyed(value: bytes) -> Sample | Frame:
     except Refusal as refusal:
         if refusal.reason != "missing_key":
             raise
-    return decode_input(json.loads(value, parse_int=float)["cell_id"].encode(), value)
+    return decode_input(json.loads(plain_json(value), parse_int=float)["cell_id"].encode(), value)
 
 
 def id_problem(cell_id: str) -> str | None:
@@ -152,12 +164,14 @@ def _check_key(key: bytes | None, cell_id: str) -> None:
         raise Refusal("key_mismatch", f"the key is not the cell id {cell_id!r} in UTF-8")
 
 
-def check_new_count(message: Sample | Frame, value: bytes, known: int) -> None:
+def check_new_count(
+    message: Sample | Frame, value: bytes, known: int, readers: Mapping[int, Reader] | None = None
+) -> None:
     """Raise `Refusal` unless the count of cells has really changed from `known`, in a message decoded from `value`.
 
     It has if the message states it, or if its voltage is that of the new count. Else its array was only cut or padded.
     """
-    if _decode_either(value).cells_in_series is not None:
+    if _decode_either(plain_json(value, readers)).cells_in_series is not None:
         return
     frame: Any = message
     count = frame.cells_in_series

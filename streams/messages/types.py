@@ -45,6 +45,7 @@ Reason = Literal[
     "unequal_lengths",
     "unknown_model",
     "too_many_cells",
+    "unknown_schema",
 ]
 
 

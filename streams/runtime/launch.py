@@ -14,6 +14,7 @@ from aiokafka import ConsumerRecord
 from estimators.model import Model
 from streams.kafka.connection import Connection
 from streams.kafka.provisioning import Provision
+from streams.kafka.registry import Registry
 from streams.kafka.topics import Topics
 from streams.messages.types import Frame
 from streams.runtime.faust_internals import forbid_topic_creation
@@ -44,6 +45,7 @@ class Estimation:
     estimators: Sequence[str]
     end_of_life: float
     cells_in_series: int | None
+    registry: Registry | None = None
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,8 @@ def run_worker(connection: Connection, topics: Topics, settings: Settings, obser
     forbid_topic_creation()
 
     async def work() -> bool:
-        worker, loop = Worker(connection, topics, found, (soc, window), policy, observer), asyncio.get_running_loop()
+        worker = Worker(connection, topics, found, (soc, window), policy, observer, settings.estimation.registry)
+        loop = asyncio.get_running_loop()
 
         def stop(*_: object) -> None:
             loop.call_soon_threadsafe(worker.stop)

@@ -19,6 +19,7 @@ from streams.kafka.connection import BrokerError, Connection, stop_soon
 from streams.kafka.provisioning import Provision
 from streams.kafka.publishing import Publisher
 from streams.kafka.reading import Reader
+from streams.kafka.registry import Registry
 from streams.kafka.topics import Topics
 from streams.messages.events import MODEL_HEADER
 from streams.moves.mover import Batches
@@ -69,6 +70,7 @@ class Worker:
         stages: tuple[SocStage, WindowStage],
         policy: Policy,
         observer: Observer,
+        registry: Registry | None = None,
     ) -> None:
         self._connection, self._policy, self._observer = connection, policy, observer
         app = self._app = BatchApp(
@@ -78,6 +80,8 @@ class Worker:
         soc, window = (BatchAgent(app, stage, publisher, observer, topics.tables) for stage in stages)
         agents = self._agents = soc, window
         self._soc_stage, stages[0].window_shards = stages[0], window.shards
+        self._registry, stages[0].readers = registry, registry.readers if registry else None
+        self._awaited: dict[int, set[int]] = {}  # by partition, the schemas of its next messages
         self._offsets = Reader(connection)  # it never fetches, so its questions do not queue behind a fetch
         feed = self._feed = DirectoryFeed(connection, topics, observer.heartbeat)
         self._checkpoints = Checkpoints(
@@ -140,6 +144,7 @@ class Worker:
                 source
                 for source in soc.positions()
                 if not (self._relay.is_behind(source.partition) or self._checkpoints.mover.is_full(source.partition))
+                and not (self._registry and self._registry.is_fetching(self._awaited.get(source.partition, ())))
             ]
             if not await self._process(assignment, [*window.positions(), *ready]) and self._policy.until_idle:
                 self.answered_all = self._active and await self._has_answered_all()
@@ -160,6 +165,8 @@ class Worker:
             try:
                 imports = self._feed.directory.imports
                 samples, results = soc.share(fetched), self._relay.share(fetched)
+                if self._registry:
+                    await self._put_back_unreadable(samples, self._registry)
                 await self._feed.poll()
                 records = [record for batch in samples.values() for record in batch.records]
                 # Another worker may have just listed a battery, or `serve` have just passed a model on.
@@ -191,6 +198,14 @@ class Worker:
                 self._observer.lag(agent.stage.name, agent.backlog())
                 self._observer.cells_tracked(agent.stage.name, agent.cell_count)
         return has_records
+
+    async def _put_back_unreadable(self, samples: dict[int, Fetched], registry: Registry) -> None:
+        """A partition whose messages need a schema that has not come yet is fetched again when it has."""
+        soc = self._agents[0]
+        for number, batch in list(samples.items()):
+            if missing := registry.ask_for(batch.records):
+                self._awaited[number], soc.lag[number] = missing, batch.lag + len(samples.pop(number).records)
+                await self._app.resume({TopicPartition(soc.stage.source, number): soc.shards[number].position})
 
     async def _has_answered_all(self) -> bool:
         shards = {

@@ -17,6 +17,7 @@ from estimators.model import Model
 from estimators.packs import PackEstimator
 from streams.kafka.topics import Topics
 from streams.messages.decoding import IsEvent, Refusal, check_new_count, decode_input
+from streams.messages.framing import Reader
 from streams.messages.types import Frame, Pack, Record, Sample
 from streams.stages.batch import MEASUREMENTS, Batch, Columns, Run
 from streams.stages.events import Told, apply, checked_model
@@ -39,6 +40,7 @@ class SocStage(Stage[Sample | Frame]):
 
     Attributes:
         window_shards: The window agent's, which has the health of a battery that release 0.1.0 or 0.2.0 saved.
+        readers: Those of the Schema Registry, if there is one.
     """
 
     name = "soc"
@@ -57,6 +59,7 @@ class SocStage(Stage[Sample | Frame]):
         self._batteries = PerModel(models, names, lambda model: BatteryEstimator(model, estimators, end_of_life))
         self._topics, self.feeds = topics, topics.soc
         self.window_shards: Mapping[int, Shard] = {}
+        self.readers: Mapping[int, Reader] | None = None
         super().__init__(topics.samples, topics.soc_state, topics.rejected, names, self._batteries, max_cells)
 
     def packs_in(self, shard: Shard) -> list[Pack]:
@@ -75,7 +78,7 @@ class SocStage(Stage[Sample | Frame]):
 
     def _read(self, record: Record) -> tuple[Sample | Frame, str, int, str | None, int]:
         try:
-            message = decode_input(record.key, record.value)
+            message = decode_input(record.key, record.value, self.readers)
         except IsEvent as found:
             return Told.of(found.event, record.timestamp), found.event.cell_id, record.offset, None, 0
         extremes = message.min_cell_v is not None or message.max_cell_v is not None
@@ -103,7 +106,7 @@ class SocStage(Stage[Sample | Frame]):
             return type(message) is Told and message.begins_afresh
         if changed := known not in (0, count):
             if type(message) is not Told:
-                check_new_count(message, record.value or b"", known)
+                check_new_count(message, record.value or b"", known, self.readers)
             log.warning("%r has %d cells in series where it had %d, so it starts afresh", message.cell_id, count, known)
         cell.cells_in_series = count
         return changed
