@@ -11,15 +11,14 @@ import click
 @click.option(
     "--out", default="sample", metavar="DIR", type=click.Path(file_okay=False, path_type=Path), help="Gets the files."
 )
-def command(out: Path) -> None:
+@click.option("--fleet", is_flag=True, help="Also write a folder fleet, with five batteries whose logs end yesterday.")
+def command(out: Path, fleet: bool) -> None:
     """Write simulated logs to try the other commands on.
 
     They are cell.csv, pack.csv, which has two weak cells, and capacities.csv. No other file of those names is replaced.
-    The folder fleet gets five batteries whose logs end yesterday, unless it exists.
     """
     from cellgauge.output.files import OutputError, atomic_write
     from cellgauge.sources.sample_files import FILES
-    from cellgauge.sources.sample_fleet import DESCRIPTION, write_fleet
 
     contents = {out / each.name: each.content() for each in FILES}
     for path, content in contents.items():
@@ -29,10 +28,17 @@ def command(out: Path) -> None:
         with atomic_write(path) as file:
             file.write(content)
         click.echo(f"{click.format_filename(path)}: simulated; {each.description}")
-    if (fleet := out / "fleet").exists():
-        click.echo(f"{click.format_filename(fleet)} exists, and is left as it is")
+    if fleet:
+        _write_fleet(out / "fleet")
+
+
+def _write_fleet(folder: Path) -> None:
+    from cellgauge.sources.sample_fleet import DESCRIPTION, write_fleet
+
+    if folder.exists():
+        click.echo(f"{click.format_filename(folder)} exists, and is left as it is")
         return
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
-        write_fleet(made := Path(scratch, fleet.name), datetime.now(UTC).date())
-        made.rename(fleet)
-    click.echo(f"{click.format_filename(fleet)}: simulated; {DESCRIPTION}")
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder.parent) as scratch:
+        write_fleet(made := Path(scratch, folder.name), datetime.now(UTC).date())
+        made.rename(folder)
+    click.echo(f"{click.format_filename(folder)}: simulated; {DESCRIPTION}")

@@ -40,7 +40,7 @@ def test_the_steps_before_the_stream(tmp_path):
     with pytest.warns(UserWarning, match="favours estimators that count"):
         follow()
     assert pd.read_csv("results/cell.csv").soh.iloc[-1] == pytest.approx(0.9, abs=0.03)
-    assert [pl.read_csv(path).height for path in sorted(tmp_path.glob("sample/*.csv"))] == [84, 24_000, 10_080]
+    assert [pl.read_csv(path).height for path in sorted(tmp_path.glob("sample/*"))] == [84, 24_000, 10_080]
     faults = {5: "low_capacity", 11: "high_resistance"}
     events = pd.read_csv("results/pack.events.csv")
     assert sorted(zip(events.cell, events.finding, strict=True)) == list(faults.items())

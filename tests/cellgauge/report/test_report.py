@@ -29,7 +29,7 @@ def text(path):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    run("sample", "--out", folder)
+    run("sample", "--fleet", "--out", folder)
     store = ("--store", folder / "s.db")
     run("ingest", folder / "fleet", "--batteries", folder / "fleet" / "batteries.csv", *store)
     (day,) = write_days(folder / "day", [pack_days(1)[0][:60]], time.time() // 1 - 7200)
