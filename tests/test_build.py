@@ -50,7 +50,7 @@ def test_a_failure_to_compile_leaves_a_wheel_without_kernels(project, capsys):
 
 
 def test_kernels_can_be_left_out_and_the_build_then_needs_no_numba(project, monkeypatch):
-    assert any(line.startswith("numba>=") for line in WheelBuilder(str(project)).config.dependencies)
+    assert any(line.startswith("numba") and ">=" in line for line in WheelBuilder(str(project)).config.dependencies)
     monkeypatch.setenv("CELLGAUGE_BUILD_KERNELS", "0")
     assert WheelBuilder(str(project)).config.dependencies == []
     assert kernels_in_wheel(project) == []

@@ -17,7 +17,7 @@ from streams.runtime import logs
 def twice(value):
     return 2 * value
 
-def work(out):
+def work(**_):
     if sys.argv[1:]:
         logs.configure(*sys.argv[1:])
     twice(1), twice(1.0)
