@@ -13,14 +13,13 @@ from cellgauge.report.verdict import change_of
 from cellgauge.report.warranty import is_seen_from_new
 from cellgauge.report.words import YEAR_S, in_service_s, percent, sentence
 from cellgauge.store import schema
-from cellgauge.store.database import Database
+from cellgauge.store.database import MOST_KEYS, Database
 from cellgauge.store.schema import DAY_S
 from cellgauge.store.status import STALE_DAYS
 from estimators.interface import PERCENT, Z_95
 
 RECENT_DAYS = 30
 _EARLIER_DAYS = 7  # within which a battery must have an SoH from before that time
-_MOST_KEYS = 500  # in one query
 _EVENTS = {
     "capacity_test": "Its capacity was tested.",
     "cell_replaced": "A cell was replaced.",
@@ -66,7 +65,7 @@ def changes_of(database: Database, rows: Sequence[Row]) -> list[Change]:
             starts[int(start_s // DAY_S)].add(key)
         for last, keys in starts.items():
             query = select(days).where(days.c.day.between(last - _EARLIER_DAYS, last), days.c.soh.is_not(None))
-            query = query.where(days.c.battery.in_(keys)) if len(keys) < _MOST_KEYS else query
+            query = query.where(days.c.battery.in_(keys)) if len(keys) < MOST_KEYS else query
             earlier |= {
                 each["battery"]: each
                 for each in connection.execute(query.order_by(days.c.day)).mappings()

@@ -9,7 +9,7 @@ from sqlalchemy import select
 
 from cellgauge.service.config import ConfigError
 from cellgauge.service.troubles import Troubles
-from cellgauge.store.database import Database
+from cellgauge.store.database import Database, in_parts
 from cellgauge.store.schema import outbox
 from cellgauge.store.sources import digest
 
@@ -18,7 +18,6 @@ MOST_SINGLE = 5  # more than these, waiting together, go as one
 LISTED = 20  # in such a message
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 600.0
 _LEVELS = {"urgent": "failure", "service": "warning", "watch": "info", "ended": "success"}  # as Apprise calls them
-_MOST_KEYS = 500  # in one statement
 
 
 class Target:
@@ -53,8 +52,8 @@ class Target:
             self._troubles.end(self.name)
             self._allowance, self._wait_s, keys = self._allowance - 1, _FIRST_RETRY_S, [row.id for row in group]
             with database.writing() as connection:
-                for first in range(0, len(keys), _MOST_KEYS):
-                    connection.execute(outbox.delete().where(outbox.c.id.in_(keys[first : first + _MOST_KEYS])))
+                for some in in_parts(keys):
+                    connection.execute(outbox.delete().where(outbox.c.id.in_(some)))
 
 
 def _message(rows: Sequence[Any]) -> tuple[str, str, str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, select
 
 from cellgauge.store import schema
-from cellgauge.store.database import Database, insert
+from cellgauge.store.database import MOST_KEYS, Database, insert
 from cellgauge.store.status import silence_s, span_text
 from estimators.packs.diagnoses import SEVERITIES
 
@@ -35,7 +35,7 @@ class Noticer:
         """At these rows of `batteries`. Unless the service `listens` and has for a while, none can be called silent."""
         notices, keys = schema.notices, [row["id"] for row in rows]
         with self._database.reading() as connection:
-            query = select(notices).where(notices.c.battery.in_(keys)) if len(keys) < 500 else select(notices)
+            query = select(notices).where(notices.c.battery.in_(keys)) if len(keys) < MOST_KEYS else select(notices)
             before = {each.battery: each.told for each in connection.execute(query)}
         told = {row["id"]: json.loads(before.get(row["id"], "{}")) for row in rows}
         overdue = listens and any(_silent_share(row, now_s) > 1 and "silent" not in told[row["id"]] for row in rows)

@@ -4,7 +4,7 @@ import os
 import re
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from operator import itemgetter
@@ -18,6 +18,7 @@ from estimators.errors import CellgaugeError
 
 LOCK_WAIT_S = 60  # a writer holds SQLite's lock for milliseconds, so a longer wait is for a program that hangs
 CONNECT_S = 10
+MOST_KEYS = 500  # in one statement
 ATTEMPTS = 20  # of one change, each of which another writer overtook
 _UPGRADE_LOCK = 0x63656C6C  # any number that all releases share
 _WAL_PAUSE_S = 0.05
@@ -190,6 +191,11 @@ def execute_many(connection: Connection, statement: Any, rows: list[dict[str, An
     compiled = statement.compile(connection, column_keys=list(rows[0]))
     values = list(map(itemgetter(*compiled.positiontup), rows)) if compiled.positional else rows
     connection.exec_driver_sql(str(compiled), values)
+
+
+def in_parts(keys: Sequence[Any]) -> Iterator[Sequence[Any]]:
+    """As many at a time as one statement takes."""
+    return (keys[first : first + MOST_KEYS] for first in range(0, len(keys), MOST_KEYS))
 
 
 def by_cell_id(found: CursorResult[Any]) -> dict[str, dict[str, Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import select
 
-from cellgauge.store.database import Database, StoreError, by_cell_id
+from cellgauge.store.database import MOST_KEYS, Database, StoreError, by_cell_id
 from cellgauge.store.schema import DAY_S, FIGURES, batteries
 from estimators.flags import SENSOR_FAULTS, Flag, flag_names
 from estimators.interface import PERCENT, Z_95
@@ -26,7 +26,6 @@ _OTHERS = tuple(name for name in FIGURES if name not in (*_FIRST, "reason", "mis
 FIELDS = ("cell_id", "status", "why", "last_seen", *_FIRST, "findings", "first_seen", *_OTHERS, "reason", *_DESCRIBED)
 """Of each status, in order."""
 _FAULTS = frozenset(flag_names(SENSOR_FAULTS & ~Flag.CURRENT_OFFSET))  # an offset is corrected for good
-_MOST_IDS = 500  # in one query
 
 
 def date_of(time_s: float | None, dated: bool | None = True) -> str | None:
@@ -39,7 +38,7 @@ def date_of(time_s: float | None, dated: bool | None = True) -> str | None:
 
 def battery_rows(database: Database, ids: Sequence[str] = ()) -> list[dict[str, Any]]:
     """The rows of all batteries, or of those among `ids`."""
-    query = select(batteries).where(batteries.c.cell_id.in_(ids)) if 0 < len(ids) <= _MOST_IDS else select(batteries)
+    query = select(batteries).where(batteries.c.cell_id.in_(ids)) if 0 < len(ids) <= MOST_KEYS else select(batteries)
     with database.reading() as connection:
         rows, wanted = by_cell_id(connection.execute(query)), set(ids)
     return [row for cell_id, row in rows.items() if not wanted or cell_id in wanted]

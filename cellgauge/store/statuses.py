@@ -5,11 +5,9 @@ from typing import Any
 
 from sqlalchemy import select
 
-from cellgauge.store.database import Database, by_cell_id
+from cellgauge.store.database import Database, by_cell_id, in_parts
 from cellgauge.store.schema import batteries
 from cellgauge.store.status import rank_of, status_of
-
-_MOST_KEYS = 500  # in one query
 
 
 class Statuses:
@@ -36,8 +34,8 @@ class Statuses:
         with self._database.reading() as connection:
             present = connection.execute(select(batteries.c.id, batteries.c.revision, batteries.c.cell_id)).all()
             keys, read = [key for key, revision, _ in present if (key, revision) not in known], dict[str, Any]()
-            for first in range(0, len(keys), _MOST_KEYS):
-                query = select(batteries).where(batteries.c.id.in_(keys[first : first + _MOST_KEYS]))
+            for some in in_parts(keys):
+                query = select(batteries).where(batteries.c.id.in_(some))
                 read |= by_cell_id(connection.execute(query))
         if not (read or by_the_clock or len(present) != len(self.rows)):
             return [], []

@@ -15,7 +15,7 @@ from cellgauge.service.recording.packs import Table, decode_finding, decode_tabl
 from cellgauge.service.recording.results import ROW_BYTES, Result, decode_result, join, pieces_of
 from cellgauge.service.troubles import Troubles
 from cellgauge.store import schema
-from cellgauge.store.database import Database, Overtaken, by_cell_id, execute_many, insert
+from cellgauge.store.database import Database, Overtaken, by_cell_id, execute_many, in_parts, insert
 from cellgauge.store.events import delete_battery
 from cellgauge.store.record import blank_row
 from cellgauge.store.schema import batteries, offsets
@@ -27,7 +27,6 @@ SAVE_S, SAVE_S_PER_BATTERY, IDLE_S_PER_BATTERY = 1.0, 0.03, 0.003
 """It waits so long between two saves, and longer in a large fleet, since each battery in a save has a fixed cost."""
 MOST_BYTES = 100 << 20  # of results in memory
 _RESULT_BYTES = 500  # of one, beside its rows
-_MOST_IDS = 500  # in one query
 
 
 class Recorder:
@@ -84,8 +83,8 @@ class Recorder:
         with self._database.writing() as connection:
             self._save_positions(connection)
             ids = [each for each in {**self._results, **self._packs} if not id_problem(each)]
-            for first in range(0, len(ids), _MOST_IDS):
-                self._save_some(connection, ids[first : first + _MOST_IDS])
+            for some in in_parts(ids):
+                self._save_some(connection, some)
         if any("forgotten" in result.flags for own in self._results.values() for result in own[-1:]):
             self._database.scrub()
         self._results.clear()
